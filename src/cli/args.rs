@@ -1,0 +1,98 @@
+//! The commands and their flags.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
+
+use crate::organism::GraphFormat;
+
+/// Runs a swarm of LLM agents, tools and people that talk in XML.
+#[derive(Parser)]
+#[command(
+    name = "xmlpump",
+    version,
+    after_help = "Exit status: 0 fine; 1 a <huh> or a failed validation; 2 bad usage or configuration."
+)]
+pub(super) struct Arguments {
+    /// The organism [default: ./organism.yaml, else the built-in starter]
+    #[arg(short, long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// What to log to stderr: off, error, warn, info, debug or trace
+    #[arg(long, global = true, value_name = "LEVEL", env = "XMLPUMP_LOG", default_value = "info")]
+    pub log: LevelFilter,
+    #[command(subcommand)]
+    pub command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Boot the organism and serve (the default)
+    Run,
+    /// Send a message and print each reply as it arrives
+    Send(SendArguments),
+    /// Write a starter organism
+    Init {
+        /// Where to write it
+        #[arg(default_value = ".")]
+        folder: PathBuf,
+    },
+    /// Report every fault in the configuration
+    Check,
+    /// Write the XSD of every listener and type
+    Schemas {
+        /// Where to write them [default: schemas, beside the organism]
+        #[arg(long, value_name = "FOLDER")]
+        out: Option<PathBuf>,
+    },
+    /// Print who may call whom
+    Graph {
+        /// How to draw it
+        #[arg(long, value_enum, default_value_t)]
+        format: GraphFormat,
+    },
+    /// Extract and repair the payloads in a text, as if a handler had put it out
+    Repair {
+        /// The text [default: stdin]
+        file: Option<PathBuf>,
+        /// Print one JSON object for each payload found
+        #[arg(long)]
+        json: bool,
+    },
+    /// Validate documents strictly, with no repair
+    Validate {
+        /// The schema
+        #[arg(long, value_name = "XSD")]
+        schema: PathBuf,
+        /// The documents; - is stdin
+        #[arg(required = true)]
+        files: Vec<PathBuf>,
+    },
+    /// Print the Exclusive C14N, without comments, of a document's root element
+    C14n {
+        /// The document [default: stdin]
+        file: Option<PathBuf>,
+    },
+    /// Print a completion script
+    Completions {
+        /// The shell that it is for
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct SendArguments {
+    /// An envelope or a bare payload [default: stdin]
+    #[arg(value_name = "XML")]
+    pub message: Option<OsString>,
+    /// Each line of stdin is a message; a bare payload's thread is its line number
+    #[arg(long, conflicts_with = "message")]
+    pub lines: bool,
+    /// How many messages may be in progress at once
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = clap::value_parser!(u32).range(1..))]
+    pub in_flight: u32,
+    /// Print one JSON object for each reply
+    #[arg(long)]
+    pub json: bool,
+}

@@ -1,0 +1,121 @@
+//! The command line: arguments in, printing out.
+
+mod args;
+mod documents;
+mod logging;
+mod project;
+mod serve;
+mod signals;
+
+use std::io::{self, Read, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use self::args::{Arguments, Command};
+use crate::organism::{Builder, ConfigError, Organism};
+
+/// Runs the `xmlpump` command line, with the capabilities that `builder` has.
+///
+/// ```no_run
+/// fn main() -> std::process::ExitCode {
+///     xmlpump::main(xmlpump::Organism::builder())
+/// }
+/// ```
+#[must_use]
+pub fn main(builder: Builder) -> ExitCode {
+    let Arguments { config, log, command } = Arguments::parse();
+    logging::start(log);
+    let load = || load(&builder, config.as_deref());
+    let result = match command.unwrap_or(Command::Run) {
+        Command::Run => load().and_then(serve::run),
+        Command::Send(send) => load().and_then(|organism| serve::send(organism, send)),
+        Command::Init { folder } => project::init(&folder),
+        Command::Check => load().and_then(|organism| project::check(&organism)),
+        Command::Schemas { out } => {
+            load().and_then(|organism| project::schemas(&organism, out.as_deref()))
+        }
+        Command::Graph { format } => {
+            load().and_then(|organism| print(&format.draw(organism.table())))
+        }
+        Command::Repair { file, json } => {
+            load().and_then(|organism| documents::repair(&organism, file.as_deref(), json))
+        }
+        Command::Validate { schema, files } => documents::validate(&schema, &files),
+        Command::C14n { file } => documents::c14n(file.as_deref()),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "xmlpump", &mut script);
+            print(&String::from_utf8_lossy(&script))
+        }
+    };
+    let (code, report) = match result {
+        Ok(()) => (0, None),
+        Err(Failure::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => (0, None),
+        Err(Failure::Refused) => (1, None),
+        Err(Failure::Interrupted) => (130, None),
+        Err(Failure::Config(faults)) => (2, Some(faults.to_string())),
+        Err(Failure::Usage(error)) => (2, Some(format!("error: {error}"))),
+        Err(Failure::Io(error)) => (2, Some(format!("error: {error}"))),
+    };
+    report.inspect(|report| complain(report));
+    ExitCode::from(code)
+}
+
+/// Why a command does not exit with 0.
+#[derive(Debug)]
+enum Failure {
+    /// A `<huh>` or a failed check, which has been printed.
+    Refused,
+    Interrupted,
+    Config(ConfigError),
+    Usage(String),
+    Io(io::Error),
+}
+
+type Done = Result<(), Failure>;
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+const DEFAULT_FILE: &str = "organism.yaml";
+const STARTER: &str = include_str!("starter.yaml");
+
+fn load(builder: &Builder, file: Option<&Path>) -> Result<Organism, Failure> {
+    let default = Path::new(DEFAULT_FILE);
+    // A dangling link is a file that the user meant, not a reason to run the starter.
+    match file.or(default.symlink_metadata().is_ok().then_some(default)) {
+        Some(file) => builder.load(file),
+        None => builder.parse(STARTER, "."),
+    }
+    .map_err(Failure::Config)
+}
+
+fn print(text: &str) -> Done {
+    Ok(crate::handlers::console::write_stdout(text)?)
+}
+
+/// With stderr closed there is no one to tell, and `eprintln!` would panic.
+fn complain(text: &str) {
+    writeln!(io::stderr(), "{}", crate::xml::printable(text)).ok();
+}
+
+fn verdict(passed: bool) -> Done {
+    if passed { Ok(()) } else { Err(Failure::Refused) }
+}
+
+/// Reads a file, or stdin if there is none or it is `-`. It stops one byte past `max`.
+fn read(file: Option<&Path>, max: usize) -> Result<Vec<u8>, Failure> {
+    let (mut bytes, most) = (Vec::new(), max as u64 + 1);
+    match file.filter(|file| *file != Path::new("-")) {
+        None => io::stdin().take(most).read_to_end(&mut bytes)?,
+        Some(file) => std::fs::File::open(file)
+            .and_then(|opened| opened.take(most).read_to_end(&mut bytes))
+            .map_err(|error| Failure::Usage(format!("cannot read {}: {error}", file.display())))?,
+    };
+    Ok(bytes)
+}

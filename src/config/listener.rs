@@ -1,0 +1,130 @@
+//! The settings of one listener, and of one entry under `types`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::reader::{At, Item, Section};
+use super::{Place, fields, handler};
+use crate::message::{self, BOOT};
+use crate::pump::Gather;
+use crate::xml;
+
+#[derive(Debug, Clone)]
+pub(crate) struct ListenerSettings {
+    pub name: At<String>,
+    pub root_tag: Option<At<String>>,
+    pub payload: PayloadSettings,
+    /// `None` if it is at fault.
+    pub handler: Option<At<handler::HandlerSettings>>,
+    pub tools: Option<Vec<At<String>>>,
+    pub returns: Option<Vec<At<String>>>,
+    pub gather: Option<Gather>,
+    pub max_retries: u32,
+    pub repair: bool,
+    pub timeout: Option<Duration>,
+    pub max_concurrent: Option<usize>,
+    pub max_queue: Option<usize>,
+}
+
+/// What a listener and a type both say about their payload.
+#[derive(Debug, Clone)]
+pub(crate) struct PayloadSettings {
+    pub description: Option<String>,
+    pub namespace: Option<String>,
+    pub schema: Option<At<SchemaSettings>>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum SchemaSettings {
+    File(PathBuf),
+    Json(serde_json::Value),
+}
+
+/// The names that `<from>` may have without a listener or a client being so named.
+const RESERVED_NAMES: [&str; 4] = [message::SYSTEM, "cli", "admin", "anonymous"];
+
+pub(super) fn read(item: Item<'_>, place: &Place) -> Option<ListenerSettings> {
+    let mut section = Item { key: "a listener", ..item }.section()?;
+    let name = section.require("name").and_then(name);
+    let root_tag =
+        section.get("root_tag").and_then(|item| {
+            Some(item.at(
+                item.text().filter(|&tag| tag == BOOT || check_root_tag(item, tag))?.to_owned(),
+            ))
+        });
+    let on_reply = section
+        .get("on_reply")
+        .and_then(|item| item.choice(&[("bubble", false), ("handle", true)]));
+    let gather = section.get("gather").and_then(|item| match on_reply {
+        Some(true) => gather(item),
+        _ => item.fault("it needs on_reply: handle"),
+    });
+    let mut settings = ListenerSettings {
+        name: At { value: String::new(), line: section.line() },
+        root_tag,
+        payload: payload(&mut section, place),
+        handler: handler::read(&mut section, place),
+        tools: section.get("tools").map(Item::names),
+        returns: section.get("returns").map(Item::names),
+        gather: (on_reply == Some(true)).then(|| gather.unwrap_or(Gather::Each)),
+        max_retries: section.get("max_retries").and_then(|item| item.number(0..=100)).unwrap_or(3)
+            as u32,
+        repair: section.get("repair").and_then(Item::switch).unwrap_or(true),
+        timeout: section.get("timeout").and_then(Item::duration),
+        max_concurrent: section.get("max_concurrent").and_then(Item::count),
+        max_queue: section.get("max_queue").and_then(Item::count),
+    };
+    settings.name = name?;
+    Some(settings)
+}
+
+pub(super) fn gather(item: Item<'_>) -> Option<Gather> {
+    item.choice(&[("each", Gather::Each), ("all", Gather::All), ("first", Gather::First)])
+}
+
+/// The name of a listener or a client. It is used in paths and addresses, so it is kept plain.
+pub(super) fn name(item: Item<'_>) -> Option<At<String>> {
+    let name = item.text()?;
+    let plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+    if name.is_empty() || name.len() > 128 || name.starts_with('.') || !name.chars().all(plain) {
+        return item.fault(format!(
+            "\"{name}\" must be 1 to 128 letters, digits, -, _ or ., and not start with a dot"
+        ));
+    }
+    if RESERVED_NAMES.contains(&name) {
+        return item.fault(format!("\"{name}\" is reserved"));
+    }
+    item.located()
+}
+
+pub(super) fn payload(section: &mut Section<'_>, place: &Place) -> PayloadSettings {
+    let schema = match (section.get("schema"), section.get("fields")) {
+        (Some(_), Some(fields)) => fields.fault("give schema or fields, not both"),
+        (Some(file), _) => {
+            file.text().map(|path| file.at(SchemaSettings::File(place.folder.join(path))))
+        }
+        (_, Some(fields)) => Some(fields.at(SchemaSettings::Json(fields::json_schema(fields)))),
+        (None, None) => None,
+    };
+    let namespace = section.get("namespace").and_then(|item| match item.text()? {
+        message::ENVELOPE_NAMESPACE | message::PRIVILEGED_NAMESPACE | xml::XML_NAMESPACE => {
+            item.fault("it is reserved")
+        }
+        text if xml::first_forbidden(text).is_some() => {
+            item.fault("it holds a character that XML does not allow")
+        }
+        text => Some(text.to_owned()),
+    });
+    let description =
+        section.get("description").and_then(Item::text).map(|text| text.trim().to_owned());
+    PayloadSettings { description, namespace, schema }
+}
+
+pub(super) fn check_root_tag(item: Item<'_>, tag: &str) -> bool {
+    let fault = match tag {
+        _ if !xml::is_name(tag) => "is not an XML name",
+        _ if message::is_reserved(tag) => "is reserved",
+        _ => return true,
+    };
+    item.fault::<()>(format!("\"{tag}\" {fault}")).is_some()
+}

@@ -1,0 +1,109 @@
+//! From `organism.yaml` to checked settings.
+
+mod fields;
+mod handler;
+mod listener;
+mod reader;
+mod yaml;
+
+use std::path::PathBuf;
+
+pub(crate) use handler::HandlerSettings;
+pub(crate) use listener::{ListenerSettings, PayloadSettings, SchemaSettings};
+pub(crate) use reader::{At, Faults};
+
+use self::reader::Item;
+use crate::pump::Limits;
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Settings {
+    pub name: String,
+    pub types: Vec<(At<String>, PayloadSettings)>,
+    pub listeners: Vec<ListenerSettings>,
+    pub limits: Limits,
+}
+
+/// Where a configuration is read: the folder that its paths start from, and its environment.
+#[derive(Debug, Clone)]
+pub(crate) struct Place {
+    pub folder: PathBuf,
+}
+
+impl Place {
+    pub fn new(folder: PathBuf) -> Self {
+        Self { folder }
+    }
+
+    pub fn variable(&self, name: &str) -> Option<String> {
+        std::env::var(name).ok()
+    }
+}
+
+/// Reads all that can be read. The settings are fit for use only if no fault was added.
+pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
+    let node = match yaml::parse(text) {
+        Ok(node) => node,
+        Err((line, fault)) => {
+            faults.add(line, fault);
+            return Settings::default();
+        }
+    };
+    let Some(mut top) = Item { key: "the organism", node: &node, faults }.section() else {
+        return Settings::default();
+    };
+    if let Some(exchange) = top.get("exchange") {
+        exchange.choice(&[("memory", ())]);
+    }
+    let named_type = |item: Item<'_>| {
+        let payload = listener::payload(&mut item.section()?, place);
+        listener::check_root_tag(item, item.key).then(|| (item.at(item.key.to_owned()), payload))
+    };
+    Settings {
+        name: top.get("name").and_then(Item::string).unwrap_or_else(|| "organism".into()),
+        types: top
+            .get("types")
+            .map(Item::entries)
+            .unwrap_or_default()
+            .into_iter()
+            .filter_map(named_type)
+            .collect(),
+        listeners: top
+            .require("listeners")
+            .map(Item::list)
+            .unwrap_or_default()
+            .into_iter()
+            .filter_map(|item| listener::read(item, place))
+            .collect(),
+        limits: top.get("limits").and_then(limits).unwrap_or_default(),
+    }
+}
+
+fn limits(item: Item<'_>) -> Option<Limits> {
+    let (mut section, mut limits) = (item.section()?, Limits::default());
+    let text = &mut limits.text;
+    // Offsets into a message are 32 bits wide.
+    text.max_message_bytes = section
+        .get("max_message_bytes")
+        .and_then(|item| item.bytes(1 << 30))
+        .unwrap_or(text.max_message_bytes);
+    const MANY: usize = 1_000_000_000;
+    for (key, limit, most) in [
+        // Every walk over a payload recurses, and must fit a thread's stack.
+        ("max_depth", &mut text.bounds.max_depth, 512),
+        ("max_attributes", &mut text.bounds.max_attributes, 10_000),
+        ("max_payloads", &mut text.max_payloads, MANY),
+        ("max_hops", &mut limits.max_hops, MANY),
+        ("max_fanout", &mut limits.max_fanout, MANY),
+        ("max_concurrent", &mut limits.max_concurrent, MANY),
+        ("max_queue", &mut limits.max_queue, MANY),
+        ("max_backlog", &mut limits.max_backlog, MANY),
+        ("max_conversations", &mut limits.max_conversations, MANY),
+        ("max_idle_conversations", &mut limits.max_idle_conversations, MANY),
+        ("max_history", &mut limits.max_history, MANY),
+    ] {
+        *limit = section.get(key).and_then(|item| item.number(1..=most)).unwrap_or(*limit);
+    }
+    limits.idle_timeout =
+        section.get("idle_timeout").and_then(Item::duration).unwrap_or(limits.idle_timeout);
+    Some(limits)
+}

@@ -1,0 +1,159 @@
+//! JSON as a payload, laid out by its shape. What does not fit is written all the same, so that
+//! the validator is the one to say what is wrong.
+
+use serde_json::{Map, Value};
+
+use super::shape::{Content, Family, Field, JsonForm, List, Shape, Type};
+use super::to_json::{TEXT_KEY, XML_KEY};
+use crate::xml::{self, XML_NAMESPACE, XSI_NAMESPACE};
+
+pub(super) fn write(
+    shape: &Shape,
+    root: &Field,
+    value: &Value,
+    depth: usize,
+) -> Result<String, String> {
+    let mut writer = Writer { shape, out: String::with_capacity(64), depth_left: depth };
+    writer.element(&root.name, Some(root), value)?;
+    match xml::first_forbidden(&writer.out) {
+        Some((_, c)) => Err(xml::Problem::forbidden(c).to_string()),
+        None => Ok(writer.out),
+    }
+}
+
+struct Writer<'s> {
+    shape: &'s Shape,
+    out: String,
+    depth_left: usize,
+}
+
+type Written = Result<(), String>;
+
+impl Writer<'_> {
+    // No namespace is written: the pipeline gives the payload its contract's.
+    fn element(&mut self, name: &str, field: Option<&Field>, value: &Value) -> Written {
+        self.depth_left = self.depth_left.checked_sub(1).ok_or("the JSON is nested too deeply")?;
+        let ty = self.shape.declared(field);
+        self.out.extend(["<", name]);
+        match value {
+            Value::Object(object) => self.attributes(ty, object),
+            Value::Null if field.is_some_and(|field| field.nillable) => {
+                xml::push_attribute(&mut self.out, "xmlns:xsi", XSI_NAMESPACE);
+                xml::push_attribute(&mut self.out, "xsi:nil", "true");
+            }
+            _ => {}
+        }
+        self.out.push('>');
+        self.content(ty, value)?;
+        self.out.extend(["</", name, ">"]);
+        self.depth_left += 1;
+        Ok(())
+    }
+
+    fn attributes(&mut self, ty: &Type, object: &Map<String, Value>) {
+        for (number, attribute) in ty.attributes.iter().enumerate() {
+            let Some(value) = object.get(&attribute.key).filter(|value| !value.is_null()) else {
+                continue;
+            };
+            let name = match attribute.namespace.as_str() {
+                "" => attribute.name.clone(),
+                XML_NAMESPACE => format!("xml:{}", attribute.name),
+                namespace => {
+                    xml::push_attribute(&mut self.out, &format!("xmlns:a{number}"), namespace);
+                    format!("a{number}:{}", attribute.name)
+                }
+            };
+            xml::push_attribute(&mut self.out, &name, &text(value, attribute.simple.family()));
+        }
+    }
+
+    fn content(&mut self, ty: &Type, value: &Value) -> Written {
+        let inner = ty.fields().first();
+        match (value, &ty.content, ty.json) {
+            // A string is written bare unless it would then be read as some other JSON.
+            (Value::String(bare), _, JsonForm::Any) if bare.parse::<Value>().is_err() => {
+                xml::push_text(&mut self.out, bare);
+            }
+            (_, _, JsonForm::Any) => xml::push_text(&mut self.out, &value.to_string()),
+            (Value::Object(object), _, JsonForm::Map) => {
+                let held = self.shape.declared(inner).fields().first();
+                object.iter().try_for_each(|(key, value)| self.entry(key, held, value))?;
+            }
+            (Value::Object(object), ..) => self.members(ty, object)?,
+            (_, Content::Text(simple), _) if simple.item.is_some() || !value.is_array() => {
+                xml::push_text(&mut self.out, &text(value, simple.family()));
+            }
+            (Value::Array(items), ..) => {
+                let item = inner.filter(|_| ty.json == JsonForm::Array);
+                items.iter().try_for_each(|value| self.element("item", item, value))?;
+            }
+            _ => xml::push_text(&mut self.out, &text(value, Family::Float)),
+        }
+        Ok(())
+    }
+
+    fn members(&mut self, ty: &Type, object: &Map<String, Value>) -> Written {
+        for field in ty.fields() {
+            object.get(&field.key).map_or(Ok(()), |v| self.member(&field.name, Some(field), v))?;
+        }
+        for (key, value) in object {
+            match (key.as_str(), value) {
+                _ if ty.fields().iter().any(|field| field.key == *key) => {}
+                _ if ty.attributes.iter().any(|attribute| attribute.key == *key) => {}
+                (TEXT_KEY, _) if matches!(ty.content, Content::Text(_)) => {
+                    self.content(ty, value)?
+                }
+                // Only a schema with mixed content makes this key markup; elsewhere it is data.
+                (XML_KEY, Value::String(markup)) if matches!(&ty.content, Content::Elements(e) if e.mixed) =>
+                {
+                    self.out.push_str(markup);
+                }
+                _ if xml::is_name(key) => self.member(key, None, value)?,
+                _ => self.entry(key, None, value)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn member(&mut self, name: &str, field: Option<&Field>, value: &Value) -> Written {
+        let ty = self.shape.declared(field);
+        let holds_arrays = matches!(ty.json, JsonForm::Array | JsonForm::Any)
+            || matches!(&ty.content, Content::Text(simple) if simple.item.is_some());
+        let keeps_null =
+            field.is_some_and(|f| f.nillable || (ty.json == JsonForm::Any && f.min > 0));
+        match value {
+            Value::Null if !keeps_null => Ok(()),
+            Value::Array(items) if !holds_arrays || field.is_some_and(|f| f.list != List::No) => {
+                items.iter().try_for_each(|item| self.element(name, field, item))
+            }
+            _ => self.element(name, field, value),
+        }
+    }
+
+    fn entry(&mut self, key: &str, held: Option<&Field>, value: &Value) -> Written {
+        self.out.push_str("<entry");
+        xml::push_attribute(&mut self.out, "key", key);
+        self.out.push('>');
+        self.element("value", held, value)?;
+        self.out.push_str("</entry>");
+        Ok(())
+    }
+}
+
+fn text(value: &Value, family: Family) -> std::borrow::Cow<'_, str> {
+    match (value, value.as_f64()) {
+        (Value::String(text), _) => text.into(),
+        (Value::Null, _) => "".into(),
+        (Value::Array(items), _) => {
+            items.iter().map(|item| text(item, family)).collect::<Vec<_>>().join(" ").into()
+        }
+        // Only xs:double and xs:float may have an exponent, and 3.0 must do for a whole number.
+        (_, Some(float)) if value.is_f64() => match float.abs() {
+            size if family == Family::Float && size != 0.0 && !(1e-7..1e21).contains(&size) => {
+                format!("{float:e}").into()
+            }
+            _ => float.to_string().into(),
+        },
+        _ => value.to_string().into(),
+    }
+}

@@ -1,0 +1,179 @@
+//! What a payload must look like: its schema, its shape, an example, and its typed JSON form.
+
+mod describe;
+mod example;
+mod explain;
+mod from_json;
+mod generate;
+mod normalize;
+mod pattern;
+mod read_xsd;
+mod shape;
+mod source;
+mod to_json;
+mod validator;
+
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+
+use serde_json::Value;
+
+pub use explain::Fault;
+pub(crate) use explain::did_you_mean;
+pub(crate) use generate::{GENERATED_MARK, json_schema_to_xsd};
+pub(crate) use shape::{Content, Elements, Field, Shape, Type};
+pub(crate) use source::{SchemaError, Source};
+pub(crate) use to_json::untyped as untyped_json;
+
+use crate::xml::{self, Document, ElementRef};
+
+/// An XSD that is known to compile, with the shape read from it.
+#[derive(Debug)]
+pub(crate) struct Schema {
+    source: Arc<Source>,
+    shape: Shape,
+}
+
+impl Schema {
+    pub fn from_file(path: &Path) -> Result<Arc<Self>, SchemaError> {
+        Self::new(Source::from_file(path)?)
+    }
+
+    pub fn from_text(text: String) -> Result<Arc<Self>, SchemaError> {
+        Self::new(Source::from_text(text))
+    }
+
+    fn new(source: Source) -> Result<Arc<Self>, SchemaError> {
+        let source = Arc::new(source);
+        validator::check_compiles(&source)?;
+        let shape = read_xsd::read(&source)?;
+        Ok(Arc::new(Self { source, shape }))
+    }
+
+    pub fn source(&self) -> &Source {
+        &self.source
+    }
+
+    /// Strict validation of a document whose root is any of the schema's global elements.
+    pub fn validate(&self, root: ElementRef<'_>) -> Result<(), Vec<Fault>> {
+        let field = self.shape.global(root.namespace(), root.local());
+        let counted = || explain::counts_hold(&self.shape, field, root);
+        if validator::accepts(&self.source, root) && counted() {
+            return Ok(());
+        }
+        Err(explain::faults(self, field, root))
+    }
+}
+
+/// A root tag, its namespace, and what may stand under it.
+#[derive(Debug)]
+pub(crate) struct Contract {
+    root: Field,
+    /// Without one, any content is accepted.
+    schema: Option<Arc<Schema>>,
+    example: OnceLock<Option<String>>,
+}
+
+impl Contract {
+    /// A contract that accepts any content under `root`.
+    pub fn open(root: &str, namespace: &str) -> Self {
+        Self { root: Field::untyped(root, namespace), schema: None, example: OnceLock::new() }
+    }
+
+    /// The contract of a schema's global element. Given no namespace, it takes the schema's.
+    pub fn new(schema: Arc<Schema>, root: &str, namespace: Option<&str>) -> Result<Self, String> {
+        let globals = &schema.shape.globals;
+        let mut named = globals.iter().filter(|field| field.name == root).peekable();
+        let Some(first) = named.peek().copied() else {
+            let hint = did_you_mean(root, globals.iter().map(|field| field.name.as_str()));
+            return Err(format!("the schema declares no global element <{root}>{hint}"));
+        };
+        match named.find(|field| namespace.is_none_or(|wanted| field.namespace == wanted)) {
+            Some(field) => {
+                let root = field.clone();
+                Ok(Self { root, schema: Some(schema), example: OnceLock::new() })
+            }
+            None => Err(format!(
+                "the namespace is \"{}\", but the schema's targetNamespace is \"{}\"",
+                namespace.unwrap_or_default(),
+                first.namespace
+            )),
+        }
+    }
+
+    pub fn root(&self) -> &str {
+        &self.root.name
+    }
+
+    /// Empty if there is none.
+    pub fn namespace(&self) -> &str {
+        &self.root.namespace
+    }
+
+    pub fn shape(&self) -> &Shape {
+        self.schema.as_ref().map_or(Shape::untyped(), |schema| &schema.shape)
+    }
+
+    pub fn root_type(&self) -> &Type {
+        self.shape().get(self.root.ty)
+    }
+
+    pub fn source(&self) -> Option<&Source> {
+        self.schema.as_ref().map(|schema| schema.source())
+    }
+
+    /// Whether the two accept the same payloads because they are made from the same text.
+    pub fn same_as(&self, other: &Self) -> bool {
+        (self.root(), self.namespace(), self.source())
+            == (other.root(), other.namespace(), other.source())
+    }
+
+    /// The main XSD document.
+    pub fn xsd(&self) -> String {
+        match self.source() {
+            Some(source) => source.main().text.clone(),
+            None => generate::any_content(self.root(), self.namespace()),
+        }
+    }
+
+    /// Normalizes a document whose root has this contract's name, then validates it.
+    pub fn accept<'a>(&'a self, document: &mut Document<'a>) -> Result<(), Vec<Fault>> {
+        normalize::normalize(document, self.shape(), &self.root);
+        self.schema.as_ref().map_or(Ok(()), |schema| schema.validate(document.root()))
+    }
+
+    /// A valid payload. There is none for the rare schema whose constraints defeat the search.
+    pub fn example(&self) -> Option<&str> {
+        self.example.get_or_init(|| example::find(self)).as_deref()
+    }
+
+    /// The description in the schema itself.
+    pub fn documentation(&self) -> Option<&str> {
+        self.root.documentation.as_deref()
+    }
+
+    /// The fields and an example, as text for a prompt or a help screen.
+    pub fn describe(&self) -> String {
+        describe::contract(self)
+    }
+
+    /// The keys at the top of its JSON form, each with whether it is required.
+    pub fn keys(&self) -> Vec<(&str, bool)> {
+        let ty = self.root_type();
+        let attributes =
+            ty.attributes.iter().map(|attribute| (attribute.key.as_str(), attribute.required));
+        attributes
+            .chain(ty.fields().iter().map(|field| (field.key.as_str(), field.min > 0)))
+            .collect()
+    }
+
+    /// The typed JSON form of a valid payload.
+    pub fn to_json(&self, root: ElementRef<'_>) -> Value {
+        to_json::typed(self.shape(), &self.root, root)
+    }
+
+    /// Writes JSON as a payload. It is not yet validated.
+    pub fn write_json(&self, value: &Value, bounds: xml::Bounds) -> Result<String, String> {
+        from_json::write(self.shape(), &self.root, value, bounds.max_depth)
+    }
+}

@@ -1,0 +1,122 @@
+//! Starting a program: in the organism's folder, in a group of its own, and with no secrets.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::{ExitStatus, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
+
+use crate::message::Huh;
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Program {
+    /// Never empty, and never given to a shell.
+    pub words: Vec<String>,
+    pub folder: PathBuf,
+    /// What the listener's `env` adds to the few variables that every child gets.
+    pub env: Vec<(String, OsString)>,
+}
+
+/// A running program. Dropping it kills everything that the program started.
+pub(crate) struct Group {
+    pub child: Child,
+    leader: Option<Pid>,
+}
+
+pub(crate) struct Pipes {
+    pub stdin: ChildStdin,
+    pub stdout: ChildStdout,
+    pub stderr: ChildStderr,
+}
+
+impl Program {
+    pub fn name(&self) -> &str {
+        &self.words[0]
+    }
+
+    /// Whether there is a file for it to run.
+    pub fn is_found(&self) -> bool {
+        let path = self.env.iter().find(|(name, _)| name == "PATH").map(|(_, path)| path.clone());
+        let path = path.or_else(|| std::env::var_os("PATH")).unwrap_or_default();
+        self.file().is_absolute() && self.file().is_file()
+            || !self.name().contains('/')
+                && std::env::split_paths(&path).any(|dir| dir.join(self.name()).is_file())
+    }
+
+    pub fn spawn(&self, extra_env: &[(&str, OsString)]) -> Result<(Group, Pipes), Huh> {
+        let mut command = Command::new(self.file());
+        command.args(&self.words[1..]).current_dir(&self.folder).process_group(0).env_clear();
+        command.envs(HARMLESS.iter().filter_map(|name| Some((name, std::env::var_os(name)?))));
+        command.envs(self.env.iter().cloned()).envs(extra_env.iter().cloned());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let failed = |why: &dyn std::fmt::Display| {
+            Huh::failed(format!("cannot start {}: {why}", self.name()))
+        };
+        let mut child = command.spawn().map_err(|error| failed(&error))?;
+        let pipes = child.stdin.take().zip(child.stdout.take()).zip(child.stderr.take());
+        let leader = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
+        let group = Group { child, leader };
+        let ((stdin, stdout), stderr) = pipes.ok_or_else(|| failed(&"it has no pipes"))?;
+        Ok((group, Pipes { stdin, stdout, stderr }))
+    }
+
+    /// How the program ended, with the last of what it wrote to stderr.
+    pub fn ending(&self, status: std::io::Result<ExitStatus>, stderr: &Tail) -> String {
+        let how = status.map_or_else(|error| error.to_string(), |status| status.to_string());
+        match stderr.text().as_str() {
+            "" => format!("{} ended with {how}", self.name()),
+            text => format!("{} ended with {how}: {text}", self.name()),
+        }
+    }
+
+    fn file(&self) -> PathBuf {
+        if self.name().contains('/') {
+            self.folder.join(self.name())
+        } else {
+            Path::new(self.name()).into()
+        }
+    }
+}
+
+impl Group {
+    pub fn kill(&mut self) {
+        // The only failure is that the group has ended already.
+        self.leader.take().map(|leader| kill_process_group(leader, Signal::KILL));
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+/// The end of a stream that may be of any length.
+#[derive(Default)]
+pub(crate) struct Tail(Vec<u8>);
+
+impl Tail {
+    /// Reads to the end, showing each piece to `seen`. It may be dropped and called again.
+    pub async fn fill(
+        &mut self,
+        stream: &mut (impl AsyncRead + Unpin),
+        mut seen: impl FnMut(&[u8]),
+    ) {
+        const KEPT: usize = 1024;
+        let mut piece = vec![0; 4096];
+        while let Ok(length @ 1..) = stream.read(&mut piece).await {
+            seen(&piece[..length]);
+            self.0.extend_from_slice(&piece[..length]);
+            self.0.drain(..self.0.len().saturating_sub(KEPT));
+        }
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(self.0.trim_ascii()).into_owned()
+    }
+}
+
+/// What programs need in order to run at all.
+const HARMLESS: &[&str] = &["PATH", "HOME", "USER", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "TMPDIR"];

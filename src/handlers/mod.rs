@@ -1,0 +1,18 @@
+//! The kinds of handler, one to a file or folder.
+
+pub(crate) mod builtin;
+mod capability;
+pub(crate) mod child;
+pub(crate) mod console;
+pub(crate) mod exec;
+pub(crate) mod http;
+pub(crate) mod io;
+pub(crate) mod lines;
+pub(crate) mod process;
+
+pub use capability::Capability;
+
+use crate::message::Huh;
+use crate::pump::Output;
+
+type Handled<'a> = futures_util::future::BoxFuture<'a, Result<Output, Huh>>;

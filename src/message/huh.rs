@@ -1,0 +1,189 @@
+//! `<huh>`: a failure, told so that its receiver can act on it.
+
+use serde_json::{Value, json};
+
+use crate::contract::{Contract, Fault};
+use crate::xml;
+
+/// The kind of a failure.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Code {
+    /// The text could not be read as XML, even with repair.
+    Malformed,
+    /// The payload does not match its contract.
+    InvalidPayload,
+    /// No listener that the sender may see takes it.
+    NoRoute,
+    /// The handler returned an error, panicked or exited with one.
+    HandlerFailed,
+    /// The handler took longer than its `timeout`.
+    Timeout,
+    /// One of the organism's `limits` was passed.
+    Limit,
+    /// The conversation has spent its budget.
+    Budget,
+    /// The request is not allowed.
+    Denied,
+    /// The thread was cancelled.
+    Cancelled,
+}
+
+impl Code {
+    /// The code as it is written, such as `invalid-payload`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Malformed => "malformed",
+            Self::InvalidPayload => "invalid-payload",
+            Self::NoRoute => "no-route",
+            Self::HandlerFailed => "handler-failed",
+            Self::Timeout => "timeout",
+            Self::Limit => "limit",
+            Self::Budget => "budget",
+            Self::Denied => "denied",
+            Self::Cancelled => "cancelled",
+        }
+    }
+}
+
+/// A failure. A handler returns one to fail, and any error converts to one with `?`.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Huh(Box<Details>);
+
+#[derive(Debug, Clone, PartialEq)]
+struct Details {
+    code: Code,
+    retry: bool,
+    faults: Vec<Fault>,
+    example: Option<String>,
+    attempt: Option<String>,
+}
+
+impl Huh {
+    /// A `handler-failed` huh. The caller sees `error`.
+    pub fn failed(error: impl Into<String>) -> Self {
+        Self::new(Code::HandlerFailed, error)
+    }
+
+    /// An `invalid-payload` huh, for what a schema cannot check. It invites the caller to retry.
+    pub fn invalid(error: impl Into<String>) -> Self {
+        Self::new(Code::InvalidPayload, error)
+    }
+
+    /// The kind of failure.
+    pub fn code(&self) -> Code {
+        self.0.code
+    }
+
+    /// Whether sending again, mended if need be, may succeed.
+    pub fn retry(&self) -> bool {
+        self.0.retry
+    }
+
+    /// What is wrong. There is at least one fault.
+    pub fn faults(&self) -> &[Fault] {
+        &self.0.faults
+    }
+
+    /// A valid payload of the type that was attempted.
+    pub fn example(&self) -> Option<&str> {
+        self.0.example.as_deref()
+    }
+
+    pub(crate) fn new(code: Code, error: impl Into<String>) -> Self {
+        Self::with_faults(code, vec![Fault::new(error)])
+    }
+
+    /// Texts are made printable and cut here, so that a huh is always small and valid XML.
+    pub(crate) fn with_faults(code: Code, mut faults: Vec<Fault>) -> Self {
+        for fault in &mut faults {
+            let texts = [Some(&mut fault.error), fault.path.as_mut(), fault.expected.as_mut()];
+            texts.into_iter().flatten().for_each(|text| *text = excerpt(text, MAX_TEXT_BYTES));
+        }
+        let retry =
+            matches!(code, Code::Malformed | Code::InvalidPayload | Code::NoRoute | Code::Timeout);
+        Self(Box::new(Details { code, retry, faults, example: None, attempt: None }))
+    }
+
+    pub(crate) fn retryable(mut self, retry: bool) -> Self {
+        self.0.retry = retry;
+        self
+    }
+
+    /// Blanks out secrets that another party may have echoed.
+    pub(crate) fn redacted(mut self, secrets: &[&str]) -> Self {
+        let Details { faults, attempt, .. } = &mut *self.0;
+        for text in faults.iter_mut().map(|fault| &mut fault.error).chain(attempt) {
+            // A very short value is no secret, and blanking it would wreck the text.
+            for secret in secrets.iter().filter(|secret| secret.len() >= 6) {
+                *text = text.replace(secret, "[secret]");
+            }
+        }
+        self
+    }
+
+    pub(crate) fn with_example(mut self, contract: &Contract) -> Self {
+        self.0.example = contract.example().map(str::to_owned);
+        self
+    }
+
+    /// Records the text that failed, unless one is recorded already.
+    pub(crate) fn with_attempt(mut self, text: &str) -> Self {
+        self.0.attempt.get_or_insert_with(|| excerpt(text, MAX_ATTEMPT_BYTES));
+        self
+    }
+
+    /// The canonical `<huh>` element.
+    pub(super) fn to_xml(&self) -> String {
+        let mut out = format!("<huh code=\"{}\" retry=\"{}\">", self.code().as_str(), self.retry());
+        let faults = self.faults().iter().flat_map(|fault| {
+            [
+                ("error", Some(&fault.error)),
+                ("path", fault.path.as_ref()),
+                ("expected", fault.expected.as_ref()),
+            ]
+        });
+        let rest =
+            [("example", self.0.example.as_ref()), ("original-attempt", self.0.attempt.as_ref())];
+        for (name, text) in faults.chain(rest) {
+            text.inspect(|text| xml::push_element(&mut out, name, text));
+        }
+        out + "</huh>"
+    }
+
+    /// The first fault's fields stand at the top, as well as among `faults`.
+    pub(super) fn to_json(&self) -> Value {
+        let fault = |f: &Fault| json!({"error": f.error, "path": f.path, "expected": f.expected});
+        let mut value = self.faults().first().map_or_else(|| json!({}), fault);
+        value["code"] = self.code().as_str().into();
+        value["retry"] = self.retry().into();
+        value["faults"] = self.faults().iter().map(fault).collect();
+        value["example"] = self.example().into();
+        value["original-attempt"] = self.0.attempt.as_deref().into();
+        value
+    }
+}
+
+impl std::fmt::Display for Huh {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let faults: Vec<_> = self.faults().iter().map(Fault::to_string).collect();
+        write!(f, "{}: {}", self.code().as_str(), faults.join("; "))
+    }
+}
+
+// `Huh` is deliberately not an `Error` itself: that would rule out this conversion.
+impl<E: std::error::Error> From<E> for Huh {
+    fn from(error: E) -> Self {
+        let causes = std::iter::successors(error.source(), |cause| cause.source());
+        Self::failed(causes.fold(error.to_string(), |text, cause| format!("{text}: {cause}")))
+    }
+}
+
+fn excerpt(text: &str, max: usize) -> String {
+    // Making text printable only lengthens it, so the first cut just saves work.
+    let text = xml::clip(text, 2 * max);
+    xml::clip(&xml::printable(&xml::line_ends(&text)), max).into_owned()
+}
+
+const MAX_ATTEMPT_BYTES: usize = 1024;
+const MAX_TEXT_BYTES: usize = 2048;

@@ -1,0 +1,141 @@
+//! The values that travel: payloads, `<huh>`s and the messages that carry them.
+
+mod envelope;
+mod huh;
+mod payload;
+
+use std::sync::Arc;
+
+pub(crate) use envelope::{ENVELOPE_NAMESPACE, Form};
+pub use huh::{Code, Huh};
+pub use payload::Payload;
+pub(crate) use payload::{Repair, RepairKind};
+
+/// The name of a listener or of a client.
+pub(crate) type Name = Arc<str>;
+
+/// The sender of `<boot/>` and of every `<huh>`.
+pub(crate) const SYSTEM: &str = "system";
+/// The root tag of the message that starts an organism.
+pub(crate) const BOOT: &str = "boot";
+
+/// The namespace of the privileged channel, which no listener may have.
+pub(crate) const PRIVILEGED_NAMESPACE: &str = "https://xml-pipeline.org/privileged-msg";
+
+/// Whether a root tag is closed to payloads, so that none can pass for the system or an operator.
+pub(crate) fn is_reserved(root: &str) -> bool {
+    const RESERVED: &[&str] = &[
+        "message",
+        "meta",
+        "from",
+        "to",
+        "thread",
+        "huh",
+        "done",
+        BOOT,
+        "privileged-msg",
+        "privileged-response",
+        "add-listener",
+        "remove-listener",
+        "hot-reload",
+        "list-listeners",
+        "get-schema",
+        "get-status",
+        "get-graph",
+        "list-threads",
+        "get-thread",
+        "subscribe",
+        "inject-message",
+        "cancel-thread",
+        "shutdown",
+    ];
+    RESERVED.contains(&root)
+}
+
+/// A thread as a handler knows it: a UUID that says nothing of where the thread is in the tree.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct ThreadId(uuid::Uuid);
+
+impl ThreadId {
+    pub(crate) fn random() -> Self {
+        Self(uuid::Uuid::new_v4())
+    }
+
+    /// The id made of these bits, in the same form as a random one.
+    pub(crate) fn from_bits(bits: u128) -> Self {
+        Self(uuid::Builder::from_random_bytes(bits.to_le_bytes()).into_uuid())
+    }
+}
+
+impl std::fmt::Display for ThreadId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// What a message is to its receiver.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Kind {
+    /// A request, which matches the receiver's contract.
+    Call,
+    /// An answer to a call that the receiver made.
+    Reply,
+    /// The system's report that something the receiver sent has failed.
+    Huh,
+}
+
+impl Kind {
+    /// `call`, `reply` or `huh`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Call => "call",
+            Self::Reply => "reply",
+            Self::Huh => "huh",
+        }
+    }
+}
+
+/// A payload with the sender and receiver that the pump has stamped on it.
+#[derive(Debug, Clone)]
+pub struct Message {
+    pub(crate) id: u64,
+    pub(crate) kind: Kind,
+    pub(crate) from: Name,
+    pub(crate) to: Name,
+    pub(crate) payload: Payload,
+}
+
+impl Message {
+    /// Whether this is a call, a reply or a `<huh>`.
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// The listener or client that sent it, or `system`. A sender cannot choose this.
+    pub fn from(&self) -> &str {
+        &self.from
+    }
+
+    /// The listener or client that it went to.
+    pub fn to(&self) -> &str {
+        &self.to
+    }
+
+    /// What it carries.
+    pub fn payload(&self) -> &Payload {
+        &self.payload
+    }
+
+    /// The fields that every JSON form of a message has.
+    pub(crate) fn to_json(&self) -> serde_json::Value {
+        serde_json::json!({
+            "kind": self.kind.as_str(),
+            "from": &*self.from,
+            "to": &*self.to,
+            "root": self.payload.root(),
+            "payload": self.payload.xml(),
+            "value": self.payload.value(),
+        })
+    }
+}

@@ -1,0 +1,145 @@
+//! A payload that has passed a pipeline. Cloning one shares it.
+
+use std::sync::{Arc, OnceLock};
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::Huh;
+use crate::contract::{self, Contract};
+use crate::xml::{self, Bounds, Document};
+
+/// One well-formed element in canonical form, valid under the contract that it was checked against.
+#[derive(Debug, Clone)]
+pub struct Payload(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    xml: String,
+    contract: Option<Arc<Contract>>,
+    value: OnceLock<Box<Value>>,
+    repairs: Box<[Repair]>,
+    huh: Option<Huh>,
+}
+
+/// One change that repair made to the sender's text.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Repair {
+    pub kind: RepairKind,
+    /// In bytes from the start of the payload as it was sent.
+    pub offset: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum RepairKind {
+    EscapedText,
+    MarkupAsText,
+    UnwrappedCdata,
+    QuotedAttribute,
+    SuppliedCloser,
+    RenamedCloser,
+    DroppedComment,
+}
+
+impl RepairKind {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::EscapedText => "escaped-text",
+            Self::MarkupAsText => "markup-as-text",
+            Self::UnwrappedCdata => "unwrapped-cdata",
+            Self::QuotedAttribute => "quoted-attribute",
+            Self::SuppliedCloser => "supplied-closer",
+            Self::RenamedCloser => "renamed-closer",
+            Self::DroppedComment => "dropped-comment",
+        }
+    }
+}
+
+impl Payload {
+    /// The canonical XML.
+    pub fn xml(&self) -> &str {
+        &self.0.xml
+    }
+
+    /// The root tag, without any prefix.
+    pub fn root(&self) -> &str {
+        xml::local_part(&self.xml()[1..xml::name_end(self.xml(), 1)])
+    }
+
+    /// The payload as JSON, typed by its contract. With no contract, every leaf is a string.
+    pub fn value(&self) -> &Value {
+        self.0.value.get_or_init(|| {
+            Box::new(match (&self.0.huh, &self.0.contract) {
+                (Some(huh), _) => huh.to_json(),
+                (_, Some(contract)) => self.read(|document| contract.to_json(document.root())),
+                _ => self.read(|document| contract::untyped_json(document.root())),
+            })
+        })
+    }
+
+    /// The payload as a Rust type.
+    ///
+    /// # Errors
+    /// An `invalid-payload` huh if it does not fit `T`.
+    pub fn deserialize<T: DeserializeOwned>(&self) -> Result<T, Huh> {
+        T::deserialize(self.value())
+            .map_err(|error| Huh::invalid(format!("<{}>: {error}", self.root())))
+    }
+
+    /// All the text inside, without the tags.
+    pub fn text(&self) -> String {
+        self.read(|document| document.root().text().into_owned())
+    }
+
+    /// The failure, if this payload is a `<huh>`.
+    pub fn huh(&self) -> Option<&Huh> {
+        self.0.huh.as_ref()
+    }
+
+    /// `document` has been accepted by `contract`. `value`, if given, is its JSON form.
+    pub(crate) fn new(
+        document: &Document<'_>,
+        size: usize,
+        contract: Option<Arc<Contract>>,
+        value: Option<Value>,
+        repairs: Vec<Repair>,
+    ) -> Self {
+        let xml = xml::canonicalize(document.root(), size);
+        let value = value.map_or_else(OnceLock::new, |value| Box::new(value).into());
+        Self(Arc::new(Inner { xml, contract, value, repairs: repairs.into(), huh: None }))
+    }
+
+    pub(crate) fn boot() -> Self {
+        Self::from_system("<boot></boot>".into(), None)
+    }
+
+    pub(crate) fn from_huh(huh: Huh) -> Self {
+        Self::from_system(huh.to_xml(), Some(huh))
+    }
+
+    pub(crate) fn contract(&self) -> Option<&Arc<Contract>> {
+        self.0.contract.as_ref()
+    }
+
+    pub(crate) fn repairs(&self) -> &[Repair] {
+        &self.0.repairs
+    }
+
+    fn from_system(xml: String, huh: Option<Huh>) -> Self {
+        Self(Arc::new(Inner {
+            xml,
+            contract: None,
+            value: OnceLock::new(),
+            repairs: [].into(),
+            huh,
+        }))
+    }
+
+    fn read<T: Default>(&self, read: impl FnOnce(&Document<'_>) -> T) -> T {
+        // The text has been through the parser's bounds already, and came out of our own writer.
+        let unbounded = Bounds { max_depth: usize::MAX, max_attributes: usize::MAX };
+        xml::parse_document(self.xml(), unbounded)
+            .map(|document| read(&document))
+            .unwrap_or_default()
+    }
+}

@@ -1,0 +1,124 @@
+//! Which pipelines exist, and which of them one sender may know about.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::{Limits, Pipeline};
+use crate::contract::{Fault, did_you_mean};
+use crate::message::{Code, Huh, Name};
+
+/// Every listener's pipeline, by name and by root tag.
+#[derive(Debug, Default)]
+pub(crate) struct Directory {
+    by_name: HashMap<Name, Arc<Pipeline>>,
+    by_root: HashMap<String, Vec<Arc<Pipeline>>>,
+}
+
+impl Directory {
+    pub fn add(&mut self, pipeline: Arc<Pipeline>) {
+        self.by_root.entry(pipeline.contract.root().to_owned()).or_default().push(pipeline.clone());
+        self.by_name.insert(pipeline.name.clone(), pipeline);
+    }
+}
+
+/// The listeners that a sender sees.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) enum Visibility {
+    All,
+    Only(HashSet<Name>),
+}
+
+impl Visibility {
+    pub fn includes(&self, name: &str) -> bool {
+        match self {
+            Self::All => true,
+            Self::Only(names) => names.contains(name),
+        }
+    }
+}
+
+/// What becomes of a payload that is not a call.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Replies<'a> {
+    /// The sender is outside, so it has no caller to reply to.
+    None,
+    Any,
+    Only(&'a [Arc<Pipeline>]),
+}
+
+/// The directory as one sender sees it. Every lookup and every hint goes through here, which is
+/// why a hidden listener cannot be told from a missing one.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Sender<'a> {
+    pub directory: &'a Directory,
+    pub sees: &'a Visibility,
+    pub replies: Replies<'a>,
+    pub limits: &'a Limits,
+}
+
+impl<'a> Sender<'a> {
+    pub fn named(self, name: &str) -> Result<&'a Arc<Pipeline>, Huh> {
+        self.directory.by_name.get(name).filter(|_| self.sees.includes(name)).ok_or_else(|| {
+            let visible = self.visible();
+            let hint = did_you_mean(name, visible.iter().map(|pipeline| &*pipeline.name));
+            let fault = Fault::new(format!("there is no listener named \"{name}\"{hint}"));
+            no_route(fault, visible.iter().map(|pipeline| pipeline.name.to_string()).collect())
+        })
+    }
+
+    /// The visible pipelines, by name.
+    pub fn visible(self) -> Vec<&'a Arc<Pipeline>> {
+        let all = self.directory.by_name.values();
+        let mut visible: Vec<_> =
+            all.filter(|pipeline| self.sees.includes(&pipeline.name)).collect();
+        visible.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        visible
+    }
+
+    pub(super) fn listeners(self, root: &str) -> impl Iterator<Item = &'a Arc<Pipeline>> + use<'a> {
+        let all = self.directory.by_root.get(root).into_iter().flatten();
+        all.filter(move |pipeline| self.sees.includes(&pipeline.name))
+    }
+
+    pub(super) fn returns(self) -> &'a [Arc<Pipeline>] {
+        match self.replies {
+            Replies::Only(types) => types,
+            Replies::None | Replies::Any => &[],
+        }
+    }
+
+    /// The pipelines of every root tag that the sender may write.
+    pub(super) fn known(self) -> Vec<&'a Arc<Pipeline>> {
+        self.visible().into_iter().chain(self.returns()).collect()
+    }
+
+    /// A huh about a tag that is none of the known ones, with the nearest of those as its example.
+    pub fn unknown(self, code: Code, root: &str, error: String) -> Huh {
+        let known = self.known();
+        let roots = || known.iter().map(|pipeline| pipeline.contract.root());
+        let hint = did_you_mean(root, roots());
+        let tags = roots().map(|root| format!("<{root}>")).collect();
+        let huh = Huh::with_faults(code, vec![expecting(Fault::new(error + &hint), tags)]);
+        let named = known.iter().find(|pipeline| &*pipeline.name == root);
+        let near = known.iter().find(|p| hint.contains(&format!("\"{}\"", p.contract.root())));
+        match near.or(named).or(known.first().filter(|_| known.len() == 1)) {
+            Some(pipeline) => huh.with_example(&pipeline.contract),
+            None => huh,
+        }
+    }
+}
+
+fn no_route(fault: Fault, choices: Vec<String>) -> Huh {
+    Huh::with_faults(Code::NoRoute, vec![expecting(fault, choices)])
+}
+
+fn expecting(fault: Fault, mut choices: Vec<String>) -> Fault {
+    choices.sort_unstable();
+    choices.dedup();
+    if choices.is_empty() {
+        fault
+    } else {
+        fault.expecting(format!("one of {}", choices.join(", ")))
+    }
+}

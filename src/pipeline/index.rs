@@ -1,0 +1,105 @@
+//! Every tag of a broken text, paired by name in one pass. Repair asks "is this ever closed?" at
+//! each tag, and searching for the answer each time would take quadratic time.
+
+use std::borrow::Cow;
+
+use super::tag::{Kind, State, Tag};
+use crate::xml;
+
+pub(super) const CDATA_OPEN: &str = "<![CDATA[";
+pub(super) const CDATA_CLOSE: &str = "]]>";
+
+/// The tags outside CDATA. An unclosed CDATA section runs to the end of the text.
+pub(super) struct Index<'a> {
+    text: &'a str,
+    entries: Vec<Entry>,
+    /// Whether the text ends inside a CDATA section.
+    pub ends_in_cdata: bool,
+}
+
+struct Entry {
+    start: u32,
+    /// The next close tag of this name that no tag after this one opens.
+    closer: u32,
+}
+
+const NONE: u32 = u32::MAX;
+
+impl<'a> Index<'a> {
+    pub fn new(text: &'a str, mut at: usize) -> Self {
+        let mut index = Self { text, entries: Vec::new(), ends_in_cdata: false };
+        while let Some(found) = memchr::memchr(b'<', &text.as_bytes()[at..]) {
+            let start = at + found;
+            at = start + 1;
+            if text[start..].starts_with(CDATA_OPEN) {
+                let Some(length) = text[start..].find(CDATA_CLOSE) else {
+                    index.ends_in_cdata = true;
+                    break;
+                };
+                at = start + length;
+            } else if Tag::at(text, start).is_some() {
+                index.entries.push(Entry { start: start as u32, closer: NONE });
+            }
+        }
+        index.pair();
+        index
+    }
+
+    /// Whether the tag at `start` was seen. It was not if it is before the index or inside CDATA.
+    pub fn covers(&self, start: usize) -> bool {
+        self.entries.get(self.rank(start)).is_some_and(|entry| entry.start as usize == start)
+    }
+
+    /// The tags from byte `at` on.
+    pub fn tags_from(&self, at: usize) -> impl Iterator<Item = Tag<'a>> {
+        let entries = self.entries[self.rank(at)..].iter();
+        entries.filter_map(|entry| Tag::at(self.text, entry.start as usize))
+    }
+
+    /// The close tags of this tag's name, in any case, that no later tag opens; nearest first.
+    pub fn closers(&self, tag: Tag<'_>) -> impl Iterator<Item = Tag<'a>> {
+        let own = self.entries.get(self.rank(tag.start)).filter(|_| self.covers(tag.start));
+        std::iter::successors(own, |entry| self.entries.get(entry.closer as usize))
+            .skip(1)
+            .filter_map(|entry| Tag::at(self.text, entry.start as usize))
+    }
+
+    fn rank(&self, at: usize) -> usize {
+        self.entries.partition_point(|entry| (entry.start as usize) < at)
+    }
+
+    /// Walks backward, keeping for each name a stack of unpaired close tags, linked through `closer`.
+    fn pair(&mut self) {
+        let mut tops: foldhash::HashMap<Cow<'_, str>, u32> = foldhash::HashMap::default();
+        for number in (0..self.entries.len()).rev() {
+            let Some(tag) = Tag::at(self.text, self.entries[number].start as usize) else {
+                continue;
+            };
+            let name = folded(tag.name);
+            let top = tops.get(&name).copied().unwrap_or(NONE);
+            self.entries[number].closer = top;
+            match (tag.kind, tag.state) {
+                (Kind::Close, State::Whole) => drop(tops.insert(name, number as u32)),
+                (Kind::Open, State::Whole | State::Garbled) if top != NONE => {
+                    tops.insert(name, self.entries[top as usize].closer);
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+pub(super) fn folded(name: &str) -> Cow<'_, str> {
+    if name.chars().any(char::is_uppercase) { name.to_lowercase().into() } else { name.into() }
+}
+
+/// Where whitespace and comments end, from `at`. An unclosed comment is not skipped.
+pub(super) fn skip_layout(text: &str, mut at: usize) -> usize {
+    loop {
+        at = xml::skip_space(text, at);
+        match text[at..].strip_prefix("<!--").and_then(|rest| rest.find("-->")) {
+            Some(length) => at += "<!---->".len() + length,
+            None => return at,
+        }
+    }
+}

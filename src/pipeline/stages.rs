@@ -1,0 +1,207 @@
+//! One listener's pipeline: parse or repair, normalize, validate, canonicalize, deserialize.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::Limits;
+use super::index::Index;
+use super::repair::{self, Refusal};
+use super::tag::Tag;
+use crate::contract::{Contract, Fault};
+use crate::message::{Code, Huh, Name, Payload, Repair};
+use crate::xml::{self, Document, Problem};
+
+/// The checks on what goes to one listener, or on one type of reply.
+#[derive(Debug)]
+pub(crate) struct Pipeline {
+    pub name: Name,
+    pub contract: Arc<Contract>,
+    pub repair: bool,
+    /// Whether the handler reads typed JSON, which is then made while the parse is at hand.
+    pub typed: bool,
+}
+
+/// A sender's text, with the index of its tags once repair has needed one.
+pub(super) struct Text<'a> {
+    pub text: &'a str,
+    pub limits: &'a Limits,
+    index: Option<Index<'a>>,
+    /// The bytes looked at so far, counting each as often as it was.
+    pub effort: usize,
+}
+
+/// Where a payload stands in a text.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Place<'a> {
+    pub start: usize,
+    /// The name of the envelope around it, and the prefixes that the envelope declares.
+    pub envelope: Option<&'a str>,
+    pub inherited: &'a [(String, String)],
+}
+
+/// What one pipeline made of a payload, and where it found it to end.
+#[derive(Clone)]
+pub(super) struct Read {
+    pub end: usize,
+    pub result: Result<Payload, Huh>,
+}
+
+impl<'a> Text<'a> {
+    pub fn new(text: &'a str, limits: &'a Limits) -> Self {
+        Self { text, limits, index: None, effort: 0 }
+    }
+
+    pub fn is_indexed(&self) -> bool {
+        self.index.is_some()
+    }
+
+    /// An index that knows the tag at `start`.
+    pub fn index(&mut self, start: usize) -> &Index<'a> {
+        self.index.take_if(|index| !index.covers(start));
+        self.index.get_or_insert_with(|| {
+            self.effort += self.text.len() - start;
+            Index::new(self.text, start)
+        })
+    }
+}
+
+impl Pipeline {
+    /// For a reply from a listener that declares no `returns`: it has no name, and takes any
+    /// content in any namespace.
+    pub fn open(root: &str) -> Self {
+        Self {
+            name: Name::default(),
+            contract: Arc::new(Contract::open(root, "")),
+            repair: true,
+            typed: false,
+        }
+    }
+
+    /// Checks a payload that is given as JSON.
+    pub fn check_json(&self, value: &Value, limits: &Limits) -> Result<Payload, Huh> {
+        let text = self.contract.write_json(value, limits.bounds).map_err(Huh::invalid)?;
+        // With no schema to type it by, the JSON that came in is the better form.
+        let known = self.contract.source().is_none().then(|| value.clone());
+        self.check_as(&text, limits, known)
+    }
+
+    /// Checks a payload that is known to be one well-formed element, with no repair.
+    pub fn check(&self, text: &str, limits: &Limits) -> Result<Payload, Huh> {
+        self.check_as(text, limits, None)
+    }
+
+    fn check_as(&self, text: &str, limits: &Limits, value: Option<Value>) -> Result<Payload, Huh> {
+        if text.len() > limits.max_message_bytes {
+            return Err(limits.too_large("the payload"));
+        }
+        let checked = match xml::parse_document(text, limits.bounds) {
+            Ok(document) => self.accept(document, text.len(), value, Vec::new()),
+            Err(error) => Err(self.unreadable(error.problem, None)),
+        };
+        checked.map_err(|huh| huh.with_attempt(text))
+    }
+
+    /// Reads the payload at `place`. Well-formed, valid text takes one parse and never meets repair.
+    pub(super) fn read(&self, source: &mut Text<'_>, place: Place<'_>) -> Read {
+        let (text, start, bounds) = (source.text, place.start, source.limits.bounds);
+        let strict = match xml::parse_element(text, start, place.inherited, bounds) {
+            Ok((document, end)) => {
+                source.effort += end - start;
+                let read =
+                    Read { end, result: self.accept(document, end - start, None, Vec::new()) };
+                match &read.result {
+                    Err(huh) if huh.code() == Code::InvalidPayload => Ok(read),
+                    _ => return finish(read, text, start),
+                }
+            }
+            Err(error) => {
+                source.effort += error.at - start;
+                Err(error.problem)
+            }
+        };
+        let read = match (strict, self.repaired(source, place)) {
+            (_, Ok(read)) if read.result.is_ok() && self.repair => read,
+            // A value that holds a close tag can make a payload look well-formed but too short.
+            (Ok(read), Ok(other) | Err(other))
+                if other.end < text.len() || other.result.is_ok() =>
+            {
+                Read { end: read.end.max(other.end), ..read }
+            }
+            (Ok(read), _) => read,
+            (Err(problem), Ok(Read { end, .. })) if !self.repair => {
+                Read { end, result: Err(self.unreadable(problem, None)) }
+            }
+            (Err(problem), Err(Read { end, .. })) if problem.is_limit() || !self.repair => {
+                Read { end, result: Err(self.unreadable(problem, None)) }
+            }
+            (Err(_), Ok(read) | Err(read)) => read,
+        };
+        finish(read, text, start)
+    }
+
+    /// `Err` if repair refused, and otherwise the verdict on what it wrote.
+    fn repaired(&self, source: &mut Text<'_>, place: Place<'_>) -> Result<Read, Read> {
+        let (text, bounds) = (source.text, source.limits.bounds);
+        let Some(root) = Tag::at(text, place.start) else {
+            let huh = self.unreadable(Problem::Malformed("expected a start tag".into()), None);
+            return Err(Read { end: place.start + 1, result: Err(huh) });
+        };
+        let index = source.index(place.start);
+        let (outcome, effort) =
+            repair::repair(text, index, root, &self.contract, place.envelope, bounds);
+        source.effort += effort + outcome.as_ref().map_or_else(|r| r.end, |r| r.end) - place.start;
+        let repaired = outcome.map_err(|Refusal { problem, path, end }| Read {
+            end,
+            result: Err(self.unreadable(problem, Some(path))),
+        })?;
+        let result = match xml::parse_element(&repaired.text, 0, place.inherited, bounds) {
+            Ok((document, size)) => self.accept(document, size, None, repaired.repairs),
+            Err(error) => Err(self.unreadable(error.problem, None)),
+        };
+        Ok(Read { end: repaired.end, result })
+    }
+
+    fn accept<'d>(
+        &'d self,
+        mut document: Document<'d>,
+        size: usize,
+        value: Option<Value>,
+        repairs: Vec<Repair>,
+    ) -> Result<Payload, Huh> {
+        let (contract, root) = (&self.contract, document.root());
+        let foreign = !["", contract.namespace()].contains(&root.namespace()) && !self.is_open();
+        if foreign || root.local() != contract.root() {
+            let error = format!(
+                "no listener takes <{}> in the namespace \"{}\"",
+                root.local(),
+                root.namespace()
+            );
+            let fault = Fault::new(error).expecting(match contract.namespace() {
+                "" => format!("<{}> with no namespace", contract.root()),
+                own => format!("<{}> in the namespace \"{own}\", or with none", contract.root()),
+            });
+            return Err(Huh::with_faults(Code::NoRoute, vec![fault]).with_example(contract));
+        }
+        if let Err(faults) = contract.accept(&mut document) {
+            return Err(Huh::with_faults(Code::InvalidPayload, faults).with_example(contract));
+        }
+        let value = value.or_else(|| self.typed.then(|| contract.to_json(document.root())));
+        Ok(Payload::new(&document, size, Some(contract.clone()), value, repairs))
+    }
+
+    fn is_open(&self) -> bool {
+        self.name.is_empty()
+    }
+
+    fn unreadable(&self, problem: Problem, path: Option<String>) -> Huh {
+        let code = if problem.is_limit() { Code::Limit } else { Code::Malformed };
+        let fault = Fault { path, ..Fault::new(problem.to_string()) };
+        let huh = Huh::with_faults(code, vec![fault]);
+        if self.is_open() { huh } else { huh.with_example(&self.contract) }
+    }
+}
+
+fn finish(read: Read, text: &str, start: usize) -> Read {
+    Read { result: read.result.map_err(|huh| huh.with_attempt(&text[start..read.end])), ..read }
+}

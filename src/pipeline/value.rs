@@ -1,0 +1,112 @@
+//! Decides what the raw text of one value means, and writes it as well-formed XML.
+
+use super::index::{CDATA_CLOSE, CDATA_OPEN};
+use crate::message::RepairKind;
+use crate::xml::{self, Bounds, Problem, Reference};
+
+/// How a value was read.
+#[derive(Debug, Default)]
+pub(super) struct Reading {
+    pub repair: Option<RepairKind>,
+    /// It was read as text, though XML would find only a comment or an instruction to drop.
+    pub differs_from_xml: bool,
+}
+
+/// Writes the text of a leaf. `has_markup`: outside CDATA it has a close or a self-closing tag.
+/// `is_string`: its type could hold tags as text.
+pub(super) fn leaf(
+    out: &mut String,
+    raw: &str,
+    has_markup: bool,
+    is_string: bool,
+) -> Result<Reading, Problem> {
+    check_characters(raw)?;
+    let repaired = |kind| Ok(Reading { repair: Some(kind), differs_from_xml: false });
+    let is_xml = !has_markup
+        && (raw.contains("<!") || raw.contains("<?"))
+        && xml::parse_document(&format!("<v>{raw}</v>"), Bounds::default()).is_ok();
+    let wrapped =
+        raw.trim_ascii().strip_prefix(CDATA_OPEN).and_then(|r| r.strip_suffix(CDATA_CLOSE));
+    if is_xml && (wrapped.is_some() || !is_string) {
+        out.push_str(raw);
+        return Ok(Reading::default());
+    }
+    if let Some(inner) = wrapped {
+        let joined = inner.replace("]]><![CDATA[", "");
+        let reopened =
+            joined.find(CDATA_CLOSE).is_some_and(|close| joined[close..].contains(CDATA_OPEN));
+        if reopened || raw.trim_ascii().len() < raw.len() {
+            return Err(two_readings("the CDATA markers may be text or markup"));
+        }
+        xml::push_text(out, &xml::line_ends(&joined));
+        return repaired(RepairKind::UnwrappedCdata);
+    }
+    if has_markup {
+        xml::push_text(out, &xml::line_ends(raw));
+        return repaired(RepairKind::MarkupAsText);
+    }
+    if is_xml && raw.contains(CDATA_OPEN) {
+        return Err(two_readings("the CDATA markers may be text or markup"));
+    }
+    let mut escaper = Escaper::default();
+    escaper.push(out, raw)?;
+    Ok(Reading { repair: escaper.finish()?, differs_from_xml: is_xml })
+}
+
+/// Escapes the pieces of one value, keeping the references that it has already.
+#[derive(Default)]
+pub(super) struct Escaper {
+    bare: bool,
+    referenced: bool,
+    changed: bool,
+}
+
+impl Escaper {
+    pub fn push(&mut self, out: &mut String, raw: &str) -> Result<(), Problem> {
+        check_characters(raw)?;
+        self.changed |= raw.contains(CDATA_CLOSE);
+        let mut rest = raw;
+        while let Some(at) = rest.find(['&', '<', '>', '"']) {
+            out.push_str(&rest[..at]);
+            rest = &rest[at..];
+            let (written, length) = match (rest.as_bytes()[0], xml::reference(rest)) {
+                (b'>', _) => ("&gt;", 1),
+                (b'"', _) => ("&quot;", 1),
+                (_, Reference::Forbidden(length)) => {
+                    return Err(Problem::Forbidden(rest[..length].into()));
+                }
+                (_, Reference::Char(_, length)) => {
+                    self.referenced = true;
+                    (&rest[..length], length)
+                }
+                (byte, Reference::Bare) => {
+                    self.bare = true;
+                    (if byte == b'<' { "&lt;" } else { "&amp;" }, 1)
+                }
+            };
+            out.push_str(written);
+            rest = &rest[length..];
+        }
+        out.push_str(rest);
+        Ok(())
+    }
+
+    /// The repair that was made, if any.
+    pub fn finish(self) -> Result<Option<RepairKind>, Problem> {
+        if self.bare && self.referenced {
+            return Err(two_readings("a bare & or < stands beside references such as &amp;"));
+        }
+        Ok((self.bare || self.changed).then_some(RepairKind::EscapedText))
+    }
+}
+
+fn check_characters(raw: &str) -> Result<(), Problem> {
+    xml::first_forbidden(raw).map_or(Ok(()), |(_, c)| Err(Problem::forbidden(c)))
+}
+
+fn two_readings(why: &str) -> Problem {
+    Problem::Malformed(format!(
+        "the value can be read in two ways, because {why}: escape every & and <, or put the whole \
+         value in one CDATA section"
+    ))
+}

@@ -1,0 +1,87 @@
+//! Cancelling a thread with all that is under it.
+
+use super::{Action, Cause, Core, State, Work};
+use crate::exchange::Ending;
+use crate::message::{Code, Huh, Kind, ThreadId};
+use crate::pump::Gather;
+use crate::pump::client::Outbox;
+
+impl Core {
+    /// Cancels a conversation or one thread. Its caller gets one huh for each message it is
+    /// waiting on. Returns whether there was anything by that id.
+    pub(in crate::pump) fn cancel(&mut self, id: ThreadId, why: &str) -> bool {
+        let (roots, caller) = match (self.conversations.get(&id), self.threads.get(&id)) {
+            (Some(conversation), _) => (conversation.threads.clone(), None),
+            (_, Some(thread)) => (vec![id], thread.parent),
+            _ => return false,
+        };
+        let retries = self.threads.get(&id).map_or(0, |thread| thread.caller_retries);
+        let work = self.uproot(roots);
+        let mut causes: Vec<Cause> =
+            work.iter().map(|work| Cause { retries, ..work.cause }).collect();
+        causes.sort_unstable_by_key(|cause| cause.turn);
+        causes.dedup_by_key(|cause| cause.turn);
+        for cause in causes {
+            self.refuse(caller, cause, Huh::new(Code::Cancelled, why));
+        }
+        caller.inspect(|&caller| self.wake(caller));
+        work.into_iter().for_each(|work| self.end(work, Ending::Answered));
+        if let Some(key) = self.conversations.get(&id).and_then(|conversation| conversation.idle) {
+            self.idle.remove(&key);
+            self.conversations.remove(&id);
+        }
+        true
+    }
+
+    pub(in crate::pump) fn cancel_client(&mut self, outbox: &Outbox) {
+        let own = self.turns.values().filter(|turn| turn.ticket.outbox.same_channel(outbox));
+        for id in own.map(|turn| turn.conversation).collect::<Vec<_>>() {
+            self.cancel(id, "the thread was cancelled");
+        }
+    }
+
+    /// A thread that wants only the first reply, and has it, is done with its other calls.
+    pub(super) fn cancel_losers(&mut self, id: ThreadId) {
+        let Some(thread) = self.threads.get_mut(&id).filter(|t| t.gather == Some(Gather::First))
+        else {
+            return;
+        };
+        if thread.replies.front().is_none_or(|first| first.message.kind != Kind::Reply) {
+            return;
+        }
+        let mut lost: Vec<Work> = thread.replies.drain(1..).collect();
+        self.stations.entry(thread.listener.clone()).or_default().queued -= lost.len();
+        let children = thread.children.iter().copied().collect();
+        lost.extend(self.uproot(children));
+        for work in lost {
+            tracing::debug!(to = work.message.to(), "dead letter: another reply came first");
+            self.end(work, Ending::DeadLetter);
+        }
+    }
+
+    /// Removes these threads and all under them, and gives back the work that they held.
+    fn uproot(&mut self, mut doomed: Vec<ThreadId>) -> Vec<Work> {
+        let (mut work, mut queues) = (Vec::new(), foldhash::HashSet::default());
+        while let Some(id) = doomed.pop() {
+            let Some(thread) = self.detach(id) else { continue };
+            doomed.extend(thread.children);
+            let station = self.stations.entry(thread.listener.clone()).or_default();
+            station.queued -= thread.calls.len() + thread.replies.len();
+            work.extend(thread.calls.into_iter().chain(thread.replies));
+            if let State::Running { run, deadline, work: running } = thread.state {
+                station.running -= 1;
+                self.deadlines.remove(&(deadline, run));
+                self.actions.push(Action::Abort { run });
+                work.extend(running);
+            }
+            queues.insert((thread.listener, thread.conversation));
+        }
+        for (name, conversation) in queues {
+            if let Some(station) = self.stations.get_mut(&name) {
+                station.ready.retain(conversation, |id| self.threads.contains_key(id));
+            }
+            self.offer(&name);
+        }
+        work
+    }
+}

@@ -1,0 +1,266 @@
+//! The pump's decisions: events in, actions out. Nothing here waits, locks or reads a clock.
+//!
+//! A *conversation* is all that a client sends under one label. Each message from the client is a
+//! *turn*, which lasts while any work that it caused is open. A call opens a *thread*, which
+//! belongs to the listener called and hangs under the caller's thread.
+
+mod cancel;
+mod inspect;
+mod route;
+mod schedule;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use foldhash::{HashMap, HashSet};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
+
+pub use inspect::Status;
+
+use super::client::{Outbox, Outgoing, Submission, Ticket};
+use super::fair::FairQueue;
+use super::{Delivery, Gather, Listener, Table};
+use crate::exchange::Steps;
+use crate::message::{Message, Name, RepairKind, SYSTEM, ThreadId};
+
+/// What the driver must do once the steps that led to it are committed.
+pub(super) enum Action {
+    Start { run: u64, listener: Arc<Listener>, delivery: Delivery },
+    Abort { run: u64 },
+    Tell(Outbox, Outgoing),
+}
+
+pub(crate) struct Core {
+    pub(super) steps: Steps,
+    pub(super) actions: Vec<Action>,
+    table: Arc<Table>,
+    secret: Secret,
+    system: Name,
+    now: Instant,
+    wall: SystemTime,
+    /// The source of message, turn and run ids.
+    serial: u64,
+    conversations: HashMap<ThreadId, Conversation>,
+    turns: HashMap<u64, Turn>,
+    threads: HashMap<ThreadId, Thread>,
+    stations: HashMap<Name, Station>,
+    /// The stations that have a ready thread and a free slot, in the order of their next turn.
+    runnable: VecDeque<Name>,
+    deadlines: BTreeMap<(Instant, u64), ThreadId>,
+    /// Finished conversations that have a history, by when they finished.
+    idle: BTreeMap<(Instant, u64), ThreadId>,
+    /// Deliveries queued or running.
+    backlog: usize,
+    repairs: HashMap<RepairKind, u64>,
+    draining: bool,
+}
+
+/// Derives the ids of a conversation and of its first threads from the client's label. The same
+/// label then gives the same threads with nothing kept in between, and no one can guess them.
+#[derive(Clone, Default)]
+pub(super) struct Secret(RandomState);
+
+impl Secret {
+    pub fn derive(&self, parts: impl Hash + Copy) -> ThreadId {
+        let half = |which: u8| u128::from(self.0.hash_one((which, parts)));
+        ThreadId::from_bits(half(0) << 64 | half(1))
+    }
+}
+
+struct Conversation {
+    client: Name,
+    label: Name,
+    /// The threads that the client's own calls opened.
+    threads: Vec<ThreadId>,
+    turns: Vec<u64>,
+    idle: Option<(Instant, u64)>,
+}
+
+struct Turn {
+    conversation: ThreadId,
+    ticket: Ticket,
+    open: usize,
+    deliveries: usize,
+    /// The client has had its one huh about `max_hops` or `max_fanout`.
+    warned: bool,
+}
+
+struct Thread {
+    conversation: ThreadId,
+    /// `None` if the client is the caller.
+    parent: Option<ThreadId>,
+    listener: Name,
+    gather: Option<Gather>,
+    /// How many huhs in a row the caller had had when it made this call.
+    caller_retries: u32,
+    calls: VecDeque<Work>,
+    replies: VecDeque<Work>,
+    children: HashSet<ThreadId>,
+    history: Option<Arc<Vec<Message>>>,
+    state: State,
+}
+
+enum State {
+    Waiting,
+    /// In its station's queue.
+    Ready,
+    /// `work` has several messages if they were gathered; the handler was given the last.
+    Running {
+        run: u64,
+        deadline: Instant,
+        work: Vec<Work>,
+    },
+}
+
+/// A message that is queued or running.
+struct Work {
+    message: Message,
+    cause: Cause,
+    /// Its place in the listener's queue, if it came from outside.
+    room: Option<OwnedSemaphorePermit>,
+}
+
+/// What a message passes on to those that follow from it.
+#[derive(Clone, Copy)]
+struct Cause {
+    turn: u64,
+    hops: usize,
+    /// How many huhs in a row, this message included, its receiver has had.
+    retries: u32,
+}
+
+/// One listener's queue and slots. It outlives a removed listener until both are empty.
+#[derive(Default)]
+struct Station {
+    listener: Option<Arc<Listener>>,
+    ready: FairQueue,
+    runnable: bool,
+    queued: usize,
+    running: usize,
+    handled: u64,
+    failed: u64,
+}
+
+impl Core {
+    pub(super) fn new(table: Arc<Table>, secret: Secret, now: Instant) -> Self {
+        let mut core = Self {
+            steps: Steps::default(),
+            actions: Vec::new(),
+            table: table.clone(),
+            secret,
+            system: SYSTEM.into(),
+            now,
+            wall: SystemTime::UNIX_EPOCH,
+            serial: 0,
+            conversations: HashMap::default(),
+            turns: HashMap::default(),
+            threads: HashMap::default(),
+            stations: HashMap::default(),
+            runnable: VecDeque::new(),
+            deadlines: BTreeMap::new(),
+            idle: BTreeMap::new(),
+            backlog: 0,
+            repairs: HashMap::default(),
+            draining: false,
+        };
+        core.reload(table);
+        core
+    }
+
+    pub(super) fn set_time(&mut self, now: Instant, wall: SystemTime) {
+        (self.now, self.wall) = (now, wall);
+    }
+
+    /// Takes a message from outside.
+    pub(super) fn submit(&mut self, submission: Submission) {
+        let Submission { conversation: id, ticket, outcomes, mut rooms } = submission;
+        let turn = self.next_id();
+        let conversation = self.conversations.entry(id).or_insert_with(|| Conversation {
+            client: ticket.client.clone(),
+            label: ticket.label.clone(),
+            threads: Vec::new(),
+            turns: Vec::new(),
+            idle: None,
+        });
+        conversation.turns.push(turn);
+        conversation.idle.take().and_then(|key| self.idle.remove(&key));
+        let client = ticket.client.clone();
+        // The turn is held open until all its messages are in.
+        self.turns
+            .insert(turn, Turn { conversation: id, ticket, open: 1, deliveries: 0, warned: false });
+        for outcome in outcomes {
+            self.admit(turn, &client, outcome, &mut rooms);
+        }
+        self.release(turn);
+    }
+
+    /// Refuses messages from outside from now on.
+    pub(super) fn drain(&mut self) {
+        self.draining = true;
+    }
+
+    pub(super) fn is_drained(&self) -> bool {
+        self.draining && self.turns.is_empty()
+    }
+
+    /// When `advance` next has something to do.
+    pub(super) fn next_deadline(&self) -> Option<Instant> {
+        let timeout = self.deadlines.first_key_value().map(|((at, _), _)| *at);
+        let expiry =
+            self.idle.first_key_value().map(|((at, _), _)| *at + self.table.limits.idle_timeout);
+        timeout.into_iter().chain(expiry).min()
+    }
+
+    /// One piece of a turn's work has ended. With the last, the client is told.
+    fn release(&mut self, id: u64) {
+        let Some(turn) = self.turns.get_mut(&id) else { return };
+        turn.open -= 1;
+        if turn.open > 0 {
+            return;
+        }
+        let Some(Turn { conversation: key, mut ticket, .. }) = self.turns.remove(&id) else {
+            return;
+        };
+        // Only the client's own window waits for it to read, so one that does not stalls no other.
+        ticket.conversation = None;
+        let Some(conversation) = self.conversations.get_mut(&key) else { return };
+        conversation.turns.retain(|turn| *turn != id);
+        let same_client = |turn| {
+            self.turns.get(turn).is_some_and(|t| t.ticket.outbox.same_channel(&ticket.outbox))
+        };
+        let done = !conversation.turns.iter().any(same_client);
+        self.actions.push(Action::Tell(ticket.outbox.clone(), Outgoing::Settled { ticket, done }));
+        if !conversation.turns.is_empty() {
+            return;
+        }
+        if conversation.threads.is_empty() {
+            self.conversations.remove(&key);
+        } else {
+            conversation.idle = Some((self.now, id));
+            self.idle.insert((self.now, id), key);
+        }
+    }
+
+    /// Forgets the conversations that have been idle too long, or that are too many.
+    fn expire(&mut self) {
+        let limits = self.table.limits;
+        while let Some((&(since, _), _)) = self.idle.first_key_value()
+            && (since + limits.idle_timeout <= self.now
+                || self.idle.len() > limits.max_idle_conversations)
+        {
+            let forgotten =
+                self.idle.pop_first().and_then(|(_, id)| self.conversations.remove(&id));
+            for thread in forgotten.into_iter().flat_map(|conversation| conversation.threads) {
+                self.threads.remove(&thread);
+            }
+        }
+    }
+
+    fn next_id(&mut self) -> u64 {
+        self.serial += 1;
+        self.serial
+    }
+}

@@ -1,0 +1,265 @@
+//! Where each call, reply and huh goes.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::{Action, Cause, Core, State, Thread, Work};
+use crate::exchange::{Ending, Posted};
+use crate::message::{Code, Huh, Kind, Message, Name, Payload, ThreadId};
+use crate::pipeline::Outcome;
+use crate::pump::client::Outgoing;
+use crate::pump::{Gather, Reply};
+
+impl Core {
+    /// One payload of a message from outside.
+    pub(super) fn admit(
+        &mut self,
+        turn: u64,
+        client: &Name,
+        outcome: Outcome,
+        rooms: &mut Vec<(Name, OwnedSemaphorePermit)>,
+    ) {
+        let cause = Cause { turn, hops: 0, retries: 0 };
+        match outcome {
+            Outcome::Call { .. } if self.draining => {
+                self.refuse(
+                    None,
+                    cause,
+                    Huh::new(Code::Cancelled, "the organism is shutting down").retryable(true),
+                );
+            }
+            Outcome::Call { to, payload } => {
+                let room = rooms.pop_if(|(name, _)| *name == to).or_else(|| {
+                    rooms.iter().position(|(name, _)| *name == to).map(|at| rooms.swap_remove(at))
+                });
+                let message = self.message(Kind::Call, client.clone(), to, payload);
+                self.call(None, cause, message, room.map(|(_, room)| room));
+            }
+            Outcome::Refused(huh) => self.refuse(None, cause, huh),
+            Outcome::Reply(_) => unreachable!(
+                "a sender outside has no caller, so nothing it sends is read as a reply"
+            ),
+        }
+    }
+
+    /// Sends on what the handler of thread `id` put out, in the order it was written.
+    pub(super) fn emit(&mut self, id: ThreadId, cause: Cause, outcomes: Vec<Outcome>) {
+        let Some(thread) = self.threads.get(&id) else { return };
+        let (from, parent, retries) =
+            (thread.listener.clone(), thread.parent, thread.caller_retries);
+        for outcome in outcomes {
+            match outcome {
+                Outcome::Call { to, payload } => {
+                    let message = self.message(Kind::Call, from.clone(), to, payload);
+                    self.remember(id, &message);
+                    self.call(Some(id), cause, message, None);
+                }
+                Outcome::Reply(payload) => {
+                    let message = self.message(Kind::Reply, from.clone(), from.clone(), payload);
+                    let sent = self.answer(parent, Cause { retries, ..cause }, message);
+                    sent.inspect(|message| self.remember(id, message));
+                }
+                Outcome::Refused(huh) => self.refuse(Some(id), cause, huh),
+            }
+        }
+    }
+
+    /// Sends a huh to the caller of thread `id`.
+    pub(super) fn fail(&mut self, id: ThreadId, cause: Cause, huh: Payload) {
+        let Some(thread) = self.threads.get(&id) else { return };
+        let (parent, retries) = (thread.parent, thread.caller_retries);
+        let message = self.message(Kind::Huh, self.system.clone(), self.system.clone(), huh);
+        self.answer(parent, Cause { retries, ..cause }, message);
+    }
+
+    /// Sends a huh to a thread, or with `None` to the client.
+    pub(super) fn refuse(&mut self, to: Option<ThreadId>, cause: Cause, huh: Huh) {
+        let message = self.message(
+            Kind::Huh,
+            self.system.clone(),
+            self.system.clone(),
+            Payload::from_huh(huh),
+        );
+        self.answer(to, cause, message);
+    }
+
+    pub(super) fn remember(&mut self, id: ThreadId, message: &Message) {
+        if let Some(thread) = self.threads.get_mut(&id).filter(|thread| thread.gather.is_some()) {
+            Arc::make_mut(thread.history.get_or_insert_default()).push(message.clone());
+        }
+    }
+
+    fn call(
+        &mut self,
+        caller: Option<ThreadId>,
+        cause: Cause,
+        message: Message,
+        room: Option<OwnedSemaphorePermit>,
+    ) {
+        let Some(conversation) = self.turns.get(&cause.turn).map(|turn| turn.conversation) else {
+            return;
+        };
+        // Work that is under way never waits for room, or a cycle of full queues would deadlock.
+        if caller.is_some() && self.backlog >= self.table.limits.max_backlog {
+            self.post(&message, conversation, conversation, Some(Ending::Answered));
+            let huh = Huh::new(Code::Limit, "too many messages are waiting (max_backlog)")
+                .retryable(true);
+            return self.refuse(caller, cause, huh);
+        }
+        if !self.may_deliver(cause, conversation, &message) {
+            return;
+        }
+        let id = match caller {
+            Some(_) => ThreadId::random(),
+            None => self.secret.derive((conversation, &*message.to)),
+        };
+        if let std::collections::hash_map::Entry::Vacant(vacant) = self.threads.entry(id) {
+            vacant.insert(Thread {
+                conversation,
+                parent: caller,
+                listener: message.to.clone(),
+                gather: None,
+                caller_retries: cause.retries,
+                calls: VecDeque::with_capacity(1),
+                replies: VecDeque::new(),
+                children: foldhash::HashSet::default(),
+                history: None,
+                state: State::Waiting,
+            });
+            match caller.and_then(|caller| self.threads.get_mut(&caller)) {
+                Some(parent) => drop(parent.children.insert(id)),
+                None => self
+                    .conversations
+                    .get_mut(&conversation)
+                    .into_iter()
+                    .for_each(|c| c.threads.push(id)),
+            }
+        }
+        self.enqueue(id, Work { message, cause: Cause { retries: 0, ..cause }, room });
+    }
+
+    /// Takes a reply or a huh to thread `to`, or on up to the first that wants it, or to the client.
+    /// `cause.retries` is how many huhs in a row `to` had had when it sent what is being answered.
+    fn answer(
+        &mut self,
+        mut to: Option<ThreadId>,
+        mut cause: Cause,
+        mut message: Message,
+    ) -> Option<Message> {
+        let conversation = self.turns.get(&cause.turn)?.conversation;
+        while let Some((id, thread)) = to.and_then(|id| Some((id, self.threads.get(&id)?))) {
+            let retries = if message.kind == Kind::Huh { cause.retries + 1 } else { 0 };
+            // Past its retries a handler is skipped, so that huhs cannot go back and forth forever.
+            let patience =
+                || self.table.get(&thread.listener).map_or(0, |listener| listener.max_retries);
+            if thread.gather.is_none() || (retries > 0 && retries > patience()) {
+                (to, cause.retries) = (thread.parent, thread.caller_retries);
+                continue;
+            }
+            message.to = thread.listener.clone();
+            if self.may_deliver(cause, conversation, &message) {
+                self.enqueue(
+                    id,
+                    Work {
+                        message: message.clone(),
+                        cause: Cause { retries, ..cause },
+                        room: None,
+                    },
+                );
+            }
+            return Some(message);
+        }
+        let ticket = &self.turns.get(&cause.turn)?.ticket;
+        message.to = ticket.client.clone();
+        let (outbox, thread, form) = (ticket.outbox.clone(), ticket.label.clone(), ticket.form);
+        if outbox.is_closed() {
+            self.dead_letter(&message, conversation, "its client has gone");
+        } else {
+            self.post(&message, conversation, conversation, Some(Ending::Delivered));
+            self.actions.push(Action::Tell(
+                outbox,
+                Outgoing::Reply(Reply { thread, form, message: message.clone() }),
+            ));
+        }
+        Some(message)
+    }
+
+    /// Applies the limits that end a runaway conversation. Their huh goes straight to the client,
+    /// once: any handler on the way might only answer it with more messages.
+    fn may_deliver(&mut self, cause: Cause, conversation: ThreadId, message: &Message) -> bool {
+        let limits = &self.table.limits;
+        let Some(turn) = self.turns.get_mut(&cause.turn) else { return false };
+        let error = if cause.hops >= limits.max_hops {
+            format!("a chain of messages grew longer than {} (max_hops)", limits.max_hops)
+        } else if turn.deliveries >= limits.max_fanout {
+            format!(
+                "the conversation caused more than {} deliveries (max_fanout)",
+                limits.max_fanout
+            )
+        } else {
+            turn.deliveries += 1;
+            return true;
+        };
+        if std::mem::replace(&mut turn.warned, true) {
+            self.dead_letter(message, conversation, &error);
+        } else {
+            self.post(message, conversation, conversation, Some(Ending::Answered));
+            self.refuse(None, cause, Huh::new(Code::Limit, error));
+        }
+        false
+    }
+
+    fn enqueue(&mut self, id: ThreadId, mut work: Work) {
+        let Some((thread, turn)) = self.threads.get(&id).zip(self.turns.get_mut(&work.cause.turn))
+        else {
+            return;
+        };
+        turn.open += 1;
+        work.cause.hops += 1;
+        self.backlog += 1;
+        self.stations.entry(thread.listener.clone()).or_default().queued += 1;
+        self.post(&work.message, thread.conversation, id, None);
+        let Some(thread) = self.threads.get_mut(&id) else { return };
+        match work.message.kind {
+            Kind::Call => thread.calls.push_back(work),
+            // A reply goes ahead of huhs when only the first reply is wanted.
+            Kind::Reply if thread.gather == Some(Gather::First) => {
+                let place =
+                    thread.replies.partition_point(|queued| queued.message.kind == Kind::Reply);
+                thread.replies.insert(place, work);
+            }
+            _ => thread.replies.push_back(work),
+        }
+        self.wake(id);
+    }
+
+    fn message(&mut self, kind: Kind, from: Name, to: Name, payload: Payload) -> Message {
+        for repair in payload.repairs() {
+            *self.repairs.entry(repair.kind).or_default() += 1;
+        }
+        Message { id: self.next_id(), kind, from, to, payload }
+    }
+
+    fn post(
+        &mut self,
+        message: &Message,
+        conversation: ThreadId,
+        thread: ThreadId,
+        ending: Option<Ending>,
+    ) {
+        self.steps.posted.push(Posted {
+            message: message.clone(),
+            conversation,
+            thread,
+            at: self.wall,
+        });
+        self.steps.ended.extend(ending.map(|ending| (message.id, ending)));
+    }
+
+    fn dead_letter(&mut self, message: &Message, conversation: ThreadId, why: &str) {
+        crate::pump::client::log_dead_letter(message, why);
+        self.post(message, conversation, conversation, Some(Ending::DeadLetter));
+    }
+}

@@ -1,0 +1,249 @@
+//! Which thread runs next, and what follows when it has run.
+
+use std::sync::Arc;
+
+use super::{Action, Core, State, Station, Thread, Work};
+use crate::exchange::Ending;
+use crate::message::{Code, Huh, Kind, Message, Name, Payload, ThreadId};
+use crate::pipeline::Outcome;
+use crate::pump::{Delivery, Gather, Limits, Table};
+
+impl Core {
+    /// Applies the deadlines that have passed, then starts all that may start.
+    pub(in crate::pump) fn advance(&mut self) {
+        while let Some((&(deadline, run), &id)) = self.deadlines.first_key_value()
+            && deadline <= self.now
+        {
+            let listener = self.threads.get(&id).map_or("", |thread| &thread.listener);
+            let timeout = self
+                .table
+                .get(listener)
+                .map(|listener| humantime::format_duration(listener.timeout));
+            let within =
+                timeout.map_or("in time".to_owned(), |timeout| format!("within {timeout}"));
+            let huh = Huh::new(Code::Timeout, format!("{listener} did not finish {within}"));
+            self.deadlines.pop_first();
+            self.actions.push(Action::Abort { run });
+            self.finish(id, run, Err(huh));
+        }
+        while self.running() < self.table.limits.max_concurrent
+            && let Some(name) = self.runnable.pop_front()
+        {
+            let Some(station) = self.stations.get_mut(&name) else { continue };
+            station.runnable = false;
+            if let Some(id) = station.has_slot().then(|| station.ready.pop()).flatten() {
+                self.start(id);
+            }
+            self.offer(&name);
+        }
+        self.expire();
+    }
+
+    /// Swaps the routing table. Running work keeps the handler that it has.
+    pub(in crate::pump) fn reload(&mut self, table: Arc<Table>) {
+        for listener in table.listeners() {
+            self.stations.entry(listener.name().clone()).or_default();
+        }
+        for name in self.stations.keys().cloned().collect::<Vec<_>>() {
+            self.stations.entry(name.clone()).or_default().listener = table.get(&name).cloned();
+            self.offer(&name);
+        }
+        self.table = table;
+    }
+
+    /// The end of a handler's run. One that was cancelled or timed out meanwhile is ignored.
+    pub(in crate::pump) fn finish(
+        &mut self,
+        id: ThreadId,
+        run: u64,
+        result: Result<Vec<Outcome>, Huh>,
+    ) {
+        let Some(thread) = self.threads.get_mut(&id) else { return };
+        let State::Running { run: current, deadline, work } = &mut thread.state else { return };
+        if *current != run {
+            return;
+        }
+        // The thread counts as running until its output is routed, so that nothing frees it.
+        let (work, name) = (std::mem::take(work), thread.listener.clone());
+        self.deadlines.remove(&(*deadline, run));
+        let station = self.stations.entry(name.clone()).or_default();
+        station.running -= 1;
+        station.handled += 1;
+        station.failed += u64::from(result.is_err());
+        self.offer(&name);
+        self.conclude(id, work, result);
+    }
+
+    /// Queues thread `id` if it has something to do, and frees it if nothing is left in or under it.
+    pub(super) fn wake(&mut self, mut id: ThreadId) {
+        while let Some(thread) =
+            self.threads.get_mut(&id).filter(|t| matches!(t.state, State::Waiting))
+        {
+            if thread.has_work() {
+                thread.state = State::Ready;
+                let name = thread.listener.clone();
+                self.stations.entry(name.clone()).or_default().ready.push(thread.conversation, id);
+                return self.offer(&name);
+            }
+            // A first thread with a history stays, because the client may continue it.
+            if !thread.children.is_empty() || (thread.parent.is_none() && thread.history.is_some())
+            {
+                return;
+            }
+            match self.detach(id).and_then(|thread| thread.parent) {
+                Some(parent) => id = parent,
+                None => return,
+            }
+        }
+    }
+
+    /// Takes a thread out of the tree.
+    pub(super) fn detach(&mut self, id: ThreadId) -> Option<Thread> {
+        let thread = self.threads.remove(&id)?;
+        match thread.parent {
+            Some(parent) => {
+                drop(self.threads.get_mut(&parent).map(|parent| parent.children.remove(&id)))
+            }
+            None => {
+                let conversation = self.conversations.get_mut(&thread.conversation);
+                conversation.into_iter().for_each(|c| c.threads.retain(|first| *first != id));
+            }
+        }
+        Some(thread)
+    }
+
+    /// Lists a station as runnable if it is, and drops it if it is of no more use.
+    pub(super) fn offer(&mut self, name: &Name) {
+        let Some(station) = self.stations.get_mut(name).filter(|station| !station.runnable) else {
+            return;
+        };
+        if !station.ready.is_empty() && station.has_slot() {
+            station.runnable = true;
+            self.runnable.push_back(name.clone());
+        } else if station.listener.is_none() && station.queued + station.running == 0 {
+            self.stations.remove(name);
+        }
+    }
+
+    pub(super) fn end(&mut self, work: Work, ending: Ending) {
+        self.backlog -= 1;
+        self.steps.ended.push((work.message.id, ending));
+        self.release(work.cause.turn);
+    }
+
+    pub(super) fn running(&self) -> usize {
+        self.deadlines.len()
+    }
+
+    fn start(&mut self, id: ThreadId) {
+        let run = self.next_id();
+        self.cancel_losers(id);
+        let Some(thread) = self.threads.get_mut(&id) else { return };
+        let mut work = thread.take_work();
+        work.iter_mut().for_each(|work| work.room = None);
+        let station = self.stations.entry(thread.listener.clone()).or_default();
+        station.queued -= work.len();
+        let Some(((last, earlier), listener)) = work.split_last().zip(station.listener.clone())
+        else {
+            let huh = Huh::new(
+                Code::NoRoute,
+                format!("{} was removed while this waited for it", thread.listener),
+            );
+            thread.state = State::Running { run, deadline: self.now, work: Vec::new() };
+            return self.conclude(id, work, Err(huh));
+        };
+        if last.message.kind == Kind::Call {
+            thread.gather = listener.gather;
+            thread.history.take_if(|_| listener.gather.is_none());
+            thread.history.iter_mut().for_each(|history| trim(history, &self.table.limits));
+        }
+        for gathered in earlier {
+            Arc::make_mut(thread.history.get_or_insert_default()).push(gathered.message.clone());
+        }
+        let deadline = self.now + listener.timeout;
+        let delivery = Delivery {
+            message: last.message.clone(),
+            thread: id,
+            history: thread.history.clone(),
+            open_calls: thread.children.len() + thread.replies.len(),
+            deadline,
+            table: self.table.clone(),
+        };
+        station.running += 1;
+        thread.state = State::Running { run, deadline, work };
+        self.deadlines.insert((deadline, run), id);
+        self.actions.push(Action::Start { run, listener, delivery });
+    }
+
+    /// One atomic step: these deliveries end, and what follows from them is posted.
+    fn conclude(&mut self, id: ThreadId, work: Vec<Work>, result: Result<Vec<Outcome>, Huh>) {
+        let ending = if result.is_ok() { Ending::Delivered } else { Ending::Answered };
+        if let Some(last) = work.last() {
+            let mut cause = last.cause;
+            for gathered in &work {
+                (cause.hops, cause.retries) = (
+                    cause.hops.max(gathered.cause.hops),
+                    cause.retries.max(gathered.cause.retries),
+                );
+            }
+            self.remember(id, &last.message);
+            match result {
+                // A huh to which the handler has nothing to say passes up to its caller.
+                Ok(outcomes) if outcomes.is_empty() => {
+                    let huhs = work.iter().filter(|work| work.message.kind == Kind::Huh);
+                    huhs.for_each(|work| self.fail(id, cause, work.message.payload.clone()));
+                }
+                Ok(outcomes) => self.emit(id, cause, outcomes),
+                Err(huh) => self.fail(id, cause, Payload::from_huh(huh)),
+            }
+        }
+        self.threads.get_mut(&id).into_iter().for_each(|thread| thread.state = State::Waiting);
+        self.wake(id);
+        work.into_iter().for_each(|work| self.end(work, ending));
+    }
+}
+
+impl Station {
+    /// A removed listener always has a slot, in which its work is refused.
+    fn has_slot(&self) -> bool {
+        self.listener.as_ref().is_none_or(|listener| self.running < listener.max_concurrent)
+    }
+}
+
+impl Thread {
+    fn has_work(&self) -> bool {
+        let settled = self.children.is_empty();
+        match (self.gather, self.replies.front()) {
+            (Some(Gather::All), Some(_)) => settled,
+            (Some(Gather::First), Some(first)) => settled || first.message.kind == Kind::Reply,
+            (_, Some(_)) => true,
+            // The next call waits until the last is settled, so that replies cannot be mixed up.
+            (gather, None) => !self.calls.is_empty() && (settled || gather.is_none()),
+        }
+    }
+
+    fn take_work(&mut self) -> Vec<Work> {
+        match self.gather {
+            _ if self.replies.is_empty() => self.calls.pop_front().into_iter().collect(),
+            Some(Gather::All | Gather::First) => self.replies.drain(..).collect(),
+            _ => self.replies.pop_front().into_iter().collect(),
+        }
+    }
+}
+
+/// Forgets the oldest exchanges, each a call with all that followed it, until the rest fit.
+fn trim(history: &mut Arc<Vec<Message>>, limits: &Limits) {
+    let mut bytes = 0;
+    let fitting = history.iter().rev().take(limits.max_history).take_while(|message| {
+        bytes += message.payload.xml().len();
+        bytes <= limits.text.max_message_bytes
+    });
+    let oldest = history.len() - fitting.count();
+    if oldest > 0 {
+        // The first message of all is the caller's, and every exchange begins with one like it.
+        let begins =
+            |message: &Message| message.kind == Kind::Call && message.from == history[0].from;
+        let cut = history[oldest..].iter().position(begins).map_or(history.len(), |at| oldest + at);
+        Arc::make_mut(history).drain(..cut);
+    }
+}

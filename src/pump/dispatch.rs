@@ -1,0 +1,130 @@
+//! Delivers one message and checks what comes back. There is no state and no loop over messages here.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use serde_json::Value;
+
+use super::handler::Part;
+use super::{Delivery, Listener, Table};
+use crate::message::{self, Code, Huh, Kind, Payload};
+use crate::pipeline::{Outcome, Pipeline, Sender};
+use crate::xml;
+
+/// The checked output of `listener`'s handler for one delivery, or why the handler failed.
+pub(super) async fn dispatch(
+    listener: Arc<Listener>,
+    mut delivery: Delivery,
+) -> Result<Vec<Outcome>, Huh> {
+    let work = async move {
+        let table = delivery.table.clone();
+        let checked_by = delivery.payload().contract();
+        // A reload may have changed the contract while the call was queued.
+        if delivery.message.kind == Kind::Call
+            && checked_by.is_some_and(|c| !Arc::ptr_eq(c, &listener.pipeline.contract))
+        {
+            delivery.message.payload =
+                listener.pipeline.check(delivery.payload().xml(), &table.limits.text)?;
+        }
+        let parts = listener.handler.handle(delivery).await?.parts;
+        let size = parts.iter().map(|part| {
+            if let Part::Xml(text) | Part::Element(text) = part { text.len() } else { 0 }
+        });
+        sized(size.sum(), move || check(parts, &listener, &table)).await
+    };
+    AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|panic| {
+        let text = panic
+            .downcast_ref::<String>()
+            .map(String::as_str)
+            .or(panic.downcast_ref::<&str>().copied());
+        Err(Huh::failed(format!("the handler panicked: {}", text.unwrap_or("no message"))))
+    })
+}
+
+/// Runs `work` on `bytes` of text: here if it is little, and off the async threads if it is much.
+pub(super) async fn sized<T: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> T {
+    if bytes < LARGE {
+        return work();
+    }
+    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
+        Ok(result) => result,
+        Err(Ok(panic)) => std::panic::resume_unwind(panic),
+        // The runtime is shutting down, and will drop this task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+/// About a millisecond of checking.
+pub(super) const LARGE: usize = 64 << 10;
+
+fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Outcome>, Huh> {
+    let sender = table.sender_for(listener);
+    if parts.len() > sender.limits.max_payloads {
+        return Err(sender.limits.too_many());
+    }
+    let mut outcomes = Vec::with_capacity(parts.len());
+    for part in parts {
+        let outcome = match part {
+            Part::Xml(text) => {
+                let found = sender.extract(&text);
+                if found.is_empty() && !xml::is_blank(&text) {
+                    let output = xml::printable(&xml::clip(text.trim(), 200)).into_owned();
+                    tracing::warn!(
+                        listener = &**listener.name(),
+                        output,
+                        "no payload in the output; for plain text, set io: text"
+                    );
+                }
+                outcomes.extend(found.into_iter().map(|found| found.outcome));
+                continue;
+            }
+            Part::Element(text) => {
+                let root = xml::local_part(&text[1..xml::name_end(&text, 1)]);
+                reply(listener, sender, Some(root), |pipeline| pipeline.check(&text, sender.limits))
+            }
+            Part::Reply { root, value } => reply(listener, sender, root.as_deref(), |pipeline| {
+                pipeline.check_json(&value, sender.limits)
+            }),
+            Part::Call { to, value } => call(sender, &to, &value),
+            Part::Failed(huh) => return Err(huh),
+        };
+        outcomes.push(outcome.unwrap_or_else(Outcome::Refused));
+    }
+    Ok(outcomes)
+}
+
+fn call(sender: Sender<'_>, to: &str, value: &Value) -> Result<Outcome, Huh> {
+    let pipeline = sender.named(to)?;
+    Ok(Outcome::Call {
+        to: pipeline.name.clone(),
+        payload: pipeline.check_json(value, sender.limits)?,
+    })
+}
+
+/// Checks a reply against each type that it may be, and keeps the first type's complaint.
+fn reply(
+    listener: &Listener,
+    sender: Sender<'_>,
+    root: Option<&str>,
+    check: impl Fn(&Pipeline) -> Result<Payload, Huh>,
+) -> Result<Outcome, Huh> {
+    let mut refusal = None;
+    for pipeline in
+        listener.returns.iter().filter(|p| root.is_none_or(|root| p.contract.root() == root))
+    {
+        match check(pipeline) {
+            Ok(payload) => return Ok(Outcome::Reply(payload)),
+            Err(huh) => refusal = refusal.or(Some(huh)),
+        }
+    }
+    let root = root.unwrap_or("result");
+    if listener.returns.is_empty() && xml::is_name(root) && !message::is_reserved(root) {
+        return check(&Pipeline::open(root)).map(Outcome::Reply);
+    }
+    let error = || format!("<{root}> is not a reply that {} returns", listener.name());
+    Err(refusal.unwrap_or_else(|| sender.unknown(Code::NoRoute, root, error())))
+}

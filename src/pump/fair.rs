@@ -1,0 +1,51 @@
+//! A queue that gives each conversation a turn, however much any one of them has waiting.
+
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+
+use crate::message::ThreadId;
+
+#[derive(Default)]
+pub(super) struct FairQueue {
+    /// The conversations that have something waiting, in the order of their next turn.
+    turns: VecDeque<ThreadId>,
+    /// The first thread stands apart, so that the usual single one needs no allocation.
+    lanes: foldhash::HashMap<ThreadId, (ThreadId, VecDeque<ThreadId>)>,
+}
+
+impl FairQueue {
+    pub fn is_empty(&self) -> bool {
+        self.turns.is_empty()
+    }
+
+    pub fn push(&mut self, conversation: ThreadId, thread: ThreadId) {
+        match self.lanes.entry(conversation) {
+            Entry::Occupied(lane) => lane.into_mut().1.push_back(thread),
+            Entry::Vacant(lane) => {
+                lane.insert((thread, VecDeque::new()));
+                self.turns.push_back(conversation);
+            }
+        }
+    }
+
+    pub fn pop(&mut self) -> Option<ThreadId> {
+        let conversation = self.turns.pop_front()?;
+        let (first, mut rest) = self.lanes.remove(&conversation)?;
+        if let Some(next) = rest.pop_front() {
+            self.lanes.insert(conversation, (next, rest));
+            self.turns.push_back(conversation);
+        }
+        Some(first)
+    }
+
+    /// Takes out those of a conversation's threads that `keep` refuses.
+    pub fn retain(&mut self, conversation: ThreadId, keep: impl Fn(&ThreadId) -> bool) {
+        let Some((first, mut threads)) = self.lanes.remove(&conversation) else { return };
+        threads.push_front(first);
+        threads.retain(keep);
+        match threads.pop_front() {
+            Some(first) => drop(self.lanes.insert(conversation, (first, threads))),
+            None => self.turns.retain(|waiting| *waiting != conversation),
+        }
+    }
+}

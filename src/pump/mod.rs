@@ -1,0 +1,19 @@
+//! The pump: it routes, schedules and dispatches, and knows one [`Handler`] trait.
+//!
+//! One task owns all the bookkeeping ([`core`]) and takes events in batches ([`driver`]).
+//! Everything that reads or writes XML happens outside it, in the senders' and handlers' tasks.
+
+mod client;
+mod core;
+mod dispatch;
+mod driver;
+mod fair;
+mod handler;
+mod table;
+
+pub use self::core::Status;
+pub(crate) use client::Caller;
+pub use client::{Client, Event, Events, Reply};
+pub(crate) use driver::Pump;
+pub use handler::{Delivery, Handler, Output};
+pub(crate) use table::{Gather, Limits, Listener, Table};

@@ -1,0 +1,144 @@
+//! The routing table: an immutable snapshot of who listens, which a reload replaces whole.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use tokio::sync::Semaphore;
+
+use super::Handler;
+use crate::message::{BOOT, Name};
+use crate::pipeline::{self, Directory, Pipeline, Replies, Sender, Visibility};
+
+/// A name, a contract and a handler, with the terms on which the pump calls it.
+pub(crate) struct Listener {
+    pub pipeline: Arc<Pipeline>,
+    pub handler: Arc<dyn Handler>,
+    /// How the handler is configured, such as `exec` or `calculator.add`.
+    pub kind: String,
+    pub description: Option<String>,
+    pub sees: Visibility,
+    /// If empty, any reply is accepted.
+    pub returns: Vec<Arc<Pipeline>>,
+    /// When replies wake it. If `None`, they pass up to its caller.
+    pub gather: Option<Gather>,
+    /// How many huhs in a row it is given before they pass up to its caller.
+    pub max_retries: u32,
+    pub timeout: Duration,
+    pub max_concurrent: usize,
+    /// Places in its queue for messages from outside.
+    pub room: Arc<Semaphore>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Gather {
+    Each,
+    /// On the first reply, which cancels the other open calls.
+    First,
+    /// Once, when no call is open any more.
+    All,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Limits {
+    pub text: pipeline::Limits,
+    /// The longest chain of deliveries that one message from outside may start.
+    pub max_hops: usize,
+    /// How many deliveries in all one message from outside may cause.
+    pub max_fanout: usize,
+    pub max_concurrent: usize,
+    /// How many messages from outside may wait for one listener.
+    pub max_queue: usize,
+    /// How many deliveries may be open in the whole organism before calls are refused.
+    pub max_backlog: usize,
+    /// How many messages from outside may be in progress.
+    pub max_conversations: usize,
+    pub max_idle_conversations: usize,
+    pub idle_timeout: Duration,
+    /// How many messages of finished exchanges a thread remembers.
+    pub max_history: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            text: pipeline::Limits::default(),
+            max_hops: 256,
+            max_fanout: 10_000,
+            max_concurrent: 16_384,
+            max_queue: 1024,
+            max_backlog: 262_144,
+            max_conversations: 131_072,
+            max_idle_conversations: 10_000,
+            idle_timeout: Duration::from_secs(30 * 60),
+            max_history: 256,
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Table {
+    pub limits: Limits,
+    /// In the order of the configuration.
+    listeners: Vec<Arc<Listener>>,
+    by_name: HashMap<Name, Arc<Listener>>,
+    directory: Directory,
+}
+
+impl Table {
+    pub fn new(listeners: Vec<Arc<Listener>>, limits: Limits) -> Self {
+        let mut table = Self { limits, ..Self::default() };
+        for listener in &listeners {
+            table.by_name.insert(listener.name().clone(), listener.clone());
+            // Only the system sends `<boot/>`, so those who wait for it have no address.
+            if !listener.boots() {
+                table.directory.add(listener.pipeline.clone());
+            }
+        }
+        Self { listeners, ..table }
+    }
+
+    pub fn listeners(&self) -> &[Arc<Listener>] {
+        &self.listeners
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Arc<Listener>> {
+        self.by_name.get(name)
+    }
+
+    pub fn sender<'a>(&'a self, sees: &'a Visibility, replies: Replies<'a>) -> Sender<'a> {
+        Sender { directory: &self.directory, sees, replies, limits: &self.limits.text }
+    }
+
+    pub fn sender_for<'a>(&'a self, listener: &'a Listener) -> Sender<'a> {
+        let declared = !listener.returns.is_empty();
+        self.sender(
+            &listener.sees,
+            if declared { Replies::Only(&listener.returns) } else { Replies::Any },
+        )
+    }
+}
+
+impl Listener {
+    pub fn name(&self) -> &Name {
+        &self.pipeline.name
+    }
+
+    /// What it does and how to call it, for a prompt or a help screen.
+    pub fn describe(&self) -> String {
+        let contract = &self.pipeline.contract;
+        let about = self.description.as_ref().map_or(String::new(), |text| format!(" {text}"));
+        let mut out =
+            format!("{} takes <{}>.{about}\n{}", self.name(), contract.root(), contract.describe());
+        let replies: Vec<_> =
+            self.returns.iter().map(|reply| format!("<{}>", reply.contract.root())).collect();
+        out.extend(
+            (!replies.is_empty()).then(|| format!("Replies with {}.\n", replies.join(" or "))),
+        );
+        out
+    }
+
+    pub fn boots(&self) -> bool {
+        self.pipeline.contract.root() == BOOT
+    }
+}

@@ -1,0 +1,64 @@
+//! Exclusive XML Canonicalization 1.0, without comments.
+
+use super::escape::{push_attribute, push_text};
+use super::tree::{ElementRef, Node};
+
+/// The canonical form of an element and all in it.
+pub(crate) fn canonicalize(root: ElementRef<'_>, capacity: usize) -> String {
+    let mut writer = Writer { out: String::with_capacity(capacity), declared: Vec::new() };
+    writer.element(root);
+    writer.out
+}
+
+struct Writer<'d> {
+    out: String,
+    /// The declarations written on the open elements, outermost first.
+    declared: Vec<(&'d str, &'d str)>,
+}
+
+impl<'d> Writer<'d> {
+    // The recursion is as deep as the document, which the parser has bounded.
+    fn element(&mut self, element: ElementRef<'d>) {
+        let outer = self.declared.len();
+        self.out.push('<');
+        self.out.push_str(element.name());
+        self.declarations(element, outer);
+        for (_, attribute) in element.attributes() {
+            push_attribute(&mut self.out, attribute.name, &attribute.value);
+        }
+        self.out.push('>');
+        for content in element.content() {
+            match content {
+                (_, Some(child)) => self.element(child),
+                (Node::Text(text), _) => push_text(&mut self.out, text),
+                (Node::Instruction(text), _) => self.out.push_str(text),
+                (Node::Element(_), None) => {}
+            }
+        }
+        self.out.extend(["</", element.name(), ">"]);
+        self.declared.truncate(outer);
+    }
+
+    /// Declares the prefixes that this element uses and that no written ancestor has declared alike.
+    fn declarations(&mut self, element: ElementRef<'d>, outer: usize) {
+        let document = element.document;
+        let prefixed = element.attributes().filter(|(namespace, _)| !namespace.is_empty());
+        let kept = &document.kept[document.kept.partition_point(|(at, _)| *at < element.index)..];
+        let used = std::iter::once(element.element.binding)
+            .chain(prefixed.map(|(_, attribute)| attribute.binding))
+            .chain(kept.iter().take_while(|(at, _)| *at == element.index).map(|(_, kept)| *kept));
+        for (prefix, uri) in used.map(|binding| document.namespace(binding)) {
+            let current = self.declared.iter().rev().find(|(declared, _)| *declared == prefix);
+            if prefix != "xml" && current.map_or("", |(_, uri)| uri) != uri {
+                self.declared.push((prefix, uri));
+            }
+        }
+        self.declared[outer..].sort_unstable();
+        for (prefix, uri) in &self.declared[outer..] {
+            match *prefix {
+                "" => push_attribute(&mut self.out, "xmlns", uri),
+                _ => push_attribute(&mut self.out, &format!("xmlns:{prefix}"), uri),
+            }
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Writing text so that it stays text. The escapes are those of canonical XML.
+
+use std::borrow::Cow;
+
+use super::chars::is_allowed;
+
+pub(crate) fn push_text(out: &mut String, text: &str) {
+    push_escaped(out, text, |byte| match byte {
+        b'&' => Some("&amp;"),
+        b'<' => Some("&lt;"),
+        b'>' => Some("&gt;"),
+        b'\r' => Some("&#xD;"),
+        _ => None,
+    });
+}
+
+/// Writes ` name="value"`.
+pub(crate) fn push_attribute(out: &mut String, name: &str, value: &str) {
+    out.extend([" ", name, "=\""]);
+    push_escaped(out, value, |byte| match byte {
+        b'&' => Some("&amp;"),
+        b'<' => Some("&lt;"),
+        b'"' => Some("&quot;"),
+        b'\t' => Some("&#x9;"),
+        b'\n' => Some("&#xA;"),
+        b'\r' => Some("&#xD;"),
+        _ => None,
+    });
+    out.push('"');
+}
+
+/// Writes `<name>text</name>`.
+pub(crate) fn push_element(out: &mut String, name: &str, text: &str) {
+    out.extend(["<", name, ">"]);
+    push_text(out, text);
+    out.extend(["</", name, ">"]);
+}
+
+/// Spells out, as `\u{1b}`, the characters that XML cannot hold or that a terminal would obey.
+/// It changes the text, so it is for reports about a message, never for a payload.
+pub(crate) fn printable(text: &str) -> Cow<'_, str> {
+    let plain = |c: char| matches!(c, '\t' | '\n') || (is_allowed(c) && !c.is_control());
+    if text.chars().all(plain) {
+        return Cow::Borrowed(text);
+    }
+    let mut out = String::with_capacity(text.len() + 8);
+    for c in text.chars() {
+        if plain(c) {
+            out.push(c);
+        } else {
+            out.extend(c.escape_default());
+        }
+    }
+    Cow::Owned(out)
+}
+
+/// Cuts `text` to at most `max` bytes, the mark of the cut included.
+pub(crate) fn clip(text: &str, max: usize) -> Cow<'_, str> {
+    if text.len() <= max {
+        return Cow::Borrowed(text);
+    }
+    let kept = text.floor_char_boundary(max.saturating_sub('…'.len_utf8()));
+    Cow::Owned(format!("{}…", &text[..kept]))
+}
+
+fn push_escaped(out: &mut String, text: &str, escape: impl Fn(u8) -> Option<&'static str>) {
+    let mut written = 0;
+    for (at, byte) in text.bytes().enumerate() {
+        if let Some(replacement) = escape(byte) {
+            out.push_str(&text[written..at]);
+            out.push_str(replacement);
+            written = at + 1;
+        }
+    }
+    out.push_str(&text[written..]);
+}
