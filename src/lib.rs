@@ -50,6 +50,9 @@ mod handlers;
 mod config;
 mod organism;
 
+mod admin;
+mod bus;
+
 mod cli;
 
 pub use cli::main;

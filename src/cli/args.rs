@@ -74,6 +74,13 @@ pub(super) enum Command {
         /// The document [default: stdin]
         file: Option<PathBuf>,
     },
+    /// Write a key pair for the privileged channel: NAME.key and NAME.pub
+    Keygen {
+        /// The files' path, without the ending
+        name: PathBuf,
+    },
+    /// Look into a running organism, or change it
+    Admin(super::admin::AdminArguments),
     /// Print a completion script
     Completions {
         /// The shell that it is for
@@ -95,4 +102,13 @@ pub(super) struct SendArguments {
     /// Print one JSON object for each reply
     #[arg(long)]
     pub json: bool,
+    /// Send to the bus of a running organism, such as ws://127.0.0.1:8765
+    #[arg(long)]
+    pub url: Option<String>,
+    /// The client's token, for --url
+    #[arg(long, env = "XMLPUMP_TOKEN", hide_env_values = true)]
+    pub token: Option<String>,
+    /// The certificates to trust for a wss:// URL, in place of the system's
+    #[arg(long, value_name = "PEM", requires = "url")]
+    pub ca: Option<PathBuf>,
 }

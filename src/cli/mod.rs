@@ -1,9 +1,11 @@
 //! The command line: arguments in, printing out.
 
+mod admin;
 mod args;
 mod documents;
 mod logging;
 mod project;
+mod send;
 mod serve;
 mod signals;
 
@@ -30,7 +32,12 @@ pub fn main(builder: Builder) -> ExitCode {
     let load = || load(&builder, config.as_deref());
     let result = match command.unwrap_or(Command::Run) {
         Command::Run => load().and_then(serve::run),
-        Command::Send(send) => load().and_then(|organism| serve::send(organism, send)),
+        Command::Send(arguments) => match arguments.url.clone() {
+            Some(url) => send::remote(url, arguments),
+            None => load().and_then(|organism| send::local(organism, arguments)),
+        },
+        Command::Admin(arguments) => admin::run(arguments, config.as_deref()),
+        Command::Keygen { name } => project::keygen(&name),
         Command::Init { folder } => project::init(&folder),
         Command::Check => load().and_then(|organism| project::check(&organism)),
         Command::Schemas { out } => {

@@ -9,13 +9,17 @@ use tokio::sync::watch;
 use super::{Done, Failure};
 use crate::handlers::console;
 
-/// Completes at the first signal.
-#[derive(Clone)]
-pub(super) struct Stop(watch::Receiver<bool>);
+/// The wish to drain and end, which the first signal expresses.
+#[derive(Clone, Default)]
+pub(super) struct Stop(watch::Sender<bool>);
 
 impl Stop {
-    pub async fn asked(mut self) {
-        self.0.wait_for(|asked| *asked).await.ok();
+    pub fn ask(&self) {
+        self.0.send_replace(true);
+    }
+
+    pub async fn asked(&self) {
+        self.0.subscribe().wait_for(|asked| *asked).await.ok();
     }
 }
 
@@ -30,9 +34,9 @@ where
             (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
         // A closed terminal would otherwise end us and leave the children running.
         let mut hang_up = signal(SignalKind::hangup())?;
-        let (asked, stop) = watch::channel(false);
+        let stop = Stop::default();
         // On a task of its own, so that signals are heard even while it is stuck on a full pipe.
-        let mut work = tokio::spawn(work(Stop(stop)));
+        let mut work = tokio::spawn(work(stop.clone()));
         loop {
             tokio::select! {
                 result = &mut work => return result.map_err(io::Error::other)?,
@@ -40,7 +44,7 @@ where
                 _ = terminate.recv() => {}
                 _ = hang_up.recv() => {}
             }
-            if asked.send_replace(true) {
+            if stop.0.send_replace(true) {
                 return Err(Failure::Interrupted);
             }
             tracing::info!("finishing the work in progress; interrupt again to stop at once");

@@ -16,7 +16,7 @@ pub(crate) struct ListenerSettings {
     pub payload: PayloadSettings,
     /// `None` if it is at fault.
     pub handler: Option<At<handler::HandlerSettings>>,
-    pub tools: Option<Vec<At<String>>>,
+    pub tools: Tools,
     pub returns: Option<Vec<At<String>>>,
     pub gather: Option<Gather>,
     pub max_retries: u32,
@@ -24,6 +24,13 @@ pub(crate) struct ListenerSettings {
     pub timeout: Option<Duration>,
     pub max_concurrent: Option<usize>,
     pub max_queue: Option<usize>,
+}
+
+/// The listeners that a listener or a client sees.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Tools {
+    pub all: bool,
+    pub names: Vec<At<String>>,
 }
 
 /// What a listener and a type both say about their payload.
@@ -64,7 +71,7 @@ pub(super) fn read(item: Item<'_>, place: &Place) -> Option<ListenerSettings> {
         root_tag,
         payload: payload(&mut section, place),
         handler: handler::read(&mut section, place),
-        tools: section.get("tools").map(Item::names),
+        tools: section.get("tools").map(tools).unwrap_or_default(),
         returns: section.get("returns").map(Item::names),
         gather: (on_reply == Some(true)).then(|| gather.unwrap_or(Gather::Each)),
         max_retries: section.get("max_retries").and_then(|item| item.number(0..=100)).unwrap_or(3)
@@ -76,6 +83,12 @@ pub(super) fn read(item: Item<'_>, place: &Place) -> Option<ListenerSettings> {
     };
     settings.name = name?;
     Some(settings)
+}
+
+pub(super) fn tools(item: Item<'_>) -> Tools {
+    let all =
+        matches!(&item.node.value, super::yaml::Value::Scalar { text, .. } if &**text == "all");
+    Tools { all, names: if all { Vec::new() } else { item.names() } }
 }
 
 pub(super) fn gather(item: Item<'_>) -> Option<Gather> {
@@ -91,7 +104,7 @@ pub(super) fn name(item: Item<'_>) -> Option<At<String>> {
             "\"{name}\" must be 1 to 128 letters, digits, -, _ or ., and not start with a dot"
         ));
     }
-    if RESERVED_NAMES.contains(&name) {
+    if RESERVED_NAMES.contains(&name) || message::is_introspection(name) {
         return item.fault(format!("\"{name}\" is reserved"));
     }
     item.located()

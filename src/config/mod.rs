@@ -3,16 +3,19 @@
 mod fields;
 mod handler;
 mod listener;
+mod ports;
 mod reader;
 mod yaml;
 
 use std::path::PathBuf;
 
 pub(crate) use handler::HandlerSettings;
-pub(crate) use listener::{ListenerSettings, PayloadSettings, SchemaSettings};
+pub(crate) use listener::{ListenerSettings, PayloadSettings, SchemaSettings, Tools};
+pub(crate) use ports::{Address, AdminSettings, BusSettings};
 pub(crate) use reader::{At, Faults};
 
 use self::reader::Item;
+use crate::handlers::introspection::{Policies, Policy};
 use crate::pump::Limits;
 
 #[derive(Debug, Clone, Default)]
@@ -21,6 +24,9 @@ pub(crate) struct Settings {
     pub types: Vec<(At<String>, PayloadSettings)>,
     pub listeners: Vec<ListenerSettings>,
     pub limits: Limits,
+    pub meta: Policies,
+    pub bus: Option<BusSettings>,
+    pub admin: Option<AdminSettings>,
 }
 
 /// Where a configuration is read: the folder that its paths start from, and its environment.
@@ -32,6 +38,11 @@ pub(crate) struct Place {
 impl Place {
     pub fn new(folder: PathBuf) -> Self {
         Self { folder }
+    }
+
+    /// A file in the folder where a running organism keeps its own.
+    pub fn state(&self, file: &str) -> PathBuf {
+        self.folder.join(".xmlpump").join(file)
     }
 
     pub fn variable(&self, name: &str) -> Option<String> {
@@ -75,7 +86,43 @@ pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
             .filter_map(|item| listener::read(item, place))
             .collect(),
         limits: top.get("limits").and_then(limits).unwrap_or_default(),
+        meta: top.get("meta").and_then(meta).unwrap_or_default(),
+        bus: top.get("bus").and_then(|item| ports::bus(item, place)),
+        admin: top.get("admin").and_then(|item| ports::admin(item, place)),
     }
+}
+
+/// Reads one listener: a mapping, or a list that holds just one.
+pub(crate) fn read_listener(
+    text: &str,
+    place: &Place,
+    faults: &Faults,
+) -> Option<ListenerSettings> {
+    let node = yaml::parse(text).map_err(|(line, fault)| faults.add(line, fault)).ok()?;
+    let item = Item { key: "a listener", node: &node, faults };
+    let only = item.is_list().then(|| item.list()).filter(|items| items.len() == 1);
+    listener::read(only.map_or(item, |items| items[0]), place)
+}
+
+fn meta(item: Item<'_>) -> Option<Policies> {
+    let mut section = item.section()?;
+    let mut policy = |key| {
+        section.get(key)?.choice(&[
+            ("all", Policy::All),
+            ("admin", Policy::Admin),
+            ("none", Policy::None),
+        ])
+    };
+    let (list, schema) = (
+        policy("allow_list_capabilities").unwrap_or_default(),
+        policy("allow_schema_requests").unwrap_or_default(),
+    );
+    Some([
+        list,
+        schema,
+        policy("allow_example_requests").unwrap_or(schema),
+        policy("allow_prompt_requests").unwrap_or(schema),
+    ])
 }
 
 fn limits(item: Item<'_>) -> Option<Limits> {

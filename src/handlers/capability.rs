@@ -61,7 +61,11 @@ impl Capability {
 
     /// Your own implementation of [`Handler`].
     pub fn from_handler(handler: impl Handler) -> Self {
-        Self { handler: Arc::new(handler), takes: None, returns: Vec::new() }
+        Self::shared(Arc::new(handler))
+    }
+
+    pub(crate) fn shared(handler: Arc<dyn Handler>) -> Self {
+        Self { handler, takes: None, returns: Vec::new() }
     }
 
     /// Takes the contract from `T`, for a listener that has no `schema` or `fields` of its own.

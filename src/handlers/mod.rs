@@ -6,6 +6,7 @@ pub(crate) mod child;
 pub(crate) mod console;
 pub(crate) mod exec;
 pub(crate) mod http;
+pub(crate) mod introspection;
 pub(crate) mod io;
 pub(crate) mod lines;
 pub(crate) mod process;

@@ -27,6 +27,13 @@ impl Form {
         out.extend([name, if shielded { "" } else { " xmlns=\"\"" }, rest, "</message>"]);
     }
 
+    /// The frame that tells a network client that its thread is finished.
+    pub fn write_done(out: &mut String, thread: &str) {
+        out.push_str("<done");
+        xml::push_attribute(out, "thread", thread);
+        out.push_str("/>");
+    }
+
     fn open(self, out: &mut String, tag: &str) {
         out.push_str(tag);
         if self.namespaced {

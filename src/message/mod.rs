@@ -22,6 +22,15 @@ pub(crate) const BOOT: &str = "boot";
 /// The namespace of the privileged channel, which no listener may have.
 pub(crate) const PRIVILEGED_NAMESPACE: &str = "https://xml-pipeline.org/privileged-msg";
 
+/// The requests about the organism itself. Each is the name and the root tag of a listener that
+/// everyone may call and that is never listed.
+pub(crate) const INTROSPECTION: [&str; 4] =
+    ["list-capabilities", "request-schema", "request-example", "request-prompt"];
+
+pub(crate) fn is_introspection(name: &str) -> bool {
+    INTROSPECTION.contains(&name)
+}
+
 /// Whether a root tag is closed to payloads, so that none can pass for the system or an operator.
 pub(crate) fn is_reserved(root: &str) -> bool {
     const RESERVED: &[&str] = &[
@@ -49,7 +58,7 @@ pub(crate) fn is_reserved(root: &str) -> bool {
         "cancel-thread",
         "shutdown",
     ];
-    RESERVED.contains(&root)
+    RESERVED.contains(&root) || is_introspection(root)
 }
 
 /// A thread as a handler knows it: a UUID that says nothing of where the thread is in the tree.
@@ -59,6 +68,10 @@ pub struct ThreadId(uuid::Uuid);
 impl ThreadId {
     pub(crate) fn random() -> Self {
         Self(uuid::Uuid::new_v4())
+    }
+
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        text.parse().ok().map(Self)
     }
 
     /// The id made of these bits, in the same form as a random one.

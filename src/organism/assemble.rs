@@ -7,17 +7,17 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 use super::contracts::Contracts;
+use super::kinds::Kind;
 use crate::config::{
-    At, Faults, HandlerSettings, ListenerSettings, PayloadSettings, SchemaSettings, Settings,
+    At, Faults, HandlerSettings, ListenerSettings, PayloadSettings, SchemaSettings, Settings, Tools,
 };
 use crate::contract::{Content, Contract, did_you_mean};
+use crate::handlers::Capability;
 use crate::handlers::console::Console;
-use crate::handlers::io::Io;
-use crate::handlers::process::Process;
-use crate::handlers::{Capability, builtin};
-use crate::message::{self, BOOT, Name};
+use crate::handlers::introspection::Introspection;
+use crate::message::{self, BOOT, INTROSPECTION, Name};
 use crate::pipeline::{Pipeline, Visibility};
-use crate::pump::{Handler, Listener, Table};
+use crate::pump::{Listener, Table};
 
 #[derive(Default)]
 pub(super) struct Assembly {
@@ -26,54 +26,88 @@ pub(super) struct Assembly {
     /// The contracts under `types`.
     pub types: Vec<Arc<Contract>>,
     pub warnings: Vec<String>,
+    kinds: HashMap<String, Kind>,
 }
 
 /// Nothing is started here. The result is fit for use only if no fault was added.
+/// What is unchanged since `previous` is shared with it: handlers, contracts and queues.
 pub(super) fn assemble(
     settings: &Settings,
     registered: &HashMap<String, Capability>,
+    previous: &Assembly,
     faults: &Faults,
 ) -> Assembly {
+    let mut contracts = Contracts::default();
+    for listener in previous.table.all() {
+        contracts.share(listener.pipeline.contract.clone());
+    }
     let mut assembler = Assembler {
         settings,
         registered,
+        previous,
         faults,
-        contracts: Contracts::default(),
+        contracts,
         assembly: Assembly::default(),
     };
     let types =
         settings.types.iter().filter_map(|(root, payload)| assembler.contract(payload, root, None));
     assembler.assembly.types = types.collect();
-    let mut lines = HashMap::new();
-    let mut drafts = Vec::new();
-    for listener in &settings.listeners {
-        let At { value: name, line } = &listener.name;
-        if let Some(first) = lines.insert(name.as_str(), *line) {
-            faults.add(
-                *line,
-                format!("there is already a listener named \"{name}\", on line {first}"),
-            );
-        }
-        drafts.extend(assembler.draft(listener));
+    check_names(settings, faults);
+    let drafts: Vec<_> =
+        settings.listeners.iter().filter_map(|listener| assembler.draft(listener)).collect();
+    let inputs: Vec<_> = drafts.iter().map(|draft| draft.contract.clone()).collect();
+    let mut listeners: Vec<_> =
+        drafts.into_iter().map(|draft| assembler.finish(draft, &inputs)).collect();
+    for (request, policy) in INTROSPECTION.into_iter().zip(settings.meta) {
+        let contract = assembler.contracts.share(Arc::new(Contract::open(request, "")));
+        let pipeline = Pipeline { name: request.into(), contract, repair: true, typed: false };
+        listeners.push(assembler.listener(
+            pipeline,
+            Arc::new(Introspection(policy)),
+            settings.limits.max_queue,
+        ));
     }
-    for tool in settings.listeners.iter().flat_map(|listener| listener.tools.iter().flatten()) {
-        if !lines.contains_key(tool.value.as_str()) {
-            let hint = did_you_mean(&tool.value, lines.keys().copied());
+    let clients = settings.bus.iter().flat_map(|bus| &bus.clients);
+    let clients = clients
+        .map(|client| (client.name.value.as_str().into(), assembler.sight(&client.tools)))
+        .collect();
+    let table = Table::new(listeners.into_iter().map(Arc::new).collect(), clients, settings.limits);
+    Assembly { table: Arc::new(table), ..assembler.assembly }
+}
+
+/// Listeners and clients share one set of names, since either may stand in `<from>`.
+fn check_names(settings: &Settings, faults: &Faults) {
+    let clients = || settings.bus.iter().flat_map(|bus| &bus.clients);
+    let listeners = || settings.listeners.iter().map(|listener| &listener.name);
+    let mut lines = HashMap::new();
+    for (At { value: name, line }, what) in
+        listeners().map(|name| (name, "listener")).chain(clients().map(|c| (&c.name, "client")))
+    {
+        if let Some((first, what)) = lines.insert(name.as_str(), (*line, what)) {
+            faults
+                .add(*line, format!("there is already a {what} named \"{name}\", on line {first}"));
+        }
+    }
+    let tools = settings
+        .listeners
+        .iter()
+        .map(|listener| &listener.tools)
+        .chain(clients().map(|client| &client.tools));
+    for tool in tools.flat_map(|tools| &tools.names) {
+        if lines.get(tool.value.as_str()).is_none_or(|(_, what)| *what != "listener") {
+            let hint = did_you_mean(&tool.value, listeners().map(|name| name.value.as_str()));
             faults.add(
                 tool.line,
                 format!("tools: there is no listener named \"{}\"{hint}", tool.value),
             );
         }
     }
-    let inputs: Vec<_> = drafts.iter().map(|draft| draft.contract.clone()).collect();
-    let listeners =
-        drafts.into_iter().map(|draft| Arc::new(assembler.finish(draft, &inputs))).collect();
-    Assembly { table: Arc::new(Table::new(listeners, settings.limits)), ..assembler.assembly }
 }
 
 struct Assembler<'a> {
     settings: &'a Settings,
     registered: &'a HashMap<String, Capability>,
+    previous: &'a Assembly,
     faults: &'a Faults,
     contracts: Contracts,
     assembly: Assembly,
@@ -86,19 +120,11 @@ struct Draft<'a> {
     kind: Kind,
 }
 
-/// A handler, with what its kind implies for the listener.
-struct Kind {
-    label: String,
-    capability: Capability,
-    reads_json: bool,
-    max_concurrent: usize,
-}
-
 impl<'a> Assembler<'a> {
     fn draft(&mut self, settings: &'a ListenerSettings) -> Option<Draft<'a>> {
         let kind = settings.handler.as_ref().and_then(|handler| self.kind(&settings.name, handler));
         let takes = kind.as_ref().and_then(|kind| kind.capability.takes.as_ref());
-        let is_console = kind.as_ref().is_some_and(|kind| kind.label == CONSOLE);
+        let is_console = kind.as_ref().is_some_and(|kind| kind.console.is_some());
         let implied = takes.map(|takes| takes.root.as_str()).or(is_console.then_some(BOOT));
         let root = settings.root_tag.clone().or_else(|| {
             let value = implied.unwrap_or(&settings.name.value).to_owned();
@@ -123,87 +149,38 @@ impl<'a> Assembler<'a> {
             let keys = || contract.keys().into_iter().map(|(key, _)| key);
             for field in http.fields().into_iter().filter(|field| !keys().any(|key| key == *field))
             {
-                self.faults.add(
-                    *line,
-                    format!(
-                        "http: <{}> has no field \"{field}\"{}",
-                        root.value,
-                        did_you_mean(field, keys())
-                    ),
-                );
+                let hint = did_you_mean(field, keys());
+                self.faults
+                    .add(*line, format!("http: <{}> has no field \"{field}\"{hint}", root.value));
             }
         }
         Some(Draft { settings, contract, kind: kind? })
     }
 
-    fn kind(&mut self, name: &At<String>, handler: &At<HandlerSettings>) -> Option<Kind> {
-        fn outside(label: &str, handler: impl Handler, reads_json: bool) -> Option<Kind> {
-            let capability = Capability::from_handler(handler);
-            Some(Kind {
-                label: label.into(),
-                capability,
-                reads_json,
-                max_concurrent: MAX_CONCURRENT_OUTSIDE,
-            })
-        }
-        if let HandlerSettings::Exec(crate::handlers::exec::Exec { program, .. })
-        | HandlerSettings::Process(program) = &handler.value
-            && !program.is_found()
+    fn kind(
+        &mut self,
+        At { value: name, line }: &At<String>,
+        handler: &At<HandlerSettings>,
+    ) -> Option<Kind> {
+        let limits = self.settings.limits.text;
+        let kept = self.previous.kinds.get(name).filter(|kind| {
+            // A warm process holds the limits that it was started with.
+            let is_stale = matches!(kind.settings, HandlerSettings::Process(_))
+                && self.previous.table.limits.text != limits;
+            kind.settings == handler.value && !is_stale
+        });
+        let made = kept
+            .cloned()
+            .map_or_else(|| Kind::new(name, &handler.value, self.registered, limits), Ok);
+        let kind = self.faults.check(handler.line, made)?;
+        self.assembly.warnings.extend(kind.warning().map(|warning| format!("{name}: {warning}")));
+        if let Some(console) = &kind.console
+            && self.assembly.console.replace((name.as_str().into(), console.clone())).is_some()
         {
-            self.assembly.warnings.push(format!(
-                "{}: the program {} is not found",
-                name.value,
-                program.name()
-            ));
+            self.faults.add(*line, "an organism has at most one console");
         }
-        match &handler.value {
-            HandlerSettings::Exec(exec) => outside("exec", exec.clone(), exec.io == Io::Json),
-            HandlerSettings::Http(http) => outside("http", http.clone(), true),
-            HandlerSettings::Process(program) => outside(
-                "process",
-                Process::new(
-                    name.value.as_str().into(),
-                    program.clone(),
-                    self.settings.limits.text,
-                ),
-                true,
-            ),
-            HandlerSettings::Capability { name: label, folder } => {
-                let found =
-                    self.registered.get(label).cloned().or_else(|| builtin::find(label, folder));
-                let capability = found
-                    .or_else(|| (label == CONSOLE).then(|| self.console(name)))
-                    .or_else(|| {
-                    let known = self
-                        .registered
-                        .keys()
-                        .map(String::as_str)
-                        .chain(builtin::NAMES.iter().copied());
-                    let hint = did_you_mean(label, known.chain([CONSOLE]));
-                    self.faults.add(
-                        handler.line,
-                        format!("capability: there is none named \"{label}\"{hint}"),
-                    );
-                    None
-                })?;
-                let max_concurrent =
-                    if label.starts_with("files.") { MAX_CONCURRENT_OUTSIDE } else { usize::MAX };
-                Some(Kind {
-                    label: label.clone(),
-                    reads_json: capability.takes.is_some(),
-                    capability,
-                    max_concurrent,
-                })
-            }
-        }
-    }
-
-    fn console(&mut self, name: &At<String>) -> Capability {
-        let console = Arc::new(Console::default());
-        if self.assembly.console.replace((name.value.as_str().into(), console.clone())).is_some() {
-            self.faults.add(name.line, "an organism has at most one console");
-        }
-        Capability { handler: console, takes: None, returns: Vec::new() }
+        self.assembly.kinds.insert(name.clone(), kind.clone());
+        Some(kind)
     }
 
     /// `implied` is the handler's own schema, for a payload that gives none.
@@ -246,11 +223,20 @@ impl<'a> Assembler<'a> {
                     .collect()
             }
         };
-        let (name, repair, limits) =
-            (Name::from(settings.name.value.as_str()), settings.repair, &self.settings.limits);
-        let tools = settings.tools.iter().flatten().map(|tool| tool.value.as_str().into());
+        let (name, repair) = (Name::from(settings.name.value.as_str()), settings.repair);
         let reply =
             |contract| Arc::new(Pipeline { name: name.clone(), contract, repair, typed: false });
+        let pipeline = Pipeline {
+            name: name.clone(),
+            contract: contract.clone(),
+            repair,
+            typed: kind.reads_json,
+        };
+        let plain = self.listener(
+            pipeline,
+            kind.capability.handler,
+            settings.max_queue.unwrap_or(self.settings.limits.max_queue),
+        );
         Listener {
             description: settings
                 .payload
@@ -258,24 +244,55 @@ impl<'a> Assembler<'a> {
                 .clone()
                 .or(contract.documentation().map(str::to_owned)),
             returns: replies.into_iter().map(reply).collect(),
-            pipeline: Arc::new(Pipeline { name, contract, repair, typed: kind.reads_json }),
-            handler: kind.capability.handler,
-            sees: if kind.label == CONSOLE {
+            sees: if kind.console.is_some() {
                 Visibility::All
             } else {
-                Visibility::Only(tools.collect())
+                self.sight(&settings.tools)
             },
             kind: kind.label,
             gather: settings.gather,
             max_retries: settings.max_retries,
-            timeout: settings.timeout.unwrap_or(DEFAULT_TIMEOUT),
+            timeout: settings.timeout.unwrap_or(plain.timeout),
             max_concurrent: settings.max_concurrent.unwrap_or(kind.max_concurrent),
-            room: Arc::new(Semaphore::new(settings.max_queue.unwrap_or(limits.max_queue))),
+            ..plain
+        }
+    }
+
+    /// A listener with every term at its default.
+    fn listener(
+        &self,
+        pipeline: Pipeline,
+        handler: Arc<dyn crate::pump::Handler>,
+        max_queue: usize,
+    ) -> Listener {
+        let kept = self.previous.table.get(&pipeline.name).filter(|old| old.max_queue == max_queue);
+        Listener {
+            pipeline: Arc::new(pipeline),
+            handler,
+            kind: String::new(),
+            description: None,
+            sees: self.sight(&Tools::default()),
+            returns: Vec::new(),
+            gather: None,
+            max_retries: 0,
+            timeout: Duration::from_secs(60),
+            max_concurrent: usize::MAX,
+            max_queue,
+            room: kept.map_or_else(|| Arc::new(Semaphore::new(max_queue)), |old| old.room.clone()),
+        }
+    }
+
+    fn sight(&self, tools: &Tools) -> Visibility {
+        match tools.all {
+            true => Visibility::All,
+            false => Visibility::Only(
+                tools.names.iter().map(|tool| tool.value.as_str().into()).collect(),
+            ),
         }
     }
 
     /// A name in `returns` is one of `types`, some listener's root tag, or the untyped `result`.
-    fn reply_type(&mut self, name: &At<String>, inputs: &[Arc<Contract>]) -> Option<Arc<Contract>> {
+    fn reply_type(&self, name: &At<String>, inputs: &[Arc<Contract>]) -> Option<Arc<Contract>> {
         let known =
             || self.assembly.types.iter().chain(inputs).filter(|contract| contract.root() != BOOT);
         let found = known().find(|contract| contract.root() == name.value).cloned();
@@ -297,8 +314,3 @@ impl<'a> Assembler<'a> {
         found
     }
 }
-
-const CONSOLE: &str = "console";
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
-/// For handlers that each hold a process, a socket or a thread.
-const MAX_CONCURRENT_OUTSIDE: usize = 64;

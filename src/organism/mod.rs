@@ -3,19 +3,24 @@
 mod assemble;
 mod contracts;
 mod graph;
+mod kinds;
+mod reload;
 mod running;
 mod schemas;
 
 use std::collections::HashMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 pub(crate) use graph::GraphFormat;
+pub(crate) use reload::{ChangeError, Control};
 pub use running::Running;
 
 use self::assemble::Assembly;
 use crate::config::{self, Faults, Place, Settings};
 use crate::handlers::Capability;
+use crate::handlers::console::{Console, Seat};
 use crate::pump::Table;
 use crate::xml;
 
@@ -23,6 +28,7 @@ use crate::xml;
 pub struct Organism {
     /// `None` if it was not read from a file.
     file: Option<PathBuf>,
+    builder: Builder,
     place: Place,
     settings: Settings,
     assembly: Assembly,
@@ -52,6 +58,21 @@ impl Organism {
         &self.settings.name
     }
 
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub(crate) fn place(&self) -> &Place {
+        &self.place
+    }
+
+    /// The console, if there is one, and what it must know.
+    pub(crate) fn console(&self) -> Option<(Arc<Console>, Seat)> {
+        let (name, console) = self.assembly.console.clone()?;
+        let history = self.file.as_ref().map(|_| self.place.state("history"));
+        Some((console, Seat { name, organism: self.settings.name.clone(), history }))
+    }
+
     pub(crate) fn table(&self) -> &Table {
         &self.assembly.table
     }
@@ -74,19 +95,9 @@ impl Builder {
     /// # Errors
     /// All that is wrong with the file, or with the schemas that it names.
     pub fn load(&self, file: impl AsRef<Path>) -> Result<Organism, ConfigError> {
-        const MAX_BYTES: u64 = 16 << 20;
         let file = file.as_ref();
-        let name = file.display().to_string();
-        let mut bytes = Vec::new();
-        std::fs::File::open(file)
-            .and_then(|opened| opened.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-            .map_err(|error| ConfigError::one(format!("{name}: cannot read it: {error}")))?;
-        if bytes.len() as u64 > MAX_BYTES {
-            return Err(ConfigError::one(format!("{name}: it is larger than the limit of 16 MiB")));
-        }
-        let text = xml::decode_yaml(&bytes)
-            .map_err(|error| ConfigError::one(format!("{name}:{}: {error}", error.line)))?;
-        let organism = self.read(&text, file.parent().unwrap_or(Path::new("")), &name)?;
+        let folder = file.parent().unwrap_or(Path::new(""));
+        let organism = self.read(&read_file(file)?, folder, &file.display().to_string())?;
         Ok(Organism { file: Some(file.to_owned()), ..organism })
     }
 
@@ -104,9 +115,10 @@ impl Builder {
             Place::new(folder.map_err(|error| ConfigError::one(format!("{name}: {error}")))?);
         let faults = Faults::default();
         let settings = config::read(yaml, &place, &faults);
-        let assembly = assemble::assemble(&settings, &self.capabilities, &faults);
+        let assembly =
+            assemble::assemble(&settings, &self.capabilities, &Assembly::default(), &faults);
         ConfigError::check(name, faults)?;
-        Ok(Organism { file: None, place, settings, assembly })
+        Ok(Organism { file: None, builder: self.clone(), place, settings, assembly })
     }
 }
 
@@ -115,12 +127,37 @@ impl ConfigError {
         Self { faults: vec![fault] }
     }
 
-    fn check(file: &str, faults: Faults) -> Result<(), Self> {
+    fn of(file: &str, faults: Faults) -> Self {
         let lines =
             faults.into_sorted().into_iter().map(|(line, fault)| format!("{file}:{line}: {fault}"));
-        let faults: Vec<_> = lines.map(|fault| xml::printable(&fault).into_owned()).collect();
-        if faults.is_empty() { Ok(()) } else { Err(Self { faults }) }
+        Self { faults: lines.map(|fault| xml::printable(&fault).into_owned()).collect() }
     }
+
+    fn check(file: &str, faults: Faults) -> Result<(), Self> {
+        let error = Self::of(file, faults);
+        if error.faults.is_empty() { Ok(()) } else { Err(error) }
+    }
+}
+
+/// What can be read of a file's settings, whatever is wrong with the rest of it.
+pub(crate) fn peek(file: &Path) -> Option<Settings> {
+    let place = Place::new(file.parent()?.to_owned());
+    Some(config::read(&read_file(file).ok()?, &place, &Faults::default()))
+}
+
+fn read_file(file: &Path) -> Result<String, ConfigError> {
+    const MAX_BYTES: u64 = 16 << 20;
+    let name = file.display();
+    let mut bytes = Vec::new();
+    std::fs::File::open(file)
+        .and_then(|opened| opened.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .map_err(|error| ConfigError::one(format!("{name}: cannot read it: {error}")))?;
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(ConfigError::one(format!("{name}: it is larger than the limit of 16 MiB")));
+    }
+    xml::decode_yaml(&bytes)
+        .map(Into::into)
+        .map_err(|error| ConfigError::one(format!("{name}:{}: {error}", error.line)))
 }
 
 // `main` and `unwrap` show an error by its `Debug`, and the list is what a person needs to see.

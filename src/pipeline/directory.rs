@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::{Limits, Pipeline};
 use crate::contract::{Fault, did_you_mean};
-use crate::message::{Code, Huh, Name};
+use crate::message::{Code, Huh, Name, is_introspection};
 
 /// Every listener's pipeline, by name and by root tag.
 #[derive(Debug, Default)]
@@ -33,7 +33,7 @@ impl Visibility {
     pub fn includes(&self, name: &str) -> bool {
         match self {
             Self::All => true,
-            Self::Only(names) => names.contains(name),
+            Self::Only(names) => names.contains(name) || is_introspection(name),
         }
     }
 }
@@ -69,7 +69,8 @@ impl<'a> Sender<'a> {
 
     /// The visible pipelines, by name.
     pub fn visible(self) -> Vec<&'a Arc<Pipeline>> {
-        let all = self.directory.by_name.values();
+        let all =
+            self.directory.by_name.values().filter(|pipeline| !is_introspection(&pipeline.name));
         let mut visible: Vec<_> =
             all.filter(|pipeline| self.sees.includes(&pipeline.name)).collect();
         visible.sort_unstable_by(|a, b| a.name.cmp(&b.name));

@@ -110,7 +110,7 @@ impl<'a> Scanner<'a> {
         let Some(tag) = Tag::at(text, start) else { return start + 1 };
         let root = tag.local();
         let is_known = self.is_known(root);
-        let is_think = !is_known && (same_name(root, "think") || same_name(root, "thinking"));
+        let is_think = !is_known && is_thinking(root);
         match tag.kind {
             _ if is_backticked(text, start, tag.end) => tag.end,
             Kind::Close => {
@@ -126,7 +126,7 @@ impl<'a> Scanner<'a> {
                 let tags = memchr::memchr_iter(b'<', rest.as_bytes())
                     .filter_map(|at| Tag::at(text, start + at));
                 let mut closers =
-                    tags.filter(|next| next.closes("think") || next.closes("thinking"));
+                    tags.filter(|next| next.is(Kind::Close) && is_thinking(next.local()));
                 closers.next().map_or(text.len(), |closer| closer.end)
             }
             _ if is_think => start + 1,
@@ -175,8 +175,10 @@ impl<'a> Scanner<'a> {
                 sender.returns().iter().filter(|returned| returned.contract.root() == root);
             returned.for_each(|pipeline| self.read(pipeline, place, &mut reads));
         }
-        let may_reply =
-            !is_call && matches!(sender.replies, Replies::Any) && !message::is_reserved(root);
+        let may_reply = !is_call
+            && matches!(sender.replies, Replies::Any)
+            && !message::is_reserved(root)
+            && !is_thinking(root);
         if may_reply || reads.is_empty() {
             open = Pipeline::open(root);
             self.read(&open, place, &mut reads);
@@ -290,7 +292,8 @@ impl<'a> Scanner<'a> {
         while let Some(tag) = Tag::at(text, xml::skip_space(text, end))
             && tag.kind != Kind::Close
             && !self.is_known(tag.local())
-            && !["message", "think", "thinking"].contains(&tag.local())
+            && !is_thinking(tag.local())
+            && tag.local() != "message"
         {
             match self.complete_end(tag) {
                 Some(piece_end) => end = piece_end,
@@ -427,6 +430,10 @@ impl<'a> Scanner<'a> {
         let (start, huh) = (span.start, huh.with_attempt(&self.source.text[span]));
         self.found.push(Found { start, header, outcome: Outcome::Refused(huh) });
     }
+}
+
+fn is_thinking(name: &str) -> bool {
+    same_name(name, "think") || same_name(name, "thinking")
 }
 
 /// Whether a tag stands alone between single backticks, as a mention of it does.

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::dispatch::{LARGE, sized};
-use super::driver::Input;
-use super::{Pump, Table};
+use super::driver::{Driver, Input};
+use super::{Access, Pump, Table};
 use crate::message::{Code, Form, Huh, Kind, Message, Name, Payload, SYSTEM, ThreadId};
-use crate::pipeline::{Found, Outcome, Replies, Visibility};
+use crate::pipeline::{Found, Outcome, Replies};
 
 /// Who a client is.
 #[derive(Debug, Clone)]
@@ -18,11 +18,16 @@ pub(crate) struct Caller {
     pub name: Name,
     /// Labels are shared by clients with the same scope, and by no others.
     pub scope: Name,
+    /// The scope of the labels that are given beside bare payloads, such as line numbers.
+    pub bare_scope: Name,
+    pub access: Access,
 }
 
 impl Caller {
-    pub fn named(name: &str) -> Self {
-        Self { name: name.into(), scope: name.into() }
+    /// Someone at this machine, or the program that embeds the organism.
+    pub fn operator(name: &str) -> Self {
+        let name = Name::from(name);
+        Self { scope: name.clone(), bare_scope: name.clone(), name, access: Access::Operator }
     }
 }
 
@@ -79,6 +84,7 @@ pub(super) enum Outgoing {
 /// Where the replies to one message go, and the places that the message holds meanwhile.
 pub(super) struct Ticket {
     pub client: Name,
+    pub access: Access,
     pub label: Name,
     pub form: Form,
     pub outbox: Outbox,
@@ -104,16 +110,28 @@ impl Pump {
         )
     }
 
+    /// Sends one message, and gives all its replies when its thread is done.
+    pub async fn ask(&self, caller: Caller, text: &str) -> Vec<Reply> {
+        let (client, mut events) = self.connect(caller, usize::MAX);
+        client.send(text).await;
+        drop(client);
+        let mut replies = Vec::new();
+        while let Some(event) = events.next().await {
+            replies.extend(if let Event::Reply(reply) = event { Some(reply) } else { None });
+        }
+        replies
+    }
+
     /// The system's own pipeline: `<boot/>` needs no schema, and goes to all who listen for it.
     pub async fn boot(&self) -> Events {
-        let (client, events) = self.connect(Caller::named(SYSTEM), 1);
+        let (client, events) = self.connect(Caller::operator(SYSTEM), 1);
         let table = self.table();
         let booting = table.listeners().iter().filter(|listener| listener.boots());
         let calls: Vec<_> = booting
             .map(|l| Outcome::Call { to: l.name().clone(), payload: Payload::boot() })
             .collect();
         if !calls.is_empty() {
-            client.submit("root".into(), Form::default(), calls).await;
+            client.submit(&client.caller.scope, "root".into(), Form::default(), calls).await;
         }
         events
     }
@@ -143,9 +161,9 @@ impl Client {
     /// `label` is for a payload that brings none; without it, the conversation is a new one.
     pub(crate) async fn send_labelled(&self, text: &str, label: Option<Name>) {
         let table = self.pump.table();
-        let name = self.caller.name.clone();
+        let (name, access) = (self.caller.name.clone(), self.caller.access);
         let extract =
-            move |text: &str| table.sender(table.sight_of(&name), Replies::None).extract(text);
+            move |text: &str| table.sender(table.sight(&name, access), Replies::None).extract(text);
         let found = if text.len() < LARGE {
             extract(text)
         } else {
@@ -155,16 +173,22 @@ impl Client {
         self.submit_all(found, label).await;
     }
 
-    pub(crate) async fn send_bytes(&self, bytes: &[u8], label: Option<Name>) {
-        match self.pump.table().limits.text.decode(bytes) {
-            Ok(text) => self.send_labelled(&text, label).await,
-            Err(huh) => self.send_outcome(Outcome::Refused(huh), label).await,
-        }
-    }
-
     /// Sends what has been checked, or refused, already.
     pub(crate) async fn send_outcome(&self, outcome: Outcome, label: Option<Name>) {
-        self.submit(label.unwrap_or_else(new_label), Form::default(), vec![outcome]).await;
+        self.submit_all(vec![Found { start: 0, header: None, outcome }], label).await;
+    }
+
+    /// Cancels a conversation, and sees to it that this client is told when it is done.
+    pub(crate) async fn cancel_and_settle(&self, thread: &str) {
+        let (id, outbox) = (self.conversation(thread), self.outbox.clone());
+        let cancel = move |driver: &mut Driver| {
+            let is_waiting = driver.core.is_waiting(id, &outbox);
+            driver.core.cancel(id, "the thread was cancelled");
+            is_waiting
+        };
+        if self.pump.visit(cancel).await != Some(true) {
+            self.submit(&self.caller.scope, thread.into(), Form::default(), Vec::new()).await;
+        }
     }
 
     /// Payloads in a row that have the same label go in as one message.
@@ -172,6 +196,7 @@ impl Client {
         fn label_of(found: &Found) -> Option<&str> {
             found.header.as_ref()?.thread.as_deref().filter(|label| !label.is_empty())
         }
+        let given = bare_label.is_some();
         let mut found = found.into_iter().peekable();
         while let Some(first) = found.next() {
             let written: Option<Name> = label_of(&first).map(Name::from);
@@ -180,18 +205,34 @@ impl Client {
             while let Some(next) = found.next_if(|next| label_of(next) == written.as_deref()) {
                 outcomes.push(next.outcome);
             }
+            let scope = if given && written.is_none() {
+                &self.caller.bare_scope
+            } else {
+                &self.caller.scope
+            };
             let label = written.unwrap_or_else(|| bare_label.get_or_insert_with(new_label).clone());
-            self.submit(label, form, outcomes).await;
+            self.submit(scope, label, form, outcomes).await;
         }
     }
 
-    async fn submit(&self, label: Name, form: Form, outcomes: Vec<Outcome>) {
+    async fn submit(&self, scope: &str, label: Name, form: Form, outcomes: Vec<Outcome>) {
         let window = self.window.clone().acquire_owned().await.ok();
         let rooms = rooms(&self.pump.table(), &outcomes).await;
         let place = self.pump.0.conversations.clone().acquire_owned().await.ok();
-        let (client, outbox, conversation) =
-            (self.caller.name.clone(), self.outbox.clone(), self.conversation(&label));
-        let ticket = Ticket { client, label, form, outbox, window, conversation: place };
+        let (client, outbox, conversation) = (
+            self.caller.name.clone(),
+            self.outbox.clone(),
+            self.pump.0.secret.derive((scope, &*label)),
+        );
+        let ticket = Ticket {
+            client,
+            access: self.caller.access,
+            label,
+            form,
+            outbox,
+            window,
+            conversation: place,
+        };
         let submission = Submission { conversation, ticket, outcomes, rooms };
         if let Err(mpsc::error::SendError(Input::Submit(Submission { ticket, .. }))) =
             self.pump.0.inputs.send(Input::Submit(submission)).await
@@ -304,6 +345,16 @@ impl Reply {
         self.form.write(out, self.from(), &self.thread, self.payload());
     }
 
+    /// The envelope with no line end in it, for a stream that has one message a line.
+    pub(crate) fn write_line(&self, out: &mut String) {
+        let start = out.len();
+        self.write_envelope(out);
+        if out[start..].contains('\n') {
+            let escaped = out.split_off(start).replace('\n', "&#xA;");
+            out.push_str(&escaped);
+        }
+    }
+
     pub(crate) fn to_json(&self) -> serde_json::Value {
         let payload = self.payload();
         serde_json::json!({
@@ -315,7 +366,7 @@ impl Reply {
         })
     }
 
-    pub(super) fn message(&self) -> &Message {
+    pub(crate) fn message(&self) -> &Message {
         &self.message
     }
 }
@@ -343,11 +394,4 @@ pub(super) fn log_dead_letter(message: &Message, why: &str) {
 
 fn new_label() -> Name {
     ThreadId::random().to_string().into()
-}
-
-impl Table {
-    /// What the client of this name sees.
-    fn sight_of(&self, _client: &str) -> &Visibility {
-        &Visibility::All
-    }
 }

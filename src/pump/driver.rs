@@ -5,15 +5,15 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use arc_swap::ArcSwap;
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 use tokio::task::{AbortHandle, JoinHandle};
 use tokio::time::Instant;
 
 use super::client::{Outgoing, Submission, log_dead_letter};
 use super::core::{Action, Core, Secret};
 use super::dispatch::dispatch;
-use super::{Status, Table};
-use crate::exchange::Exchange;
+use super::{Listener, ListenerStatus, Status, Table, ThreadStatus};
+use crate::exchange::{Exchange, Posted};
 use crate::message::{Huh, ThreadId};
 use crate::pipeline::Outcome;
 
@@ -25,6 +25,7 @@ pub(super) struct Shared {
     pub inputs: mpsc::Sender<Input>,
     pub table: ArcSwap<Table>,
     pub secret: Secret,
+    posted: broadcast::Sender<Posted>,
     /// Places for messages from outside that are in progress.
     pub conversations: Arc<Semaphore>,
     /// Replies that were on their way to a client when it left.
@@ -44,6 +45,7 @@ impl Pump {
         let shared = Shared {
             inputs,
             secret: Secret::default(),
+            posted: broadcast::Sender::new(BATCH * 4),
             conversations: Arc::new(Semaphore::new(table.limits.max_conversations)),
             unread: Arc::default(),
             table: ArcSwap::new(table.clone()),
@@ -75,6 +77,45 @@ impl Pump {
         self.visit(move |driver| driver.core.cancel(id, "the thread was cancelled"))
             .await
             .unwrap_or(false)
+    }
+
+    /// Swaps the routing table, for senders and for the pump at the same moment.
+    pub async fn reload(&self, table: Arc<Table>) {
+        self.visit(|driver| {
+            driver.pump.0.table.store(table.clone());
+            driver.core.reload(table);
+        })
+        .await;
+    }
+
+    pub async fn listeners(&self) -> Vec<(Arc<Listener>, ListenerStatus)> {
+        let table = self.table();
+        let with_status = move |driver: &mut Driver| {
+            table
+                .listeners()
+                .iter()
+                .map(|listener| (listener.clone(), driver.core.listener_status(listener.name())))
+                .collect()
+        };
+        self.visit(with_status).await.unwrap_or_default()
+    }
+
+    pub async fn conversations(&self, most: usize) -> Vec<ThreadStatus> {
+        self.visit(move |driver| driver.core.conversations(most)).await.unwrap_or_default()
+    }
+
+    /// The live tree of the conversation that `id` is or is in, and the messages still kept of it.
+    pub async fn conversation(&self, id: ThreadId) -> (Vec<ThreadStatus>, Vec<Posted>) {
+        let look = move |driver: &mut Driver| {
+            let id = driver.core.conversation_of(id);
+            (driver.core.tree(id), driver.exchange.conversation(id))
+        };
+        self.visit(look).await.unwrap_or_default()
+    }
+
+    /// Every message from now on. A receiver that falls behind misses some, and is told how many.
+    pub fn subscribe(&self) -> broadcast::Receiver<Posted> {
+        self.0.posted.subscribe()
     }
 
     /// Refuses new messages. The pump ends when those that it has are finished.
@@ -119,6 +160,13 @@ impl Driver {
             self.core.set_time(Instant::now(), SystemTime::now());
             inputs.drain(..).for_each(|input| self.take(input));
             self.core.advance();
+            if self.pump.0.posted.receiver_count() > 0 {
+                self.core
+                    .steps
+                    .posted
+                    .iter()
+                    .for_each(|posted| drop(self.pump.0.posted.send(posted.clone())));
+            }
             if let Err(error) = self.exchange.commit(&mut self.core.steps).await {
                 return tracing::error!("{error}");
             }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::Table;
+use super::{Access, Table};
 use crate::message::{Huh, Message, Payload, ThreadId};
 
 /// What a listener does with a message.
@@ -39,6 +39,8 @@ pub struct Delivery {
     pub(super) thread: ThreadId,
     pub(super) history: Option<Arc<Vec<Message>>>,
     pub(super) open_calls: usize,
+    /// That of the thread's caller.
+    pub(crate) access: Access,
     pub(crate) deadline: Instant,
     pub(crate) table: Arc<Table>,
 }

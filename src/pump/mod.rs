@@ -12,8 +12,9 @@ mod handler;
 mod table;
 
 pub use self::core::Status;
+pub(crate) use self::core::{ListenerStatus, ThreadStatus};
 pub(crate) use client::Caller;
 pub use client::{Client, Event, Events, Reply};
 pub(crate) use driver::Pump;
 pub use handler::{Delivery, Handler, Output};
-pub(crate) use table::{Gather, Limits, Listener, Table};
+pub(crate) use table::{Access, Gather, Limits, Listener, Table};

@@ -1,13 +1,13 @@
 //! The routing table: an immutable snapshot of who listens, which a reload replaces whole.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use tokio::sync::Semaphore;
 
 use super::Handler;
-use crate::message::{BOOT, Name};
+use crate::message::{self, BOOT, Name};
 use crate::pipeline::{self, Directory, Pipeline, Replies, Sender, Visibility};
 
 /// A name, a contract and a handler, with the terms on which the pump calls it.
@@ -26,6 +26,7 @@ pub(crate) struct Listener {
     pub max_retries: u32,
     pub timeout: Duration,
     pub max_concurrent: usize,
+    pub max_queue: usize,
     /// Places in its queue for messages from outside.
     pub room: Arc<Semaphore>,
 }
@@ -76,30 +77,67 @@ impl Default for Limits {
     }
 }
 
+/// What kind of sender someone is, which decides what they see.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Access {
+    /// The console, the command line, the privileged channel or the embedding program.
+    Operator,
+    /// A caller on a bus that has no `clients`. It sees all, but is no operator.
+    Anonymous,
+    /// One of the bus's `clients`.
+    Client,
+    Listener,
+}
+
 #[derive(Default)]
 pub(crate) struct Table {
     pub limits: Limits,
     /// In the order of the configuration.
     listeners: Vec<Arc<Listener>>,
     by_name: HashMap<Name, Arc<Listener>>,
+    clients: HashMap<Name, Visibility>,
     directory: Directory,
 }
 
 impl Table {
-    pub fn new(listeners: Vec<Arc<Listener>>, limits: Limits) -> Self {
-        let mut table = Self { limits, ..Self::default() };
-        for listener in &listeners {
+    pub fn new(
+        all: Vec<Arc<Listener>>,
+        clients: HashMap<Name, Visibility>,
+        limits: Limits,
+    ) -> Self {
+        let mut table = Self { limits, clients, ..Self::default() };
+        for listener in all {
             table.by_name.insert(listener.name().clone(), listener.clone());
             // Only the system sends `<boot/>`, so those who wait for it have no address.
             if !listener.boots() {
                 table.directory.add(listener.pipeline.clone());
             }
+            table
+                .listeners
+                .extend((!message::is_introspection(listener.name())).then_some(listener));
         }
-        Self { listeners, ..table }
+        table
     }
 
+    /// The listeners that were configured.
     pub fn listeners(&self) -> &[Arc<Listener>] {
         &self.listeners
+    }
+
+    /// The same, with those that every organism has for introspection.
+    pub fn all(&self) -> impl Iterator<Item = &Arc<Listener>> {
+        self.by_name.values()
+    }
+
+    /// What the sender of this name and kind sees. One that a reload has removed sees nothing.
+    pub fn sight(&self, name: &str, access: Access) -> &Visibility {
+        static NOTHING: LazyLock<Visibility> =
+            LazyLock::new(|| Visibility::Only(foldhash::HashSet::default()));
+        match access {
+            Access::Operator | Access::Anonymous => &Visibility::All,
+            Access::Client => self.clients.get(name).unwrap_or(&NOTHING),
+            Access::Listener => self.get(name).map_or(&NOTHING, |listener| &listener.sees),
+        }
     }
 
     pub fn get(&self, name: &str) -> Option<&Arc<Listener>> {

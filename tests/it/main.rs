@@ -1,20 +1,26 @@
 //! Every test that goes through the public API or the binary. It is one crate so that it links once.
 
+mod network;
 mod support;
 
 mod accounting;
+mod admin;
+mod bus;
 mod cli;
 mod config;
 mod console;
 mod contracts;
 mod encodings;
+mod examples;
 mod exec;
 mod files;
 mod flow_control;
 mod http;
 mod huh;
+mod introspection;
 mod invariants;
 mod process;
+mod reload;
 mod repair;
 mod routing;
 mod xsd;

@@ -33,7 +33,6 @@ impl Handler for Console {
 
 /// What a console needs to know of its organism.
 pub(crate) struct Seat {
-    pub pump: Pump,
     pub name: Name,
     pub organism: String,
     pub history: Option<PathBuf>,
@@ -44,18 +43,23 @@ type Line = Result<String, Huh>;
 
 impl Console {
     /// Serves from `<boot/>` until the input has ended and every reply is shown.
-    pub async fn serve(&self, seat: Seat, stop: impl Future<Output = ()>) -> std::io::Result<()> {
+    pub async fn serve(
+        &self,
+        pump: &Pump,
+        seat: Seat,
+        stop: impl Future<Output = ()>,
+    ) -> std::io::Result<()> {
         self.booted.notified().await;
-        screen::show(&command::greeting(&seat.organism, &seat.pump.table()))?;
-        let (client, events) = seat.pump.connect(Caller::named(&seat.name), WINDOW);
+        screen::show(&command::greeting(&seat.organism, &pump.table()))?;
+        let (client, events) = pump.connect(Caller::operator(&seat.name), WINDOW);
         let (lines, typed) = mpsc::channel(1);
-        let (pump, history) = (seat.pump.clone(), seat.history.clone());
+        let (organism, history) = (pump.clone(), seat.history.clone());
         // Reading stdin cannot be interrupted, so it has a thread that the process does not wait for.
         std::thread::spawn(move || {
             if std::io::stdin().is_terminal() {
-                editor::read(&pump, history.as_deref(), &lines);
+                editor::read(&organism, history.as_deref(), &lines);
             } else {
-                let limits = pump.table().limits.text;
+                let limits = organism.table().limits.text;
                 Lines::new(std::io::stdin().lock(), limits)
                     .try_for_each(|(_, line)| lines.blocking_send(line))
                     .ok();
@@ -63,7 +67,7 @@ impl Console {
         });
         let typing = async {
             tokio::select! {
-                result = obey(typed, client, &seat.pump) => result,
+                result = obey(typed, client, pump) => result,
                 () = stop => Ok(()),
             }
         };

@@ -33,6 +33,15 @@ impl Core {
         true
     }
 
+    /// Whether the client with this outbox has a message open in the conversation.
+    pub(in crate::pump) fn is_waiting(&self, conversation: ThreadId, outbox: &Outbox) -> bool {
+        let turns =
+            self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
+        turns
+            .filter_map(|turn| self.turns.get(turn))
+            .any(|turn| turn.ticket.outbox.same_channel(outbox))
+    }
+
     pub(in crate::pump) fn cancel_client(&mut self, outbox: &Outbox) {
         let own = self.turns.values().filter(|turn| turn.ticket.outbox.same_channel(outbox));
         for id in own.map(|turn| turn.conversation).collect::<Vec<_>>() {

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::Core;
+use super::{Core, State};
 use crate::exchange::Tally;
+use crate::message::ThreadId;
 
 /// The pump's counts at one moment. Every message is delivered, answered, a dead letter, or open.
 #[derive(Debug, Clone, Default, PartialEq, Eq, serde::Serialize)]
@@ -29,7 +30,89 @@ pub struct Status {
     pub repairs: BTreeMap<&'static str, u64>,
 }
 
+#[derive(Debug, Clone, Default, serde::Serialize)]
+pub(crate) struct ListenerStatus {
+    pub queued: usize,
+    pub running: usize,
+    pub handled: u64,
+    pub failed: u64,
+}
+
+/// A node of the private tree. A conversation is the root of its own, and has a client's name.
+#[derive(Debug, Clone, serde::Serialize)]
+pub(crate) struct ThreadStatus {
+    pub id: String,
+    pub parent: Option<String>,
+    pub owner: String,
+    pub label: Option<String>,
+    pub state: &'static str,
+    pub queued: usize,
+}
+
 impl Core {
+    pub(in crate::pump) fn listener_status(&self, name: &str) -> ListenerStatus {
+        self.stations.get(name).map_or_else(ListenerStatus::default, |station| ListenerStatus {
+            queued: station.queued,
+            running: station.running,
+            handled: station.handled,
+            failed: station.failed,
+        })
+    }
+
+    /// The conversations in memory, those in progress first.
+    pub(in crate::pump) fn conversations(&self, most: usize) -> Vec<ThreadStatus> {
+        let active =
+            self.conversations.iter().filter(|(_, conversation)| conversation.idle.is_none());
+        let ids = active.map(|(id, _)| id).chain(self.idle.values().rev());
+        ids.filter_map(|&id| self.node(id)).take(most).collect()
+    }
+
+    /// The conversation that a thread is in. An id that is not a live thread's is taken for one.
+    pub(in crate::pump) fn conversation_of(&self, id: ThreadId) -> ThreadId {
+        self.threads.get(&id).map_or(id, |thread| thread.conversation)
+    }
+
+    /// A conversation and its live threads, each before those under it.
+    pub(in crate::pump) fn tree(&self, conversation: ThreadId) -> Vec<ThreadStatus> {
+        let mut nodes: Vec<_> = self.node(conversation).into_iter().collect();
+        let mut next = self
+            .conversations
+            .get(&conversation)
+            .map(|found| found.threads.clone())
+            .unwrap_or_default();
+        while let Some(id) = next.pop() {
+            nodes.extend(self.node(id));
+            next.extend(self.threads.get(&id).into_iter().flat_map(|thread| &thread.children));
+        }
+        nodes
+    }
+
+    fn node(&self, id: ThreadId) -> Option<ThreadStatus> {
+        if let Some(conversation) = self.conversations.get(&id) {
+            return Some(ThreadStatus {
+                id: id.to_string(),
+                parent: None,
+                owner: conversation.client.to_string(),
+                label: Some(conversation.label.to_string()),
+                state: if conversation.idle.is_some() { "idle" } else { "active" },
+                queued: 0,
+            });
+        }
+        let thread = self.threads.get(&id)?;
+        Some(ThreadStatus {
+            id: id.to_string(),
+            parent: Some(thread.parent.unwrap_or(thread.conversation).to_string()),
+            owner: thread.listener.to_string(),
+            label: None,
+            state: match thread.state {
+                State::Waiting => "waiting",
+                State::Ready => "queued",
+                State::Running { .. } => "running",
+            },
+            queued: thread.calls.len() + thread.replies.len(),
+        })
+    }
+
     /// `unread` is how many replies their clients left without reading.
     pub(in crate::pump) fn status(&self, tally: Tally, unread: u64) -> Status {
         Status {

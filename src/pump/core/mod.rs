@@ -19,6 +19,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
 pub use inspect::Status;
+pub(crate) use inspect::{ListenerStatus, ThreadStatus};
 
 use super::client::{Outbox, Outgoing, Submission, Ticket};
 use super::fair::FairQueue;
@@ -228,14 +229,12 @@ impl Core {
         ticket.conversation = None;
         let Some(conversation) = self.conversations.get_mut(&key) else { return };
         conversation.turns.retain(|turn| *turn != id);
-        let same_client = |turn| {
-            self.turns.get(turn).is_some_and(|t| t.ticket.outbox.same_channel(&ticket.outbox))
-        };
-        let done = !conversation.turns.iter().any(same_client);
+        let done = !self.is_waiting(key, &ticket.outbox);
         self.actions.push(Action::Tell(ticket.outbox.clone(), Outgoing::Settled { ticket, done }));
-        if !conversation.turns.is_empty() {
+        let Some(conversation) = self.conversations.get_mut(&key).filter(|c| c.turns.is_empty())
+        else {
             return;
-        }
+        };
         if conversation.threads.is_empty() {
             self.conversations.remove(&key);
         } else {

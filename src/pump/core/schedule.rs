@@ -6,7 +6,7 @@ use super::{Action, Core, State, Station, Thread, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, ThreadId};
 use crate::pipeline::Outcome;
-use crate::pump::{Delivery, Gather, Limits, Table};
+use crate::pump::{Access, Delivery, Gather, Limits, Table};
 
 impl Core {
     /// Applies the deadlines that have passed, then starts all that may start.
@@ -41,7 +41,7 @@ impl Core {
 
     /// Swaps the routing table. Running work keeps the handler that it has.
     pub(in crate::pump) fn reload(&mut self, table: Arc<Table>) {
-        for listener in table.listeners() {
+        for listener in table.all() {
             self.stations.entry(listener.name().clone()).or_default();
         }
         for name in self.stations.keys().cloned().collect::<Vec<_>>() {
@@ -102,7 +102,7 @@ impl Core {
         let thread = self.threads.remove(&id)?;
         match thread.parent {
             Some(parent) => {
-                drop(self.threads.get_mut(&parent).map(|parent| parent.children.remove(&id)))
+                self.threads.entry(parent).and_modify(|parent| _ = parent.children.remove(&id));
             }
             None => {
                 let conversation = self.conversations.get_mut(&thread.conversation);
@@ -160,10 +160,13 @@ impl Core {
         for gathered in earlier {
             Arc::make_mut(thread.history.get_or_insert_default()).push(gathered.message.clone());
         }
+        let turn = self.turns.get(&last.cause.turn).filter(|_| thread.parent.is_none());
+        let access = turn.map_or(Access::Listener, |turn| turn.ticket.access);
         let deadline = self.now + listener.timeout;
         let delivery = Delivery {
             message: last.message.clone(),
             thread: id,
+            access,
             history: thread.history.clone(),
             open_calls: thread.children.len() + thread.replies.len(),
             deadline,

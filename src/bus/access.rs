@@ -1,0 +1,133 @@
+//! Who may come in, and how fast.
+
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::{HeaderMap, StatusCode, header, uri::Authority};
+use governor::clock::Clock;
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use crate::config::{BusSettings, Place};
+use crate::message::{Name, ThreadId};
+use crate::pump::{Access, Caller};
+
+pub(super) struct Door {
+    /// Each client with the digest of its token. Digests have one length, which hides the token's.
+    clients: Vec<([u8; 32], Arc<Guest>)>,
+    /// Who everyone is on a bus that has no clients.
+    anonymous: Option<Arc<Guest>>,
+    origins: Vec<String>,
+}
+
+pub(super) struct Guest {
+    name: Name,
+    access: Access,
+    rate: DefaultDirectRateLimiter,
+}
+
+impl Door {
+    pub fn new(settings: &BusSettings, place: &Place) -> Result<Self, String> {
+        let quota =
+            Quota::per_second(NonZeroU32::new(settings.max_rate).unwrap_or(NonZeroU32::MIN));
+        let guest = |name: &str, access| {
+            Arc::new(Guest { name: name.into(), access, rate: RateLimiter::direct(quota) })
+        };
+        let mut clients: Vec<([u8; 32], Arc<Guest>)> = Vec::new();
+        for client in &settings.clients {
+            let (name, variable) = (&client.name.value, &client.token_env);
+            let token = place.variable(variable).filter(|token| !token.trim().is_empty());
+            let digest = digest(
+                token
+                    .ok_or_else(|| {
+                        format!("bus: {variable}, the token of the client {name}, is not set")
+                    })?
+                    .as_bytes(),
+            );
+            if let Some((_, other)) = clients.iter().find(|(known, _)| *known == digest) {
+                return Err(format!(
+                    "bus: the clients {} and {name} have the same token",
+                    other.name
+                ));
+            }
+            clients.push((digest, guest(name, Access::Client)));
+        }
+        let anonymous = clients.is_empty().then(|| guest("anonymous", Access::Anonymous));
+        Ok(Self { clients, anonymous, origins: settings.origins.clone() })
+    }
+
+    pub fn admit(&self, headers: &HeaderMap) -> Result<Arc<Guest>, (StatusCode, &'static str)> {
+        if headers.contains_key(header::ORIGIN) && !self.allows_origin(headers) {
+            return Err((StatusCode::FORBIDDEN, "this Origin is not among the bus's origins"));
+        }
+        if let Some(anonymous) = &self.anonymous {
+            // A page can point its own host name at 127.0.0.1, but cannot change the name it sends.
+            let host = headers
+                .get(header::HOST)
+                .and_then(|host| Authority::try_from(host.as_bytes()).ok());
+            let is_local = host.is_some_and(|host| {
+                let address = host.host().trim_matches(['[', ']']).parse::<IpAddr>();
+                host.host().eq_ignore_ascii_case("localhost")
+                    || address.is_ok_and(|address| address.is_loopback())
+            });
+            return is_local.then(|| anonymous.clone()).ok_or((
+                StatusCode::FORBIDDEN,
+                "a bus with no clients serves only a loopback Host",
+            ));
+        }
+        let given = headers
+            .get(header::AUTHORIZATION)
+            .and_then(|value| value.as_bytes().split_at_checked(7));
+        let given = given
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
+            .map(|(_, token)| digest(token));
+        // Every token is compared, so the time does not tell which one matched.
+        let matching = self
+            .clients
+            .iter()
+            .filter(|(known, _)| given.is_some_and(|given| known.ct_eq(&given).into()));
+        let guest = matching.fold(None, |_, (_, guest)| Some(guest.clone()));
+        guest.ok_or((
+            StatusCode::UNAUTHORIZED,
+            "send a client's token as Authorization: Bearer TOKEN",
+        ))
+    }
+
+    pub fn allows_origin(&self, headers: &HeaderMap) -> bool {
+        let listed = |origin: &[u8]| {
+            self.origins
+                .iter()
+                .any(|listed| listed.trim_end_matches('/').as_bytes().eq_ignore_ascii_case(origin))
+        };
+        headers.get(header::ORIGIN).is_some_and(|origin| listed(origin.as_bytes()))
+    }
+}
+
+impl Guest {
+    /// A named client has the same labels on all its connections. Anonymous callers cannot be told
+    /// apart, so each that `holds_a_socket` has its own.
+    pub fn caller(&self, holds_a_socket: bool) -> Caller {
+        // No name has a space, so these scopes are no client's.
+        let own: Name = format!("connection {}", ThreadId::random()).into();
+        let scope =
+            if holds_a_socket && self.access == Access::Anonymous { &own } else { &self.name };
+        Caller {
+            name: self.name.clone(),
+            scope: scope.clone(),
+            bare_scope: own,
+            access: self.access,
+        }
+    }
+
+    /// Takes one message from the client's allowance, or says how long until there is one.
+    pub fn take_turn(&self) -> Result<(), Duration> {
+        self.rate.check().map_err(|until| until.wait_time_from(self.rate.clock().now()))
+    }
+}
+
+fn digest(token: &[u8]) -> [u8; 32] {
+    Sha256::digest(token.trim_ascii()).into()
+}

@@ -1,0 +1,66 @@
+//! What a frame means, in each direction.
+
+use std::ops::ControlFlow;
+
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::message::{Form, Name};
+use crate::pump::{Client, Event};
+use crate::xml::{self, Bounds};
+
+/// Tells the server that no more will be sent, so that it closes after the last reply.
+pub(super) const END: &str = "<?end?>";
+/// Starts a frame whose bare payloads get a label that is private to the connection.
+pub(super) const LABEL: &str = "<?thread ";
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Format {
+    #[default]
+    Xml,
+    Json,
+}
+
+impl Format {
+    /// `as_line`: it goes in a stream where a line end ends it.
+    pub fn write(self, event: &Event, as_line: bool, out: &mut String) {
+        match (self, event) {
+            (Self::Json, Event::Reply(reply)) => out.push_str(&reply.to_json().to_string()),
+            (Self::Json, Event::Done { thread }) => {
+                out.push_str(&json!({"done": &**thread}).to_string())
+            }
+            (Self::Xml, Event::Reply(reply)) if as_line => reply.write_line(out),
+            (Self::Xml, Event::Reply(reply)) => reply.write_envelope(out),
+            (Self::Xml, Event::Done { thread }) => Form::write_done(out, thread),
+        }
+        out.extend(as_line.then_some('\n'));
+    }
+}
+
+/// Acts on one frame from a client, and breaks if it was the client's last.
+pub(super) async fn obey(client: &Client, frame: &str) -> ControlFlow<()> {
+    if frame == END {
+        return ControlFlow::Break(());
+    }
+    let labelled = frame.strip_prefix(LABEL).and_then(|rest| rest.split_once("?>"));
+    match (
+        labelled.filter(|(label, _)| label.len() <= 256 && xml::first_forbidden(label).is_none()),
+        cancelled(frame),
+    ) {
+        (Some((label, text)), _) => client.send_labelled(text, Some(Name::from(label))).await,
+        (_, Some(thread)) => client.cancel_and_settle(&thread).await,
+        _ => client.send(frame).await,
+    }
+    ControlFlow::Continue(())
+}
+
+/// The label in a frame that is exactly `<cancel thread="label"/>`.
+fn cancelled(frame: &str) -> Option<String> {
+    let frame = Some(frame.trim_start())
+        .filter(|frame| frame.starts_with("<cancel ") && frame.len() < 4096)?;
+    let document = xml::parse_document(frame, Bounds::default()).ok()?;
+    let root = document.root();
+    let is_bare = root.attributes().count() == 1 && root.content().next().is_none();
+    root.attribute("", "thread").filter(|_| is_bare).map(str::to_owned)
+}

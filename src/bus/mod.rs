@@ -1,0 +1,90 @@
+//! The main bus: the port on which programs call the organism.
+
+mod access;
+mod client;
+mod frames;
+mod routes;
+mod transport;
+
+use std::io;
+use std::sync::Arc;
+
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, watch};
+
+pub(crate) use client::Remote;
+
+use self::access::Door;
+use crate::config::{BusSettings, Place};
+use crate::pump::Pump;
+
+/// A bus whose port is open, and which serves once it has a pump.
+pub(crate) struct Bus {
+    socket: TcpListener,
+    door: Door,
+    tls: Option<tokio_rustls::TlsAcceptor>,
+    settings: BusSettings,
+}
+
+/// A bus that is serving.
+pub(crate) struct Serving {
+    shared: Arc<Shared>,
+    stop: watch::Sender<bool>,
+}
+
+struct Shared {
+    pump: Pump,
+    door: Door,
+    settings: BusSettings,
+    connections: Arc<Semaphore>,
+    stopping: watch::Receiver<bool>,
+}
+
+impl Bus {
+    /// Finds what would stop [`Bus::open`], other than the port.
+    pub fn check(settings: &BusSettings, place: &Place) -> Result<(), String> {
+        Door::new(settings, place).and(transport::acceptor(settings)).map(drop)
+    }
+
+    pub async fn open(settings: &BusSettings, place: &Place) -> io::Result<Self> {
+        let door = Door::new(settings, place).map_err(io::Error::other)?;
+        let tls = transport::acceptor(settings).map_err(io::Error::other)?;
+        let socket = transport::listen(settings.listen).map_err(|error| {
+            io::Error::other(format!("bus: cannot listen on {}: {error}", settings.listen))
+        })?;
+        Ok(Self { socket, door, tls, settings: settings.clone() })
+    }
+
+    pub fn serve(self, pump: Pump) -> io::Result<Serving> {
+        let Self { socket, door, tls, settings } = self;
+        let address = socket.local_addr()?;
+        if tls.is_none() && !address.ip().is_loopback() {
+            tracing::warn!("the bus has no tls, so its tokens cross the network in the clear");
+        }
+        tracing::info!("bus listening on {}://{address}", if tls.is_some() { "wss" } else { "ws" });
+        let (stop, stopping) = watch::channel(false);
+        let connections = Arc::new(Semaphore::new(settings.max_connections));
+        let shared = Arc::new(Shared { pump, door, settings, connections, stopping });
+        tokio::spawn(transport::accept(socket, tls, shared.clone()));
+        Ok(Serving { shared, stop })
+    }
+}
+
+impl Serving {
+    /// Takes no more connections or messages, and waits until each client has had its replies.
+    pub async fn drain(self) {
+        self.stop.send_replace(true);
+        let all = self.shared.settings.max_connections as u32;
+        self.shared.connections.acquire_many(all).await.ok().map(drop);
+    }
+}
+
+impl Shared {
+    async fn stopped(&self) {
+        self.stopping.clone().wait_for(|stopping| *stopping).await.ok();
+    }
+
+    fn max_frame_bytes(&self) -> usize {
+        self.settings.max_frame_bytes.unwrap_or(self.pump.table().limits.text.max_message_bytes)
+    }
+}

@@ -1,0 +1,237 @@
+//! The bus's three routes: the WebSocket, `POST /messages` and `/healthz`.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade, close_code};
+use axum::extract::{Extension, Query, Request, State};
+use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use futures_util::stream::{SplitSink, SplitStream};
+use futures_util::{SinkExt, StreamExt};
+use serde::Deserialize;
+use tokio_tungstenite::tungstenite;
+
+use super::Shared;
+use super::access::Guest;
+use super::frames::{self, Format};
+use crate::message::{Code, Huh, Payload};
+use crate::pipeline::Outcome;
+use crate::pump::{Client, Events};
+
+#[derive(Deserialize)]
+struct Options {
+    #[serde(default)]
+    format: Format,
+    in_flight: Option<usize>,
+}
+
+pub(super) fn router(shared: Arc<Shared>) -> Router {
+    Router::new()
+        .route("/", get(socket))
+        .route("/messages", post(messages))
+        .layer(middleware::from_fn_with_state(shared.clone(), guard))
+        .route("/healthz", get(async || "ok\n"))
+        .with_state(shared)
+}
+
+async fn guard(State(shared): State<Arc<Shared>>, mut request: Request, next: Next) -> Response {
+    let origin = request
+        .headers()
+        .get(header::ORIGIN)
+        .filter(|_| shared.door.allows_origin(request.headers()))
+        .cloned();
+    let mut response = match shared.door.admit(request.headers()) {
+        // A browser asks first, with no token, whether it may send one.
+        _ if origin.is_some() && request.method() == Method::OPTIONS => {
+            [(header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type")].into_response()
+        }
+        Ok(guest) => {
+            request.extensions_mut().insert(guest);
+            next.run(request).await
+        }
+        Err((status, why)) => {
+            ([(header::WWW_AUTHENTICATE, "Bearer")], refusal(status, Huh::new(Code::Denied, why)))
+                .into_response()
+        }
+    };
+    response
+        .headers_mut()
+        .extend(origin.map(|origin| (header::ACCESS_CONTROL_ALLOW_ORIGIN, origin)));
+    response
+}
+
+async fn messages(
+    State(shared): State<Arc<Shared>>,
+    Extension(guest): Extension<Arc<Guest>>,
+    Query(options): Query<Options>,
+    body: Body,
+) -> Response {
+    if let Err(wait) = guest.take_turn() {
+        let huh =
+            Huh::new(Code::Limit, "too many messages a second (bus.max_rate)").retryable(true);
+        return (
+            [(header::RETRY_AFTER, HeaderValue::from(wait.as_secs() + 1))],
+            refusal(StatusCode::TOO_MANY_REQUESTS, huh),
+        )
+            .into_response();
+    }
+    let bytes = match tokio::time::timeout(
+        shared.settings.timeout,
+        axum::body::to_bytes(body, shared.max_frame_bytes()),
+    )
+    .await
+    {
+        Ok(Ok(bytes)) => bytes,
+        Ok(Err(_)) => return refusal(StatusCode::PAYLOAD_TOO_LARGE, too_large(&shared)),
+        Err(_) => {
+            return refusal(
+                StatusCode::REQUEST_TIMEOUT,
+                Huh::new(Code::Timeout, "the body took too long to arrive"),
+            );
+        }
+    };
+    let (client, events) = shared.pump.connect(guest.caller(false), shared.settings.max_in_flight);
+    // The replies must be read while it is sent, since one body may hold many messages.
+    tokio::spawn(async move { obey_bytes(&client, &bytes, &shared).await });
+    let lines = futures_util::stream::unfold(events, move |mut events| async move {
+        let mut lines = String::new();
+        options.format.write(&events.next().await?, true, &mut lines);
+        while let Some(event) = (lines.len() < BATCH_BYTES).then(|| events.ready()).flatten() {
+            options.format.write(&event, true, &mut lines);
+        }
+        Some((Ok::<_, Infallible>(lines), events))
+    });
+    let media = if options.format == Format::Json { "application/x-ndjson" } else { XML };
+    ([(header::CONTENT_TYPE, media)], Body::from_stream(lines)).into_response()
+}
+
+async fn socket(
+    State(shared): State<Arc<Shared>>,
+    Extension(guest): Extension<Arc<Guest>>,
+    Query(options): Query<Options>,
+    upgrade: WebSocketUpgrade,
+) -> Response {
+    let max = shared.max_frame_bytes();
+    upgrade.max_frame_size(max).max_message_size(max).read_buffer_size(8 << 10).on_upgrade(
+        move |socket| async move {
+            let window = options.in_flight.unwrap_or(usize::MAX).min(shared.settings.max_in_flight);
+            let (client, events) = shared.pump.connect(guest.caller(true), window);
+            let (mut sink, mut stream) = socket.split();
+            let reading = async {
+                tokio::select! {
+                    ending = read(&mut stream, client, &guest, &shared) => ending,
+                    () = shared.stopped() => Ok(close_code::AWAY),
+                }
+            };
+            if let Ok((code, ())) =
+                tokio::try_join!(reading, write(&mut sink, events, options.format))
+            {
+                sink.send(Message::Close(Some(CloseFrame { code, reason: "".into() }))).await.ok();
+                // Closing with input unread would reset the connection, and the last replies with it.
+                let farewell = async { while let Some(Ok(_)) = stream.next().await {} };
+                tokio::time::timeout(Duration::from_secs(1), farewell).await.ok();
+            }
+        },
+    )
+}
+
+/// The connection is lost, so nothing more can be written.
+struct Gone;
+
+/// Reads until the client has no more to send, and gives the code to close with.
+async fn read(
+    stream: &mut SplitStream<WebSocket>,
+    client: Client,
+    guest: &Guest,
+    shared: &Shared,
+) -> Result<u16, Gone> {
+    loop {
+        let frame = match stream.next().await.ok_or(Gone)? {
+            Ok(Message::Close(_)) => continue,
+            Ok(frame) => frame,
+            Err(error) => {
+                let Ok(tungstenite::Error::Capacity(_)) =
+                    error.into_inner().downcast().map(|error| *error)
+                else {
+                    return Err(Gone);
+                };
+                client.send_outcome(Outcome::Refused(too_large(shared)), None).await;
+                return Ok(close_code::SIZE);
+            }
+        };
+        // A client that is too fast is slowed, and loses nothing.
+        while let Err(wait) = guest.take_turn() {
+            tokio::time::sleep(wait).await;
+        }
+        let flow = match frame {
+            Message::Text(text) => frames::obey(&client, &text).await,
+            Message::Binary(bytes) => obey_bytes(&client, &bytes, shared).await,
+            _ => continue,
+        };
+        if flow.is_break() {
+            return Ok(close_code::NORMAL);
+        }
+    }
+}
+
+async fn write(
+    sink: &mut SplitSink<WebSocket, Message>,
+    mut events: Events,
+    format: Format,
+) -> Result<(), Gone> {
+    // A ping now and then finds out a peer that has vanished, and keeps proxies from giving up.
+    const QUIET: Duration = Duration::from_secs(30);
+    let mut pings = tokio::time::interval_at(tokio::time::Instant::now() + QUIET, QUIET);
+    loop {
+        let mut next = tokio::select! {
+            event = events.next() => match event {
+                None => return Ok(()),
+                event => event,
+            },
+            _ = pings.tick() => {
+                sink.feed(Message::Ping(Default::default())).await.or(Err(Gone))?;
+                None
+            }
+        };
+        while let Some(event) = next {
+            let mut frame = String::with_capacity(128);
+            format.write(&event, false, &mut frame);
+            sink.feed(frame.into()).await.or(Err(Gone))?;
+            next = events.ready();
+        }
+        sink.flush().await.or(Err(Gone))?;
+    }
+}
+
+async fn obey_bytes(client: &Client, bytes: &[u8], shared: &Shared) -> std::ops::ControlFlow<()> {
+    let limits = shared.pump.table().limits.text;
+    match limits.decode(bytes) {
+        Ok(text) => return frames::obey(client, &text).await,
+        Err(huh) => client.send_outcome(Outcome::Refused(huh), None).await,
+    }
+    std::ops::ControlFlow::Continue(())
+}
+
+fn too_large(shared: &Shared) -> Huh {
+    Huh::new(
+        Code::Limit,
+        format!(
+            "the message is larger than {} bytes (bus.max_frame_bytes)",
+            shared.max_frame_bytes()
+        ),
+    )
+}
+
+fn refusal(status: StatusCode, huh: Huh) -> Response {
+    (status, [(header::CONTENT_TYPE, XML)], format!("{}\n", Payload::from_huh(huh).xml()))
+        .into_response()
+}
+
+const XML: &str = "application/xml; charset=utf-8";
+const BATCH_BYTES: usize = 64 << 10;

@@ -1,0 +1,88 @@
+//! The examples run, and the configurations in the docs load.
+
+use crate::network::*;
+use crate::support::*;
+
+/// A copy of an example's folder, so that running it writes nothing in the repository.
+pub fn example(name: &str) -> Project {
+    let files = std::fs::read_dir(repository("examples").join(name))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    files.filter(|file| file.is_file()).fold(Project::empty(), |project, file| {
+        project.with(file.file_name().unwrap().to_str().unwrap(), std::fs::read(&file).unwrap())
+    })
+}
+
+#[test]
+fn shell() {
+    assert_eq!(
+        example("shell").send("<count>one two three</count>")[0]["payload"],
+        "<words>3</words>"
+    );
+}
+
+#[test]
+#[ignore = "needs python3: run scripts/test-full"]
+fn python() {
+    let project = example("python");
+    let reply = project.send("<stats><values>1</values><values>4</values></stats>");
+    assert_eq!(reply[0]["payload"], "<summary><count>2</count><mean>2.5</mean></summary>");
+    assert_eq!(project.send("<stats/>")[0]["value"]["error"], "division by zero");
+}
+
+#[test]
+#[ignore = "needs openssl, and python3 with lxml, cryptography and websockets: run scripts/test-full"]
+fn python_admin_client_with_an_openssl_key() {
+    let project = example("admin-client");
+    let run = |line: &str| {
+        let output = std::process::Command::new("sh")
+            .args(["-c", line])
+            .env("APP_TOKEN", "app-secret")
+            .current_dir(project.path(""))
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    };
+    run(
+        "openssl genpkey -algorithm ed25519 -out admin.key && openssl pkey -in admin.key -pubout -out admin.pub",
+    );
+    project.run(&["keygen", "ours"]);
+    assert_eq!(run("openssl pkey -in ours.key -pubout"), project.read("ours.pub"));
+
+    let service = Service::in_project(
+        Project::new(&project.read("organism.yaml").replace(":8765", ":0").replace(":8766", ":0"))
+            .with("admin.pub", project.read("admin.pub"))
+            .with("admin.key", project.read("admin.key")),
+    );
+    let printed = run(&format!(
+        "python3 client.py --key admin.key --bus ws://{} --admin ws://{}",
+        service.bus, service.admin
+    ));
+    assert_holds(printed, &["HELLO", "no-route"]);
+    let log = service.project.read(".xmlpump/audit.log");
+    assert_holds(&log, &["add-listener", "remove-listener"]);
+    assert!(!log.contains("refused"));
+    assert_eq!(service.admin(&["status"])["status"]["listeners"], 1);
+}
+
+#[test]
+fn every_whole_organism_in_the_docs_passes_check() {
+    let pages = std::fs::read_dir(repository("docs"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .chain([repository("README.md")]);
+    let mut checked = 0;
+    for page in pages {
+        let text = std::fs::read_to_string(&page).unwrap();
+        let blocks = text.split("```yaml\n").skip(1).filter_map(|rest| rest.split("```").next());
+        for yaml in blocks.filter(|yaml| yaml.lines().any(|line| line.starts_with("listeners:"))) {
+            let project = Project::new(yaml).with("notes/a.txt", "");
+            project.run(&["keygen", "admin"]);
+            let ran = project.run(&["check"]);
+            assert_eq!(ran.code, 0, "{}: {}", page.display(), ran.stderr);
+            checked += 1;
+        }
+    }
+    assert!(checked >= 5);
+}
