@@ -75,7 +75,7 @@ impl Serving {
     pub async fn drain(self) {
         self.stop.send_replace(true);
         let all = self.shared.settings.max_connections as u32;
-        self.shared.connections.acquire_many(all).await.ok().map(drop);
+        let _every_place = self.shared.connections.acquire_many(all).await;
     }
 }
 

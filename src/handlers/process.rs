@@ -42,9 +42,11 @@ struct Child {
     _held: oneshot::Sender<()>,
 }
 
+type Waiter = oneshot::Sender<Result<Value, Huh>>;
+
 struct Shared {
     /// Bounded by the listener's `max_concurrent`. `None` once the child has ended.
-    waiting: Mutex<Option<foldhash::HashMap<u64, oneshot::Sender<Result<Value, Huh>>>>>,
+    waiting: Mutex<Option<foldhash::HashMap<u64, Waiter>>>,
     answered: AtomicBool,
     hung: AtomicBool,
 }
