@@ -57,10 +57,12 @@ impl<'a> Index<'a> {
     }
 
     /// The close tags of this tag's name, in any case, that no later tag opens; nearest first.
-    pub fn closers(&self, tag: Tag<'_>) -> impl Iterator<Item = Tag<'a>> {
+    pub fn closers(&self, tag: Tag<'a>) -> impl Iterator<Item = Tag<'a>> {
         let own = self.entries.get(self.rank(tag.start)).filter(|_| self.covers(tag.start));
         std::iter::successors(own, |entry| self.entries.get(entry.closer as usize))
             .skip(1)
+            // One may stand inside the tag's own attributes.
+            .skip_while(move |entry| (entry.start as usize) < tag.end)
             .filter_map(|entry| Tag::at(self.text, entry.start as usize))
     }
 
