@@ -45,6 +45,8 @@ mod exchange;
 
 mod pump;
 
+mod llm;
+
 mod handlers;
 
 mod config;
@@ -52,6 +54,8 @@ mod organism;
 
 mod admin;
 mod bus;
+#[cfg(feature = "mcp")]
+mod mcp;
 
 mod cli;
 

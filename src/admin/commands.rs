@@ -9,7 +9,7 @@ use super::protocol::Refusal;
 use crate::exchange::Posted;
 use crate::message::{Message, PRIVILEGED_NAMESPACE, ThreadId};
 use crate::organism::{ChangeError, Control, GraphFormat};
-use crate::pump::{Caller, Pump};
+use crate::pump::{Approval, Caller, News, Note, Pump};
 use crate::xml::{self, Document, ElementRef};
 
 /// The name of the element to answer with, and its JSON form.
@@ -75,6 +75,20 @@ impl Commands {
                     replies.iter().map(|reply| message(reply.message(), reply.thread())).collect();
                 Ok(("ack", json!({"reply": replies})))
             }
+            "list-approvals" => Ok((
+                "approvals",
+                json!({"call": pump.approvals().await.iter().take(MAX_LISTED).map(held).collect::<Vec<_>>()}),
+            )),
+            verb @ ("approve-call" | "deny-call") => {
+                let reason =
+                    Some(command.text().trim().to_owned()).filter(|reason| !reason.is_empty());
+                let denial = (verb == "deny-call")
+                    .then(|| reason.unwrap_or_else(|| "no reason was given".into()));
+                match attribute("id").parse() {
+                    Ok(id) if pump.decide(id, denial).await => Ok(("ack", json!({}))),
+                    _ => Err(not_found("held call", "id")),
+                }
+            }
             "cancel-thread" if !pump.cancel(thread()?).await => Err(not_found("thread", "id")),
             _ => Ok(("ack", json!({}))),
         }
@@ -106,6 +120,23 @@ pub(super) fn posted(posted: &Posted) -> Value {
     value
 }
 
+pub(super) fn note(note: &Note) -> Value {
+    let (key, news) = match &note.news {
+        News::Text(text) => ("text", xml::printable(text).into()),
+        News::Thinking(text) => ("thinking", xml::printable(text).into()),
+        News::Usage { model, usage, took } => (
+            "usage",
+            json!({"model": model, "input-tokens": usage.input, "output-tokens": usage.output, "seconds": took.as_secs_f64()}),
+        ),
+        News::Held(call) => ("held", held(call)),
+    };
+    json!({"listener": &*note.listener, "conversation": note.conversation.to_string(), "thread": note.thread.to_string(), key: news})
+}
+
+fn held(call: &Approval) -> Value {
+    json!({"id": call.id.to_string(), "from": &*call.from, "to": &*call.to, "payload": call.payload.xml()})
+}
+
 fn message(message: &Message, thread: &str) -> Value {
     let (kind, payload) = (message.kind().as_str(), message.payload());
     json!({"thread": thread, "kind": kind, "from": message.from(), "to": message.to(), "root": payload.root(), "payload": payload.xml()})
@@ -114,6 +145,10 @@ fn message(message: &Message, thread: &str) -> Value {
 async fn listeners(pump: &Pump) -> Value {
     let all = pump.listeners().await.into_iter().map(|(listener, status)| {
         let (contract, mut value) = (&listener.pipeline.contract, json!(status));
+        if let Some(usage) = listener.meter.as_ref().map(|meter| meter.usage()) {
+            (value["input-tokens"], value["output-tokens"]) =
+                (usage.input.into(), usage.output.into());
+        }
         value["name"] = (**listener.name()).into();
         value["root-tag"] = contract.root().into();
         value["handler"] = listener.kind.as_str().into();

@@ -22,6 +22,7 @@ use super::protocol::{self, Claims, Refusal, Verifier};
 use crate::config::{Address, AdminSettings, Place};
 use crate::exchange::Posted;
 use crate::organism::Control;
+use crate::pump::Note;
 use crate::xml::{self, Bounds};
 
 /// Where a running organism notes its channel's address, so that `xmlpump admin` finds it.
@@ -202,8 +203,13 @@ struct Session<'a> {
     peer: &'a str,
     shared: &'a Shared,
     refusals: usize,
-    /// The id of the `subscribe` request, and its events.
-    subscription: Option<(u64, broadcast::Receiver<Posted>)>,
+    subscription: Option<Subscription>,
+}
+
+struct Subscription {
+    request: u64,
+    messages: broadcast::Receiver<Posted>,
+    notes: broadcast::Receiver<Note>,
 }
 
 /// The connection is of no more use.
@@ -258,7 +264,12 @@ impl Session<'_> {
                 .await;
         }
         if command.local() == "subscribe" {
-            self.subscription = Some((id, shared.commands.control.pump.subscribe()));
+            let pump = &shared.commands.control.pump;
+            self.subscription = Some(Subscription {
+                request: id,
+                messages: pump.subscribe(),
+                notes: pump.table().telemetry.subscribe(),
+            });
         }
         let response = match shared.commands.run(&request, command).await {
             Ok((name, body)) => {
@@ -329,14 +340,18 @@ fn entry<'a>(peer: &'a str, claims: &'a Claims, outcome: &'a str) -> Entry<'a> {
 }
 
 /// The next frame for a subscriber. It never comes if there is no subscription.
-async fn next_event(
-    subscription: &mut Option<(u64, broadcast::Receiver<Posted>)>,
-) -> Option<String> {
-    let Some((id, events)) = subscription else { return std::future::pending().await };
-    match events.recv().await {
-        Ok(posted) => Some(protocol::write_response(*id, "event", commands::posted(&posted))),
+async fn next_event(subscription: &mut Option<Subscription>) -> Option<String> {
+    let Some(Subscription { request, messages, notes }) = subscription else {
+        return std::future::pending().await;
+    };
+    let next = tokio::select! {
+        posted = messages.recv() => posted.map(|posted| ("event", commands::posted(&posted))),
+        note = notes.recv() => note.map(|note| ("telemetry", commands::note(&note))),
+    };
+    match next {
+        Ok((name, body)) => Some(protocol::write_response(*request, name, body)),
         Err(RecvError::Lagged(missed)) => {
-            Some(protocol::write_response(*id, "missed", missed.into()))
+            Some(protocol::write_response(*request, "missed", missed.into()))
         }
         Err(RecvError::Closed) => None,
     }

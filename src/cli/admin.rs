@@ -79,6 +79,17 @@ enum Command {
     /// Cancel a conversation or a thread, with all under it
     #[command(visible_alias = "cancel")]
     CancelThread { id: String },
+    /// List the calls that wait for approval
+    #[command(visible_alias = "list-approvals")]
+    Approvals,
+    /// Let a held call run
+    Approve { id: String },
+    /// Refuse a held call
+    Deny {
+        id: String,
+        /// What its caller is told
+        reason: Option<String>,
+    },
     /// Finish the work in progress, and end
     Shutdown,
 }
@@ -169,6 +180,11 @@ fn request(command: Command) -> Result<Request, Failure> {
             "format",
             format.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default(),
         ),
+        Command::Approve { id } => with("approve-call", "id", id),
+        Command::Deny { id, reason } => {
+            Request { text: reason.unwrap_or_default(), ..with("deny-call", "id", id) }
+        }
+        Command::Approvals => plain("list-approvals"),
         Command::HotReload => plain("hot-reload"),
         Command::ListListeners => plain("list-listeners"),
         Command::GetStatus => plain("get-status"),
@@ -180,7 +196,7 @@ fn request(command: Command) -> Result<Request, Failure> {
 
 /// An answer as lines for a person: one for each value, and one for each item of a list.
 fn render(name: &str, body: &Value) -> String {
-    let Some(fields) = body.as_object().filter(|_| name != "event") else {
+    let Some(fields) = body.as_object().filter(|_| !matches!(name, "event" | "telemetry")) else {
         return match body {
             Value::String(text) => text.clone(),
             Value::Object(_) => line(body),

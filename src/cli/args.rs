@@ -37,7 +37,13 @@ pub(super) enum Command {
         /// Where to write it
         #[arg(default_value = ".")]
         folder: PathBuf,
+        /// Write a swarm of two LLM agents, a calculator and a search
+        #[arg(long)]
+        agent: bool,
     },
+    /// Serve the listeners as tools to an MCP client, on stdin and stdout
+    #[cfg(feature = "mcp")]
+    Mcp,
     /// Report every fault in the configuration
     Check,
     /// Write the XSD of every listener and type

@@ -38,7 +38,9 @@ pub fn main(builder: Builder) -> ExitCode {
         },
         Command::Admin(arguments) => admin::run(arguments, config.as_deref()),
         Command::Keygen { name } => project::keygen(&name),
-        Command::Init { folder } => project::init(&folder),
+        Command::Init { folder, agent } => project::init(&folder, agent),
+        #[cfg(feature = "mcp")]
+        Command::Mcp => load().and_then(serve::mcp),
         Command::Check => load().and_then(|organism| project::check(&organism)),
         Command::Schemas { out } => {
             load().and_then(|organism| project::schemas(&organism, out.as_deref()))

@@ -6,18 +6,48 @@ use std::path::Path;
 use super::{DEFAULT_FILE, Done, Failure, STARTER, complain, print};
 use crate::admin::{self, Admin};
 use crate::bus::Bus;
+use crate::config::Place;
 use crate::organism::Organism;
 
-pub(super) fn init(folder: &Path) -> Done {
+pub(super) fn init(folder: &Path, agent: bool) -> Done {
     let file = folder.join(DEFAULT_FILE);
     std::fs::create_dir_all(folder)?;
-    create(&file, &format!("{STARTER}{}", include_str!("starter-admin.yaml")))?;
+    let (organism, advice) =
+        if agent { swarm(folder) } else { (STARTER.to_owned(), String::new()) };
+    create(&file, &format!("{organism}{}", include_str!("starter-admin.yaml")))?;
+    if agent {
+        std::fs::create_dir_all(folder.join("notes"))?;
+        create(
+            &folder.join("notes/planets.txt"),
+            include_str!("../../examples/research-swarm/notes/planets.txt"),
+        )
+        .ok();
+    }
     // Keys and a list of ignored files that are there already are the user's, and are kept.
     if !folder.join("admin.pub").exists() {
         keygen(&folder.join("admin"))?;
     }
     create(&folder.join(".gitignore"), "*.key\n.env\n.xmlpump/\n").ok();
-    print(&format!("Wrote {}. Run xmlpump in that folder to start it.\n", file.display()))
+    print(&format!("Wrote {}. Run xmlpump in that folder to start it.\n{advice}", file.display()))
+}
+
+/// The example swarm, on the first provider whose key is at hand, or else on a local Ollama.
+fn swarm(folder: &Path) -> (String, String) {
+    const SWARM: &str = include_str!("../../examples/research-swarm/organism.yaml");
+    const BACKENDS: [(&str, &str); 3] = [
+        ("ANTHROPIC_API_KEY", "{model: claude-sonnet-4-6}"),
+        ("OPENAI_API_KEY", "{model: gpt-5-mini}"),
+        ("XAI_API_KEY", "{model: grok-4}"),
+    ];
+    let place = Place::new(folder.to_owned());
+    let (backend, advice) = match BACKENDS.iter().find(|(variable, _)| place.variable(variable).is_some()) {
+        Some((variable, backend)) => (*backend, format!("Its agents use {variable}.\n")),
+        None => (
+            "{provider: ollama, model: llama3.2}",
+            "No API key is set, so its agents use a local Ollama: run `ollama pull llama3.2`, or change `backends`.\n".into(),
+        ),
+    };
+    (SWARM.replacen(&format!("main: {}", BACKENDS[0].1), &format!("main: {backend}"), 1), advice)
 }
 
 pub(super) fn keygen(name: &Path) -> Done {

@@ -1,10 +1,11 @@
-//! `run`: boots the organism and serves.
+//! `run` and `mcp`: boot the organism and serve.
 
 use super::Done;
 use super::signals;
 use crate::admin::Admin;
 use crate::bus::Bus;
 use crate::organism::Organism;
+use crate::pump::Attendance;
 
 pub(super) fn run(organism: Organism) -> Done {
     organism.cache_schemas();
@@ -21,20 +22,44 @@ pub(super) fn run(organism: Organism) -> Done {
             Some(admin) => Some(Admin::open(admin, &place).await?),
             None => None,
         };
-        let running = organism.start().await?;
+        let attendance = |present| if present { Attendance::Present } else { Attendance::Absent };
+        let has_admin = admin.is_some();
+        let running = organism.start_attended(attendance(has_admin || console.is_some())).await?;
+        // Once it is asked to end, a held call would keep it from draining.
+        let (pump, ending) = (running.pump().clone(), stop.clone());
+        tokio::spawn(async move {
+            ending.asked().await;
+            pump.attend(Attendance::Absent).await;
+        });
         let bus = bus.map(|bus| bus.serve(running.pump().clone())).transpose()?;
         let shut_down = stop.clone();
         let _leftovers =
             admin.map(|admin| admin.serve(running.control().clone(), move || shut_down.ask()));
         match console {
-            Some((console, seat)) => console.serve(running.pump(), seat, stop.asked()).await?,
+            Some((console, seat)) => {
+                console.serve(running.pump(), seat, attendance(has_admin), stop.asked()).await?
+            }
             None => {
                 tracing::info!("{} is running; Ctrl-C ends it", settings.name);
                 stop.asked().await;
             }
         }
+        stop.ask();
         if let Some(bus) = bus {
             bus.drain().await;
+        }
+        running.drain().await;
+        Ok(())
+    })
+}
+
+#[cfg(feature = "mcp")]
+pub(super) fn mcp(organism: Organism) -> Done {
+    signals::run(|stop| async move {
+        let running = organism.start().await?;
+        tokio::select! {
+            served = crate::mcp::serve(running.pump().clone()) => served?,
+            () = stop.asked() => {}
         }
         running.drain().await;
         Ok(())

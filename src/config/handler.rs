@@ -8,6 +8,8 @@ use reqwest::Method;
 use super::Place;
 use super::reader::{At, Item, Section};
 use super::yaml::Value;
+use crate::handlers::agent::AgentSettings;
+use crate::handlers::builtin::google::{self, Google};
 use crate::handlers::child::Program;
 use crate::handlers::exec::Exec;
 use crate::handlers::http::{Body, Http, Template};
@@ -16,17 +18,32 @@ use crate::handlers::io::Io;
 /// Two equal settings give the same handler, so a reload keeps the one that is running.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) enum HandlerSettings {
-    Capability { name: String, folder: PathBuf },
+    Capability {
+        name: String,
+        folder: PathBuf,
+    },
     Exec(Exec),
     Process(Program),
     Http(Http),
+    Agent(Box<AgentSettings>),
+    Google(Google),
+    #[cfg(feature = "mcp")]
+    Mcp(crate::handlers::mcp::Address),
 }
 
-const KINDS: [&str; 4] = ["capability", "exec", "process", "http"];
+impl HandlerSettings {
+    /// NAME, if this is `capability: llm.NAME`.
+    pub(super) fn agent_name(&self) -> Option<&str> {
+        if let Self::Capability { name, .. } = self { name.strip_prefix("llm.") } else { None }
+    }
+}
+
+const KINDS: [&str; 5] = ["capability", "exec", "process", "http", "mcp"];
 
 pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<HandlerSettings>> {
     let given: Vec<_> = KINDS.iter().filter_map(|kind| section.get(kind)).collect();
     let (io, env, folder) = (section.get("io"), section.get("env"), section.get("folder"));
+    let endpoint = section.get("endpoint");
     let item = match given.as_slice() {
         [] => return section.missing(&KINDS, &format!("a handler ({})", KINDS.join(", "))),
         [only] => *only,
@@ -36,9 +53,11 @@ pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<Handle
         }
     };
     let is_files = item.key == "capability" && item.text()?.starts_with("files.");
+    let is_google = item.key == "capability" && item.text()? == google::NAME;
     for (extra, applies, to) in [
         (io, matches!(item.key, "exec" | "http"), "exec and http"),
-        (env, matches!(item.key, "exec" | "process"), "exec and process"),
+        (env, matches!(item.key, "exec" | "process" | "mcp"), "exec, process and mcp"),
+        (endpoint, is_google, google::NAME),
         (folder, is_files, "the files capabilities"),
     ] {
         extra
@@ -54,6 +73,19 @@ pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<Handle
         }),
         "process" => HandlerSettings::Process(program(item, env, place)?),
         "http" => HandlerSettings::Http(http(item, io, place)?),
+        "mcp" => mcp(item, env, place)?,
+        _ if is_google => {
+            let url = endpoint
+                .and_then(Item::string)
+                .or_else(|| place.variable("GOOGLE_SEARCH_ENDPOINT"));
+            let endpoint = endpoint
+                .unwrap_or(item)
+                .check(url.as_deref().unwrap_or(google::ENDPOINT).parse())?;
+            HandlerSettings::Google(Google {
+                endpoint,
+                credentials: google::VARIABLES.map(|name| place.variable(name)),
+            })
+        }
         _ => {
             let folder = match folder {
                 Some(folder) if place.folder.join(folder.text()?).is_dir() => {
@@ -70,6 +102,21 @@ pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<Handle
             HandlerSettings::Capability { name: item.string()?, folder }
         }
     }))
+}
+
+/// A list is a program to start, and anything else the address of a server.
+#[cfg(feature = "mcp")]
+fn mcp(item: Item<'_>, env: Option<Item<'_>>, place: &Place) -> Option<HandlerSettings> {
+    use crate::handlers::mcp::Address;
+    Some(HandlerSettings::Mcp(match item.is_list() {
+        true => Address::Stdio(program(item, env, place)?),
+        false => Address::Http(Box::new(http(item, None, place)?)),
+    }))
+}
+
+#[cfg(not(feature = "mcp"))]
+fn mcp(item: Item<'_>, _: Option<Item<'_>>, _: &Place) -> Option<HandlerSettings> {
+    item.fault("this build was made without the feature mcp")
 }
 
 fn program(item: Item<'_>, env: Option<Item<'_>>, place: &Place) -> Option<Program> {

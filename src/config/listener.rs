@@ -3,24 +3,29 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::handler::HandlerSettings;
 use super::reader::{At, Item, Section};
 use super::{Place, fields, handler};
 use crate::message::{self, BOOT};
 use crate::pump::Gather;
 use crate::xml;
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct ListenerSettings {
     pub name: At<String>,
     pub root_tag: Option<At<String>>,
     pub payload: PayloadSettings,
     /// `None` if it is at fault.
-    pub handler: Option<At<handler::HandlerSettings>>,
-    pub tools: Tools,
+    pub handler: Option<At<HandlerSettings>>,
+    /// It sees those that are in each of these two lists that is given.
+    pub tools: Option<Tools>,
+    pub visible_tools: Option<Tools>,
     pub returns: Option<Vec<At<String>>>,
+    /// `None` if replies pass it by.
     pub gather: Option<Gather>,
-    pub max_retries: u32,
-    pub repair: bool,
+    pub max_retries: Option<u32>,
+    pub strict: bool,
+    pub needs_approval: bool,
     pub timeout: Option<Duration>,
     pub max_concurrent: Option<usize>,
     pub max_queue: Option<usize>,
@@ -34,7 +39,7 @@ pub(crate) struct Tools {
 }
 
 /// What a listener and a type both say about their payload.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct PayloadSettings {
     pub description: Option<String>,
     pub namespace: Option<String>,
@@ -48,7 +53,7 @@ pub(crate) enum SchemaSettings {
 }
 
 /// The names that `<from>` may have without a listener or a client being so named.
-const RESERVED_NAMES: [&str; 4] = [message::SYSTEM, "cli", "admin", "anonymous"];
+const RESERVED_NAMES: [&str; 5] = [message::SYSTEM, "cli", "mcp", "admin", "anonymous"];
 
 pub(super) fn read(item: Item<'_>, place: &Place) -> Option<ListenerSettings> {
     let mut section = Item { key: "a listener", ..item }.section()?;
@@ -59,30 +64,39 @@ pub(super) fn read(item: Item<'_>, place: &Place) -> Option<ListenerSettings> {
                 item.text().filter(|&tag| tag == BOOT || check_root_tag(item, tag))?.to_owned(),
             ))
         });
+    let handler = handler::read(&mut section, place);
+    let is_agent = handler.as_ref().is_some_and(|handler| handler.value.agent_name().is_some());
     let on_reply = section
         .get("on_reply")
         .and_then(|item| item.choice(&[("bubble", false), ("handle", true)]));
     let gather = section.get("gather").and_then(|item| match on_reply {
+        _ if is_agent => gather(item),
         Some(true) => gather(item),
         _ => item.fault("it needs on_reply: handle"),
     });
-    let mut settings = ListenerSettings {
-        name: At { value: String::new(), line: section.line() },
+    let settings = ListenerSettings {
         root_tag,
         payload: payload(&mut section, place),
-        handler: handler::read(&mut section, place),
-        tools: section.get("tools").map(tools).unwrap_or_default(),
+        handler,
+        tools: section.get("tools").map(tools),
         returns: section.get("returns").map(Item::names),
-        gather: (on_reply == Some(true)).then(|| gather.unwrap_or(Gather::Each)),
-        max_retries: section.get("max_retries").and_then(|item| item.number(0..=100)).unwrap_or(3)
-            as u32,
-        repair: section.get("repair").and_then(Item::switch).unwrap_or(true),
+        gather: gather.or((on_reply == Some(true) && !is_agent).then_some(Gather::Each)),
+        max_retries: section.get("max_retries").and_then(retries),
+        strict: section.get("repair").and_then(Item::switch) == Some(false),
+        needs_approval: section
+            .get("approval")
+            .and_then(|item| item.choice(&[("required", true), ("none", false)]))
+            == Some(true),
         timeout: section.get("timeout").and_then(Item::duration),
         max_concurrent: section.get("max_concurrent").and_then(Item::count),
         max_queue: section.get("max_queue").and_then(Item::count),
+        ..ListenerSettings::default()
     };
-    settings.name = name?;
-    Some(settings)
+    Some(ListenerSettings { name: name?, ..settings })
+}
+
+pub(super) fn retries(item: Item<'_>) -> Option<u32> {
+    item.number(0..=100).map(|retries| retries as u32)
 }
 
 pub(super) fn tools(item: Item<'_>) -> Tools {

@@ -1,16 +1,17 @@
 //! From `organism.yaml` to checked settings.
 
+mod agents;
 mod fields;
 mod handler;
 mod listener;
+mod place;
 mod ports;
 mod reader;
 mod yaml;
 
-use std::path::PathBuf;
-
 pub(crate) use handler::HandlerSettings;
 pub(crate) use listener::{ListenerSettings, PayloadSettings, SchemaSettings, Tools};
+pub(crate) use place::Place;
 pub(crate) use ports::{Address, AdminSettings, BusSettings};
 pub(crate) use reader::{At, Faults};
 
@@ -23,35 +24,16 @@ pub(crate) struct Settings {
     pub name: String,
     pub types: Vec<(At<String>, PayloadSettings)>,
     pub listeners: Vec<ListenerSettings>,
+    agents: Vec<agents::AgentEntry>,
     pub limits: Limits,
     pub meta: Policies,
     pub bus: Option<BusSettings>,
     pub admin: Option<AdminSettings>,
 }
 
-/// Where a configuration is read: the folder that its paths start from, and its environment.
-#[derive(Debug, Clone)]
-pub(crate) struct Place {
-    pub folder: PathBuf,
-}
-
-impl Place {
-    pub fn new(folder: PathBuf) -> Self {
-        Self { folder }
-    }
-
-    /// A file in the folder where a running organism keeps its own.
-    pub fn state(&self, file: &str) -> PathBuf {
-        self.folder.join(".xmlpump").join(file)
-    }
-
-    pub fn variable(&self, name: &str) -> Option<String> {
-        std::env::var(name).ok()
-    }
-}
-
 /// Reads all that can be read. The settings are fit for use only if no fault was added.
 pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
+    place.fault.iter().for_each(|fault| faults.add(1, fault));
     let node = match yaml::parse(text) {
         Ok(node) => node,
         Err((line, fault)) => {
@@ -69,23 +51,22 @@ pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
         let payload = listener::payload(&mut item.section()?, place);
         listener::check_root_tag(item, item.key).then(|| (item.at(item.key.to_owned()), payload))
     };
+    let backends =
+        top.get("backends").map(|item| agents::backends(item, place)).unwrap_or_default();
+    let agents = top.get("agents").map(Item::list).unwrap_or_default().into_iter();
+    let agents: Vec<_> = agents.filter_map(|item| agents::read(item, &backends, place)).collect();
+    let listeners = if agents.is_empty() { top.require("listeners") } else { top.get("listeners") };
+    let listeners = listeners.map(Item::list).unwrap_or_default().into_iter();
+    let mut listeners = listeners.filter_map(|item| listener::read(item, place)).collect();
+    agents::join_all(&agents, &mut listeners, faults);
+    let types = top.get("types").map(Item::entries).unwrap_or_default();
+    let budget = top.get("budget").and_then(agents::budget);
     Settings {
         name: top.get("name").and_then(Item::string).unwrap_or_else(|| "organism".into()),
-        types: top
-            .get("types")
-            .map(Item::entries)
-            .unwrap_or_default()
-            .into_iter()
-            .filter_map(named_type)
-            .collect(),
-        listeners: top
-            .require("listeners")
-            .map(Item::list)
-            .unwrap_or_default()
-            .into_iter()
-            .filter_map(|item| listener::read(item, place))
-            .collect(),
-        limits: top.get("limits").and_then(limits).unwrap_or_default(),
+        types: types.into_iter().filter_map(named_type).collect(),
+        listeners,
+        agents,
+        limits: Limits { budget, ..top.get("limits").and_then(limits).unwrap_or_default() },
         meta: top.get("meta").and_then(meta).unwrap_or_default(),
         bus: top.get("bus").and_then(|item| ports::bus(item, place)),
         admin: top.get("admin").and_then(|item| ports::admin(item, place)),
@@ -95,13 +76,16 @@ pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
 /// Reads one listener: a mapping, or a list that holds just one.
 pub(crate) fn read_listener(
     text: &str,
+    settings: &Settings,
     place: &Place,
     faults: &Faults,
 ) -> Option<ListenerSettings> {
     let node = yaml::parse(text).map_err(|(line, fault)| faults.add(line, fault)).ok()?;
     let item = Item { key: "a listener", node: &node, faults };
     let only = item.is_list().then(|| item.list()).filter(|items| items.len() == 1);
-    listener::read(only.map_or(item, |items| items[0]), place)
+    let mut listener = listener::read(only.map_or(item, |items| items[0]), place)?;
+    agents::join(&settings.agents, &mut listener, faults);
+    Some(listener)
 }
 
 fn meta(item: Item<'_>) -> Option<Policies> {

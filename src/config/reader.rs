@@ -31,7 +31,7 @@ impl Faults {
 }
 
 /// A value with the line that it stands on.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct At<T> {
     pub value: T,
     pub line: usize,
@@ -199,10 +199,6 @@ impl<'a> Item<'a> {
 }
 
 impl<'a> Section<'a> {
-    pub fn line(&self) -> usize {
-        self.item.line()
-    }
-
     pub fn get(&mut self, key: &'static str) -> Option<Item<'a>> {
         self.asked.push(key);
         let entry = self.entries.iter().find(|entry| &*entry.key == key)?;

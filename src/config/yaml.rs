@@ -40,7 +40,18 @@ pub(super) fn parse(text: &str) -> Parsed<Node> {
     let mut builder = Builder::default();
     for event in Parser::new_from_str(text) {
         let (event, span) = event.map_err(|error| {
-            (error.marker().line(), format!("not valid YAML: {}", error.info()))
+            (
+                error.marker().line(),
+                format!(
+                    "not valid YAML: {}{}",
+                    error.info(),
+                    if text.contains('\u{a0}') {
+                        "; the file has a no-break space (U+00A0), which is not a space to YAML"
+                    } else {
+                        ""
+                    }
+                ),
+            )
         })?;
         builder.take(event, span.start.line())?;
     }

@@ -53,7 +53,8 @@ fn nearest<'k>(found: &str, known: impl IntoIterator<Item = &'k str>) -> Option<
     let scored = known.into_iter().filter(|name| *name != found).filter_map(|name| {
         let name_folded = name.to_lowercase();
         let distance = strsim::osa_distance(&folded, &name_folded);
-        let (shorter, longer) = (folded.len().min(name.len()), folded.len().max(name.len()));
+        let lengths = (folded.chars().count(), name.chars().count());
+        let (shorter, longer) = (lengths.0.min(lengths.1), lengths.0.max(lengths.1));
         let stem =
             shorter >= 3 && (name_folded.starts_with(&folded) || folded.starts_with(&name_folded));
         (distance * 3 <= longer || stem).then_some((distance, name))
@@ -77,6 +78,7 @@ pub(super) fn faults(schema: &Schema, field: Option<&Field>, root: ElementRef<'_
     if faults.is_empty() {
         faults.push(Fault::new(format!("<{}> does not match its schema", root.local())));
     }
+    faults.dedup();
     faults.truncate(MAX_FAULTS);
     faults
 }

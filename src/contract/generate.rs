@@ -64,6 +64,7 @@ struct Member {
     /// `None` for no limit.
     max: Option<u64>,
     list: Option<&'static str>,
+    is_attribute: bool,
 }
 
 impl Generator<'_> {
@@ -111,7 +112,17 @@ impl Generator<'_> {
     }
 
     fn object(&mut self, schema: &Value, depth: usize) -> Result<Tag, String> {
-        let members = self.members(schema, depth)?;
+        let mut members = self.members(schema, depth)?;
+        let mut attributes = Vec::new();
+        for member in members.extract_if(.., |member| member.is_attribute) {
+            let attribute =
+                Tag { name: "attribute", ..self.element(&member.name, &member.schema, depth + 1)? };
+            attributes.push(if member.min > 0 {
+                attribute.with("use", "required")
+            } else {
+                attribute
+            });
+        }
         let counted = members.iter().any(|member| member.list.is_some());
         let mut group = match counted {
             true => Tag::new("choice").with("minOccurs", 0).with("maxOccurs", "unbounded"),
@@ -133,7 +144,7 @@ impl Generator<'_> {
             }
             group = group.holding([element]);
         }
-        Ok(Tag::new("complexType").holding([group]))
+        Ok(Tag::new("complexType").holding([group]).holding(attributes))
     }
 
     fn members(&self, schema: &Value, depth: usize) -> Result<Vec<Member>, String> {
@@ -147,8 +158,18 @@ impl Generator<'_> {
                 name.push('_');
             }
             let (key, min) = (key.clone(), u64::from(required));
-            let mut member =
-                Member { name, key, schema: written.clone(), min, max: Some(1), list: None };
+            // OpenAPI's way to ask for an attribute.
+            let is_attribute =
+                flat["xml"]["attribute"] == true && name == key && simple_type(&flat).is_some();
+            let mut member = Member {
+                name,
+                key,
+                schema: written.clone(),
+                min,
+                max: Some(1),
+                list: None,
+                is_attribute,
+            };
             if flat["type"] == "array" && flat["items"].is_object() && flat["prefixItems"].is_null()
             {
                 member.min *= flat["minItems"].as_u64().unwrap_or(0);
@@ -169,7 +190,9 @@ impl Generator<'_> {
         let members = self.members(schema, depth)?;
         let mut constraints = Vec::new();
         if members.iter().any(|member| member.list.is_some()) {
-            for member in members.iter().filter(|member| member.list.is_none()) {
+            for member in
+                members.iter().filter(|member| member.list.is_none() && !member.is_attribute)
+            {
                 if simple_type(&self.flatten(&member.schema, depth)?).is_some() {
                     let kind = if member.min == 1 { "key" } else { "unique" };
                     constraints.push(self.constraint(kind, ".", &self.qualify(&member.name)));
@@ -354,7 +377,7 @@ fn bound(max: Option<u64>) -> String {
 }
 
 /// The key itself if it is an XML name, and otherwise a name like it.
-fn element_name(key: &str) -> String {
+pub(crate) fn element_name(key: &str) -> String {
     let keep = |c: char| if xml::is_name(&format!("_{c}")) { c } else { '_' };
     let name: String = key.chars().map(keep).collect();
     if xml::is_name(&name) { name } else { format!("_{name}") }

@@ -5,6 +5,8 @@ mod example;
 mod explain;
 mod from_json;
 mod generate;
+#[cfg(feature = "mcp")]
+mod json_schema;
 mod normalize;
 mod pattern;
 mod read_xsd;
@@ -20,6 +22,8 @@ use serde_json::Value;
 
 pub use explain::Fault;
 pub(crate) use explain::did_you_mean;
+#[cfg(feature = "mcp")]
+pub(crate) use generate::element_name;
 pub(crate) use generate::{GENERATED_MARK, json_schema_to_xsd};
 pub(crate) use shape::{Content, Elements, Field, Shape, Type};
 pub(crate) use source::{SchemaError, Source};
@@ -170,6 +174,12 @@ impl Contract {
     /// The typed JSON form of a valid payload.
     pub fn to_json(&self, root: ElementRef<'_>) -> Value {
         to_json::typed(self.shape(), &self.root, root)
+    }
+
+    /// The JSON Schema of its typed JSON form.
+    #[cfg(feature = "mcp")]
+    pub fn json_schema(&self) -> Value {
+        json_schema::of(self.shape(), &self.root, &mut Vec::new())
     }
 
     /// Writes JSON as a payload. It is not yet validated.

@@ -118,7 +118,7 @@ fn add(object: &mut Map<String, Value>, key: &str, value: Value, list: bool) {
 }
 
 /// A number that JSON cannot hold exactly stays a string, so that no digit is lost.
-fn scalar(simple: &Simple, text: &str) -> Value {
+pub(super) fn scalar(simple: &Simple, text: &str) -> Value {
     if let Some(item) = &simple.item {
         return text.split_ascii_whitespace().map(|text| scalar(item, text)).collect();
     }

@@ -1,7 +1,5 @@
 //! `http`: one request for each message. A payload's values are encoded for wherever they go.
 
-use std::sync::OnceLock;
-
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::{CONTENT_TYPE, HeaderName, HeaderValue};
 use reqwest::{Method, Url};
@@ -9,7 +7,7 @@ use serde_json::Value;
 
 use super::Handled;
 use super::io::Io;
-use crate::message::Huh;
+use crate::message::{Code, Huh};
 use crate::pump::{Delivery, Handler, Output};
 use crate::xml;
 
@@ -61,7 +59,7 @@ impl Http {
         fields.filter(|field| !field.is_empty()).collect()
     }
 
-    fn secrets(&self) -> Vec<&str> {
+    pub(super) fn secrets(&self) -> Vec<&str> {
         self.pieces()
             .filter_map(
                 |piece| if let Piece::Secret(_, value) = piece { value.as_deref() } else { None },
@@ -79,7 +77,8 @@ impl Http {
     async fn request(&self, delivery: &Delivery) -> Result<Output, Huh> {
         let (payload, limits) = (delivery.payload(), &delivery.table.limits.text);
         let values = payload.value();
-        let mut request = client()?.request(self.method.clone(), self.address(values)?);
+        let mut request =
+            crate::llm::http_client()?.request(self.method.clone(), self.address(values)?);
         let body = match (&self.body, self.io.unwrap_or_default()) {
             (Some(body), _) => Some((body.fill(values)?.to_string().into_bytes(), Io::Json)),
             (None, io) if [Method::POST, Method::PUT, Method::PATCH].contains(&self.method) => {
@@ -93,31 +92,12 @@ impl Http {
             }
             request = request.body(bytes);
         }
-        for (name, template) in &self.headers {
-            let value = HeaderValue::try_from(template.fill(values, url_encode)?);
-            request = request.header(
-                name,
-                value.map_err(|_| Huh::failed(format!("the header {name} is not valid")))?,
-            );
-        }
-        let mut response = request.send().await.map_err(failure)?;
-        let mut bytes = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(failure)? {
-            bytes.extend_from_slice(&chunk);
-            if bytes.len() > limits.max_message_bytes {
-                return Err(limits.too_large("the response"));
-            }
-        }
-        let status = response.status();
-        if !status.is_success() {
-            let text = String::from_utf8_lossy(&bytes);
-            let passing = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
-            return Err(Huh::failed(format!(
-                "the server answered {status}: {}",
-                xml::clip(text.trim(), 1024)
-            ))
-            .retryable(passing));
-        }
+        let mut response = request
+            .headers(self.filled_headers(values)?.into_iter().collect())
+            .send()
+            .await
+            .map_err(failure)?;
+        let bytes = read_body(&mut response, limits.max_message_bytes).await?;
         let media = response
             .headers()
             .get(CONTENT_TYPE)
@@ -131,7 +111,21 @@ impl Http {
         io.output(&transcode(bytes, media, io), limits)
     }
 
-    fn address(&self, values: &Value) -> Result<Url, Huh> {
+    pub(super) fn filled_headers(
+        &self,
+        values: &Value,
+    ) -> Result<Vec<(HeaderName, HeaderValue)>, Huh> {
+        let filled = self.headers.iter().map(|(name, template)| {
+            let value = HeaderValue::try_from(template.fill(values, url_encode)?);
+            Ok((
+                name.clone(),
+                value.map_err(|_| Huh::failed(format!("the header {name} is not valid")))?,
+            ))
+        });
+        filled.collect()
+    }
+
+    pub(super) fn address(&self, values: &Value) -> Result<Url, Huh> {
         let text = self.url.fill(values, url_encode)?;
         // Encoding cannot hide these two from a URL parser, which would climb the path.
         let path = text.split(['?', '#']).next().unwrap_or_default();
@@ -236,20 +230,30 @@ impl Body {
     }
 }
 
-/// The one client, so that connections are shared. It follows no redirect, which could take a
-/// request and its secrets to another server.
-pub(crate) fn client() -> Result<&'static reqwest::Client, Huh> {
-    static CLIENT: OnceLock<Result<reqwest::Client, Huh>> = OnceLock::new();
-    let built = CLIENT.get_or_init(|| {
-        let builder =
-            reqwest::Client::builder().user_agent(concat!("xmlpump/", env!("CARGO_PKG_VERSION")));
-        builder.redirect(reqwest::redirect::Policy::none()).build().map_err(Huh::from)
-    });
-    built.as_ref().map_err(Huh::clone)
+/// The body of a response that is a success, and of at most `max` bytes.
+pub(super) async fn read_body(
+    response: &mut reqwest::Response,
+    max: usize,
+) -> Result<Vec<u8>, Huh> {
+    let mut bytes = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(failure)? {
+        bytes.extend_from_slice(&chunk);
+        if bytes.len() > max {
+            return Err(Huh::new(Code::Limit, format!("the response is larger than {max} bytes")));
+        }
+    }
+    let status = response.status();
+    if status.is_success() {
+        return Ok(bytes);
+    }
+    let text = String::from_utf8_lossy(&bytes);
+    let passing = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
+    Err(Huh::failed(format!("the server answered {status}: {}", xml::clip(text.trim(), 1024)))
+        .retryable(passing))
 }
 
 /// A URL may hold a key, so it is left out.
-fn failure(error: reqwest::Error) -> Huh {
+pub(super) fn failure(error: reqwest::Error) -> Huh {
     Huh::from(error.without_url()).retryable(true)
 }
 

@@ -1,5 +1,6 @@
 //! The kinds of handler, one to a file or folder.
 
+pub(crate) mod agent;
 pub(crate) mod builtin;
 mod capability;
 pub(crate) mod child;
@@ -9,9 +10,12 @@ pub(crate) mod http;
 pub(crate) mod introspection;
 pub(crate) mod io;
 pub(crate) mod lines;
+#[cfg(feature = "mcp")]
+pub(crate) mod mcp;
 pub(crate) mod process;
 
 pub use capability::Capability;
+pub(crate) use capability::PayloadType;
 
 use crate::message::Huh;
 use crate::pump::Output;

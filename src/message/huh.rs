@@ -127,6 +127,10 @@ impl Huh {
         self
     }
 
+    pub(crate) fn attempt(&self) -> Option<&str> {
+        self.0.attempt.as_deref()
+    }
+
     /// Records the text that failed, unless one is recorded already.
     pub(crate) fn with_attempt(mut self, text: &str) -> Self {
         self.0.attempt.get_or_insert_with(|| excerpt(text, MAX_ATTEMPT_BYTES));

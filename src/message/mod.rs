@@ -56,6 +56,9 @@ pub(crate) fn is_reserved(root: &str) -> bool {
         "subscribe",
         "inject-message",
         "cancel-thread",
+        "list-approvals",
+        "approve-call",
+        "deny-call",
         "shutdown",
     ];
     RESERVED.contains(&root) || is_introspection(root)
@@ -109,11 +112,21 @@ impl Kind {
     }
 }
 
+/// What a message is to the thread in whose history it stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Received,
+    Sent,
+    /// A huh about the thread's own output, as opposed to the failure of a call that it made.
+    Correction,
+}
+
 /// A payload with the sender and receiver that the pump has stamped on it.
 #[derive(Debug, Clone)]
 pub struct Message {
     pub(crate) id: u64,
     pub(crate) kind: Kind,
+    pub(crate) role: Role,
     pub(crate) from: Name,
     pub(crate) to: Name,
     pub(crate) payload: Payload,
@@ -135,6 +148,16 @@ impl Message {
         &self.to
     }
 
+    /// In a thread's history, whether the listener sent it rather than received it.
+    pub fn is_sent(&self) -> bool {
+        self.role == Role::Sent
+    }
+
+    /// Whether it is the call that begins an exchange on its thread.
+    pub(crate) fn begins_exchange(&self) -> bool {
+        self.kind == Kind::Call && self.role == Role::Received
+    }
+
     /// What it carries.
     pub fn payload(&self) -> &Payload {
         &self.payload
@@ -144,7 +167,8 @@ impl Message {
     pub(crate) fn to_json(&self) -> serde_json::Value {
         serde_json::json!({
             "kind": self.kind.as_str(),
-            "from": &*self.from,
+            "sent": self.is_sent(),
+        "from": &*self.from,
             "to": &*self.to,
             "root": self.payload.root(),
             "payload": self.payload.xml(),

@@ -113,6 +113,11 @@ impl Payload {
         Self::from_system("<boot></boot>".into(), None)
     }
 
+    /// Tells a listener that its calls have all ended, and that none replied.
+    pub(crate) fn done() -> Self {
+        Self::from_system("<done></done>".into(), None)
+    }
+
     pub(crate) fn from_huh(huh: Huh) -> Self {
         Self::from_system(huh.to_xml(), Some(huh))
     }

@@ -2,19 +2,21 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
 use super::contracts::Contracts;
-use super::kinds::Kind;
+use super::kinds::{Kind, TIMEOUT};
+use super::servers::Servers;
 use crate::config::{
     At, Faults, HandlerSettings, ListenerSettings, PayloadSettings, SchemaSettings, Settings, Tools,
 };
 use crate::contract::{Content, Contract, did_you_mean};
 use crate::handlers::Capability;
+use crate::handlers::agent::ANSWER;
 use crate::handlers::console::Console;
 use crate::handlers::introspection::Introspection;
+use crate::llm::Gates;
 use crate::message::{self, BOOT, INTROSPECTION, Name};
 use crate::pipeline::{Pipeline, Visibility};
 use crate::pump::{Listener, Table};
@@ -26,7 +28,9 @@ pub(super) struct Assembly {
     /// The contracts under `types`.
     pub types: Vec<Arc<Contract>>,
     pub warnings: Vec<String>,
+    pub servers: Servers,
     kinds: HashMap<String, Kind>,
+    gates: Gates,
 }
 
 /// Nothing is started here. The result is fit for use only if no fault was added.
@@ -41,20 +45,31 @@ pub(super) fn assemble(
     for listener in previous.table.all() {
         contracts.share(listener.pipeline.contract.clone());
     }
+    let assembly = Assembly { gates: previous.gates.clone(), ..Assembly::default() };
     let mut assembler = Assembler {
         settings,
         registered,
         previous,
         faults,
         contracts,
-        assembly: Assembly::default(),
+        assembly,
+        names: Vec::new(),
     };
     let types =
         settings.types.iter().filter_map(|(root, payload)| assembler.contract(payload, root, None));
     assembler.assembly.types = types.collect();
     check_names(settings, faults);
-    let drafts: Vec<_> =
-        settings.listeners.iter().filter_map(|listener| assembler.draft(listener)).collect();
+    let mut drafts = Vec::new();
+    for listener in &settings.listeners {
+        match assembler.assembly.servers.expand(listener, &previous.servers) {
+            Some(tools) => drafts.extend(
+                tools
+                    .into_iter()
+                    .filter_map(|(tool, kind)| assembler.draft_tool(tool, kind, listener)),
+            ),
+            None => drafts.extend(assembler.draft(listener)),
+        }
+    }
     let inputs: Vec<_> = drafts.iter().map(|draft| draft.contract.clone()).collect();
     let mut listeners: Vec<_> =
         drafts.into_iter().map(|draft| assembler.finish(draft, &inputs)).collect();
@@ -69,10 +84,30 @@ pub(super) fn assemble(
     }
     let clients = settings.bus.iter().flat_map(|bus| &bus.clients);
     let clients = clients
-        .map(|client| (client.name.value.as_str().into(), assembler.sight(&client.tools)))
+        .map(|client| (client.name.value.as_str().into(), assembler.sight(&[&client.tools], None)))
         .collect();
-    let table = Table::new(listeners.into_iter().map(Arc::new).collect(), clients, settings.limits);
+    let table = Table::new(
+        listeners.into_iter().map(Arc::new).collect(),
+        clients,
+        settings.limits,
+        previous.table.telemetry.clone(),
+    );
     Assembly { table: Arc::new(table), ..assembler.assembly }
+}
+
+impl Assembly {
+    /// The same assembly, with the tools of the MCP servers that can now be reached.
+    pub async fn discovered(
+        self,
+        settings: &Settings,
+        registered: &HashMap<String, Capability>,
+    ) -> Self {
+        if self.servers.discover().await {
+            assemble(settings, registered, &self, &Faults::default())
+        } else {
+            self
+        }
+    }
 }
 
 /// Listeners and clients share one set of names, since either may stand in `<from>`.
@@ -91,10 +126,15 @@ fn check_names(settings: &Settings, faults: &Faults) {
     let tools = settings
         .listeners
         .iter()
-        .map(|listener| &listener.tools)
+        .flat_map(|listener| [&listener.tools, &listener.visible_tools])
+        .flatten()
         .chain(clients().map(|client| &client.tools));
     for tool in tools.flat_map(|tools| &tools.names) {
-        if lines.get(tool.value.as_str()).is_none_or(|(_, what)| *what != "listener") {
+        let is_listener =
+            lines.get(tool.value.as_str()).is_some_and(|(_, what)| *what == "listener");
+        if !is_listener
+            && !settings.listeners.iter().any(|listener| Servers::may_have(listener, &tool.value))
+        {
             let hint = did_you_mean(&tool.value, listeners().map(|name| name.value.as_str()));
             faults.add(
                 tool.line,
@@ -111,17 +151,19 @@ struct Assembler<'a> {
     faults: &'a Faults,
     contracts: Contracts,
     assembly: Assembly,
+    /// Each listener's name, with that of its server if it is an MCP tool.
+    names: Vec<(Name, Option<&'a str>)>,
 }
 
 /// A listener whose `returns` cannot be settled until every other's contract is known.
-struct Draft<'a> {
-    settings: &'a ListenerSettings,
+struct Draft {
+    settings: ListenerSettings,
     contract: Arc<Contract>,
     kind: Kind,
 }
 
 impl<'a> Assembler<'a> {
-    fn draft(&mut self, settings: &'a ListenerSettings) -> Option<Draft<'a>> {
+    fn draft(&mut self, settings: &'a ListenerSettings) -> Option<Draft> {
         let kind = settings.handler.as_ref().and_then(|handler| self.kind(&settings.name, handler));
         let takes = kind.as_ref().and_then(|kind| kind.capability.takes.as_ref());
         let is_console = kind.as_ref().is_some_and(|kind| kind.console.is_some());
@@ -154,7 +196,34 @@ impl<'a> Assembler<'a> {
                     .add(*line, format!("http: <{}> has no field \"{field}\"{hint}", root.value));
             }
         }
-        Some(Draft { settings, contract, kind: kind? })
+        self.names.push((settings.name.value.as_str().into(), None));
+        Some(Draft { settings: settings.clone(), contract, kind: kind? })
+    }
+
+    /// A tool is not the configuration's doing, so one that cannot be used is only left out.
+    fn draft_tool(
+        &mut self,
+        settings: ListenerSettings,
+        kind: Kind,
+        server: &'a ListenerSettings,
+    ) -> Option<Draft> {
+        let (name, payload) = (&settings.name.value, &settings.payload);
+        let (schema, root) = (
+            payload.schema.as_ref().map(|schema| &schema.value),
+            &settings.root_tag.as_ref()?.value,
+        );
+        let is_taken = self.settings.listeners.iter().any(|other| other.name.value == *name)
+            || self.names.iter().any(|(other, _)| **other == **name);
+        let made = if is_taken {
+            Err("its name is taken".into())
+        } else {
+            self.contracts.get(schema, root, payload.namespace.as_deref())
+        };
+        let contract = made
+            .map_err(|fault| self.assembly.warnings.push(format!("{name} is left out: {fault}")))
+            .ok()?;
+        self.names.push((name.as_str().into(), Some(&server.name.value)));
+        Some(Draft { settings, contract, kind })
     }
 
     fn kind(
@@ -169,9 +238,10 @@ impl<'a> Assembler<'a> {
                 && self.previous.table.limits.text != limits;
             kind.settings == handler.value && !is_stale
         });
-        let made = kept
-            .cloned()
-            .map_or_else(|| Kind::new(name, &handler.value, self.registered, limits), Ok);
+        let made = kept.cloned().map_or_else(
+            || Kind::new(name, &handler.value, self.registered, limits, &mut self.assembly.gates),
+            Ok,
+        );
         let kind = self.faults.check(handler.line, made)?;
         self.assembly.warnings.extend(kind.warning().map(|warning| format!("{name}: {warning}")));
         if let Some(console) = &kind.console
@@ -206,7 +276,7 @@ impl<'a> Assembler<'a> {
 
     fn finish(
         &mut self,
-        Draft { settings, contract, kind }: Draft<'_>,
+        Draft { settings, contract, kind }: Draft,
         inputs: &[Arc<Contract>],
     ) -> Listener {
         let replies: Vec<_> = match &settings.returns {
@@ -223,7 +293,10 @@ impl<'a> Assembler<'a> {
                     .collect()
             }
         };
-        let (name, repair) = (Name::from(settings.name.value.as_str()), settings.repair);
+        let (name, repair) = (Name::from(settings.name.value.as_str()), !settings.strict);
+        let lists: Vec<_> =
+            [&settings.tools, &settings.visible_tools].into_iter().flatten().collect();
+        let is_agent = kind.meter.is_some();
         let reply =
             |contract| Arc::new(Pipeline { name: name.clone(), contract, repair, typed: false });
         let pipeline = Pipeline {
@@ -247,12 +320,15 @@ impl<'a> Assembler<'a> {
             sees: if kind.console.is_some() {
                 Visibility::All
             } else {
-                self.sight(&settings.tools)
+                self.sight(&lists, is_agent.then_some(&name))
             },
             kind: kind.label,
             gather: settings.gather,
-            max_retries: settings.max_retries,
-            timeout: settings.timeout.unwrap_or(plain.timeout),
+            max_retries: settings.max_retries.unwrap_or(3),
+            owes_answer: is_agent,
+            needs_approval: settings.needs_approval,
+            meter: kind.meter,
+            timeout: settings.timeout.unwrap_or(kind.timeout),
             max_concurrent: settings.max_concurrent.unwrap_or(kind.max_concurrent),
             ..plain
         }
@@ -271,33 +347,51 @@ impl<'a> Assembler<'a> {
             handler,
             kind: String::new(),
             description: None,
-            sees: self.sight(&Tools::default()),
+            sees: self.sight(&[], None),
             returns: Vec::new(),
             gather: None,
             max_retries: 0,
-            timeout: Duration::from_secs(60),
+            owes_answer: false,
+            needs_approval: false,
+            meter: None,
+            timeout: TIMEOUT,
             max_concurrent: usize::MAX,
             max_queue,
             room: kept.map_or_else(|| Arc::new(Semaphore::new(max_queue)), |old| old.room.clone()),
         }
     }
 
-    fn sight(&self, tools: &Tools) -> Visibility {
-        match tools.all {
-            true => Visibility::All,
-            false => Visibility::Only(
-                tools.names.iter().map(|tool| tool.value.as_str().into()).collect(),
-            ),
+    /// Those that are in every one of `lists`, if there is any, and `itself`.
+    fn sight(&self, lists: &[&Tools], itself: Option<&Name>) -> Visibility {
+        if !lists.is_empty() && lists.iter().all(|tools| tools.all) {
+            return Visibility::All;
         }
+        let is_listed = |(name, server): &&(Name, Option<&str>)| {
+            lists.iter().all(|tools| {
+                tools.all
+                    || tools
+                        .names
+                        .iter()
+                        .any(|tool| *tool.value == **name || Some(&*tool.value) == *server)
+            })
+        };
+        let listed =
+            self.names.iter().take(if lists.is_empty() { 0 } else { usize::MAX }).filter(is_listed);
+        Visibility::Only(listed.map(|(name, _)| name).chain(itself).cloned().collect())
     }
 
-    /// A name in `returns` is one of `types`, some listener's root tag, or the untyped `result`.
-    fn reply_type(&self, name: &At<String>, inputs: &[Arc<Contract>]) -> Option<Arc<Contract>> {
+    /// A name in `returns` is one of `types`, some listener's root tag, the untyped `result`, or
+    /// the text `answer`.
+    fn reply_type(&mut self, name: &At<String>, inputs: &[Arc<Contract>]) -> Option<Arc<Contract>> {
         let known =
             || self.assembly.types.iter().chain(inputs).filter(|contract| contract.root() != BOOT);
         let found = known().find(|contract| contract.root() == name.value).cloned();
         let found = found
             .or_else(|| (name.value == "result").then(|| Arc::new(Contract::open("result", ""))));
+        let text = SchemaSettings::Json(serde_json::json!({"type": "string"}));
+        let found = found.or_else(|| {
+            self.contracts.get((name.value == ANSWER).then_some(Some(&text))?, ANSWER, None).ok()
+        });
         // A type whose own schema is at fault has been reported already.
         if found.is_none()
             && !self.settings.types.iter().any(|(declared, _)| declared.value == name.value)

@@ -2,15 +2,21 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::json;
 
 use crate::config::HandlerSettings;
 use crate::contract::did_you_mean;
+use crate::handlers::agent::{self, Agent};
+use crate::handlers::builtin::{self, google};
 use crate::handlers::console::Console;
 use crate::handlers::io::Io;
 use crate::handlers::process::Process;
-use crate::handlers::{Capability, builtin};
+use crate::handlers::{Capability, PayloadType};
+use crate::llm::Gates;
 use crate::pipeline::Limits;
-use crate::pump::Handler;
+use crate::pump::{Handler, Meter};
 
 #[derive(Clone)]
 pub(super) struct Kind {
@@ -20,7 +26,10 @@ pub(super) struct Kind {
     pub capability: Capability,
     pub reads_json: bool,
     pub max_concurrent: usize,
+    pub timeout: Duration,
     pub console: Option<Arc<Console>>,
+    /// What it has spent, if it is an agent.
+    pub meter: Option<Arc<Meter>>,
 }
 
 impl Kind {
@@ -30,18 +39,11 @@ impl Kind {
         settings: &HandlerSettings,
         registered: &HashMap<String, Capability>,
         limits: Limits,
+        gates: &mut Gates,
     ) -> Result<Self, String> {
-        let kind = |label: &str, capability: Capability, max_concurrent| Self {
-            settings: settings.clone(),
-            label: label.into(),
-            reads_json: capability.takes.is_some(),
-            capability,
-            max_concurrent,
-            console: None,
-        };
         let outside = |label, handler: Arc<dyn Handler>, reads_json| Self {
             reads_json,
-            ..kind(label, Capability::shared(handler), MAX_CONCURRENT_OUTSIDE)
+            ..Self::plain(settings, label, Capability::shared(handler))
         };
         Ok(match settings {
             HandlerSettings::Exec(exec) => {
@@ -53,12 +55,32 @@ impl Kind {
                 Arc::new(Process::new(name.into(), program.clone(), limits)),
                 true,
             ),
+            HandlerSettings::Google(search) => {
+                Self::plain(settings, google::NAME, search.clone().capability())
+            }
+            HandlerSettings::Agent(agent) => {
+                let agent = Arc::new(Agent::new((**agent).clone(), gates));
+                let meter = Some(agent.meter.clone());
+                let mut kind =
+                    Self { meter, timeout: AGENT_TIMEOUT, ..outside("llm", agent, false) };
+                kind.capability.returns.push(PayloadType {
+                    root: agent::ANSWER.into(),
+                    json_schema: json!({"type": "string"}),
+                });
+                kind
+            }
+            #[cfg(feature = "mcp")]
+            HandlerSettings::Mcp(_) => {
+                return Err("mcp: a server stands for its tools, and is no listener itself".into());
+            }
             HandlerSettings::Capability { name: label, folder } => {
                 match registered.get(label).cloned().or_else(|| builtin::find(label, folder)) {
                     Some(found) if label.starts_with("files.") => {
-                        kind(label, found, MAX_CONCURRENT_OUTSIDE)
+                        Self::plain(settings, label, found)
                     }
-                    Some(found) => kind(label, found, usize::MAX),
+                    Some(found) => {
+                        Self { max_concurrent: usize::MAX, ..Self::plain(settings, label, found) }
+                    }
                     None if label == CONSOLE => {
                         let console = Arc::new(Console::default());
                         Self { console: Some(console.clone()), ..outside(label, console, false) }
@@ -76,17 +98,39 @@ impl Kind {
         })
     }
 
+    pub fn plain(settings: &HandlerSettings, label: &str, capability: Capability) -> Self {
+        Self {
+            settings: settings.clone(),
+            label: label.into(),
+            reads_json: capability.takes.is_some(),
+            capability,
+            max_concurrent: MAX_CONCURRENT_OUTSIDE,
+            timeout: TIMEOUT,
+            console: None,
+            meter: None,
+        }
+    }
+
     /// What does not stop the organism from running, but will make this handler fail.
     pub fn warning(&self) -> Option<String> {
         let program = match &self.settings {
             HandlerSettings::Exec(exec) => &exec.program,
             HandlerSettings::Process(program) => program,
+            HandlerSettings::Google(search) => return search.lacking(),
+            HandlerSettings::Agent(agent) => {
+                let variable =
+                    agent.backends.iter().find_map(|backend| backend.missing_key.as_ref())?;
+                return Some(format!("{variable} is not set, in the environment or in .env"));
+            }
             _ => return None,
         };
         (!program.is_found()).then(|| format!("the program {} is not found", program.name()))
     }
 }
 
+pub(super) const TIMEOUT: Duration = Duration::from_secs(60);
+/// One run covers the wait for a rate limit, the retries, and a long answer.
+const AGENT_TIMEOUT: Duration = Duration::from_secs(600);
 const CONSOLE: &str = "console";
 /// For handlers that each hold a process, a socket or a thread.
 const MAX_CONCURRENT_OUTSIDE: usize = 64;

@@ -7,6 +7,8 @@ mod kinds;
 mod reload;
 mod running;
 mod schemas;
+#[cfg_attr(not(feature = "mcp"), path = "no_servers.rs")]
+mod servers;
 
 use std::collections::HashMap;
 use std::io::Read;

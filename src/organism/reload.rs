@@ -68,7 +68,9 @@ impl Control {
         let first_added = settings.listeners.len() - added.len();
         settings.listeners[first_added..]
             .iter_mut()
-            .for_each(|l| l.tools.names.retain(|tool| names.contains(&tool.value)));
+            .flat_map(|l| [&mut l.tools, &mut l.visible_tools])
+            .flatten()
+            .for_each(|tools| tools.names.retain(|tool| names.contains(&tool.value)));
         added
             .iter()
             .for_each(|(listener, viewers)| drop(show(&mut settings, &listener.name, viewers)));
@@ -82,7 +84,8 @@ impl Control {
         const SOURCE: &str = "add-listener";
         let (mut state, faults) = (self.state.lock().await, Faults::default());
         let mut settings = state.organism.settings.clone();
-        let Some(listener) = config::read_listener(yaml, &state.organism.place, &faults) else {
+        let Some(listener) = config::read_listener(yaml, &settings, &state.organism.place, &faults)
+        else {
             return Err(ConfigError::of(SOURCE, faults).into());
         };
         if settings.listeners.iter().any(|other| other.name.value == listener.name.value) {
@@ -120,7 +123,7 @@ impl Control {
         source: &str,
     ) -> Result<Changes, ChangeError> {
         let organism = &mut state.organism;
-        let assembly = assemble::assemble(
+        let mut assembly = assemble::assemble(
             &settings,
             &organism.builder.capabilities,
             &organism.assembly,
@@ -143,6 +146,7 @@ impl Control {
         if !differing.is_empty() {
             return Err(ChangeError::NeedsRestart(Vec::from_iter(differing).join(", ")));
         }
+        assembly = assembly.discovered(&settings, &organism.builder.capabilities).await;
         let (old, new) = (&organism.assembly.table, &assembly.table);
         let mut changes = Changes::default();
         for listener in new.listeners() {
@@ -207,8 +211,15 @@ fn show(settings: &mut Settings, listener: &At<String>, viewers: &[String]) -> O
 
 fn all_tools(settings: &mut Settings) -> impl Iterator<Item = (&String, &mut Tools)> {
     let clients = settings.bus.iter_mut().flat_map(|bus| &mut bus.clients);
-    let listeners =
-        settings.listeners.iter_mut().map(|listener| (&listener.name.value, &mut listener.tools));
+    let listeners = settings.listeners.iter_mut().flat_map(
+        |ListenerSettings { name, tools, visible_tools, .. }| {
+            // With neither list it sees nothing, which an empty one says as well.
+            if visible_tools.is_none() {
+                tools.get_or_insert_default();
+            }
+            [tools, visible_tools].into_iter().flatten().map(|tools| (&name.value, tools))
+        },
+    );
     listeners.chain(clients.map(|client| (&client.name.value, &mut client.tools)))
 }
 

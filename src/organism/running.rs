@@ -4,7 +4,7 @@ use tokio::task::JoinHandle;
 
 use super::{Control, Organism};
 use crate::exchange::Memory;
-use crate::pump::{Caller, Client, Event, Events, Pump, Reply, Status};
+use crate::pump::{Attendance, Caller, Client, Event, Events, Pump, Reply, Status};
 
 /// A running organism. Dropping it stops everything at once; [`Running::drain`] finishes first.
 pub struct Running {
@@ -20,10 +20,18 @@ impl Organism {
     /// # Errors
     /// If the exchange cannot be opened.
     pub async fn start(self) -> std::io::Result<Running> {
+        self.start_attended(Attendance::Absent).await
+    }
+
+    pub(crate) async fn start_attended(
+        mut self,
+        attendance: Attendance,
+    ) -> std::io::Result<Running> {
+        self.assembly = self.assembly.discovered(&self.settings, &self.builder.capabilities).await;
         self.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let table = self.assembly.table.clone();
         table.listeners().iter().for_each(|listener| listener.handler.start());
-        let (pump, task) = Pump::start(table, Box::new(Memory::default()));
+        let (pump, task) = Pump::start(table, Box::new(Memory::default()), attendance);
         let mut booted = pump.boot().await;
         tokio::spawn(async move {
             while let Some(event) = booted.next().await {

@@ -77,7 +77,7 @@ impl<'a> Sender<'a> {
         visible
     }
 
-    pub(super) fn listeners(self, root: &str) -> impl Iterator<Item = &'a Arc<Pipeline>> + use<'a> {
+    pub fn listeners(self, root: &str) -> impl Iterator<Item = &'a Arc<Pipeline>> + use<'a> {
         let all = self.directory.by_root.get(root).into_iter().flatten();
         all.filter(move |pipeline| self.sees.includes(&pipeline.name))
     }
@@ -87,6 +87,12 @@ impl<'a> Sender<'a> {
             Replies::Only(types) => types,
             Replies::None | Replies::Any => &[],
         }
+    }
+
+    /// Whether a payload starts at this tag.
+    pub(super) fn knows(self, root: &str) -> bool {
+        self.listeners(root).next().is_some()
+            || self.returns().iter().any(|returned| returned.contract.root() == root)
     }
 
     /// The pipelines of every root tag that the sender may write.

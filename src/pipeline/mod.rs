@@ -14,7 +14,7 @@ mod tag;
 mod value;
 
 pub(crate) use directory::{Directory, Replies, Sender, Visibility};
-pub(crate) use extract::{Found, Outcome};
+pub(crate) use extract::{Found, Outcome, without_thinking};
 pub(crate) use stages::Pipeline;
 
 use crate::message::{Code, Huh};

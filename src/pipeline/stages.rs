@@ -32,12 +32,14 @@ pub(super) struct Text<'a> {
 }
 
 /// Where a payload stands in a text.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(super) struct Place<'a> {
     pub start: usize,
     /// The name of the envelope around it, and the prefixes that the envelope declares.
     pub envelope: Option<&'a str>,
     pub inherited: &'a [(String, String)],
+    /// Whether a tag would start another payload.
+    pub is_root: &'a dyn Fn(&str) -> bool,
 }
 
 /// What one pipeline made of a payload, and where it found it to end.
@@ -148,8 +150,7 @@ impl Pipeline {
             return Err(Read { end: place.start + 1, result: Err(huh) });
         };
         let index = source.index(place.start);
-        let (outcome, effort) =
-            repair::repair(text, index, root, &self.contract, place.envelope, bounds);
+        let (outcome, effort) = repair::repair(text, index, root, &self.contract, place, bounds);
         source.effort += effort + outcome.as_ref().map_or_else(|r| r.end, |r| r.end) - place.start;
         let repaired = outcome.map_err(|Refusal { problem, path, end }| Read {
             end,

@@ -167,5 +167,11 @@ fn attribute_value(text: &str, after_equals: usize) -> Result<(&str, bool, usize
         }
     };
     let (length, closer) = inside.match_indices(closers).next().ok_or(true)?;
+    // A straight quote before the end of a tag may be what was meant to close a curly one.
+    if !opener.is_ascii()
+        && ["\">", "\"/>", "\" />"].iter().any(|end| inside[..length].contains(end))
+    {
+        return Err(false);
+    }
     Ok((&inside[..length], opener.is_ascii(), text.len() - inside.len() + length + closer.len()))
 }

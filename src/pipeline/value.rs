@@ -1,6 +1,7 @@
 //! Decides what the raw text of one value means, and writes it as well-formed XML.
 
 use super::index::{CDATA_CLOSE, CDATA_OPEN};
+use super::tag::{Kind, Tag};
 use crate::message::RepairKind;
 use crate::xml::{self, Bounds, Problem, Reference};
 
@@ -51,6 +52,25 @@ pub(super) fn leaf(
     let mut escaper = Escaper::default();
     escaper.push(out, raw)?;
     Ok(Reading { repair: escaper.finish()?, differs_from_xml: is_xml })
+}
+
+/// Writes an attribute, and gives the repair that its value needed.
+pub(super) fn attribute(
+    out: &mut String,
+    name: &str,
+    raw: &str,
+) -> Result<Option<RepairKind>, Problem> {
+    let mut tags = memchr::memchr_iter(b'<', raw.as_bytes()).filter_map(|at| Tag::at(raw, at));
+    if tags.any(|tag| tag.is(Kind::Close) || tag.is(Kind::Empty)) {
+        check_characters(raw)?;
+        xml::push_attribute(out, name, &xml::line_ends(raw));
+        return Ok(Some(RepairKind::MarkupAsText));
+    }
+    let mut escaper = Escaper::default();
+    out.extend([" ", name, "=\""]);
+    escaper.push(out, raw)?;
+    out.push('"');
+    escaper.finish()
 }
 
 /// Escapes the pieces of one value, keeping the references that it has already.
@@ -106,7 +126,6 @@ fn check_characters(raw: &str) -> Result<(), Problem> {
 
 fn two_readings(why: &str) -> Problem {
     Problem::Malformed(format!(
-        "the value can be read in two ways, because {why}: escape every & and <, or put the whole \
-         value in one CDATA section"
+        "the value can be read in two ways, because {why}: write every & as &amp; and every < as &lt;"
     ))
 }

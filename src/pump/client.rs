@@ -1,5 +1,6 @@
 //! The way in for everyone outside the organism, and the way their replies come back.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -8,7 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use super::dispatch::{LARGE, sized};
 use super::driver::{Driver, Input};
 use super::{Access, Pump, Table};
-use crate::message::{Code, Form, Huh, Kind, Message, Name, Payload, SYSTEM, ThreadId};
+use crate::message::{Code, Form, Huh, Kind, Message, Name, Payload, Role, SYSTEM, ThreadId};
 use crate::pipeline::{Found, Outcome, Replies};
 
 /// Who a client is.
@@ -162,8 +163,23 @@ impl Client {
     pub(crate) async fn send_labelled(&self, text: &str, label: Option<Name>) {
         let table = self.pump.table();
         let (name, access) = (self.caller.name.clone(), self.caller.access);
-        let extract =
-            move |text: &str| table.sender(table.sight(&name, access), Replies::None).extract(text);
+        let extract = move |text: &str| {
+            let sender = table.sender(table.sight(&name, access), Replies::None);
+            // Even a fault of our own must not leave a sender with no answer.
+            std::panic::catch_unwind(AssertUnwindSafe(|| sender.extract(text))).unwrap_or_else(
+                |_| {
+                    let huh = Huh::new(
+                        Code::Malformed,
+                        "an internal error stopped the reading of this message",
+                    );
+                    vec![Found {
+                        start: 0,
+                        header: None,
+                        outcome: Outcome::Refused(huh.with_attempt(text)),
+                    }]
+                },
+            )
+        };
         let found = if text.len() < LARGE {
             extract(text)
         } else {
@@ -183,7 +199,7 @@ impl Client {
         let (id, outbox) = (self.conversation(thread), self.outbox.clone());
         let cancel = move |driver: &mut Driver| {
             let is_waiting = driver.core.is_waiting(id, &outbox);
-            driver.core.cancel(id, "the thread was cancelled");
+            driver.core.cancel(id);
             is_waiting
         };
         if self.pump.visit(cancel).await != Some(true) {
@@ -243,6 +259,7 @@ impl Client {
             let message = Message {
                 id: 0,
                 kind: Kind::Huh,
+                role: Role::Received,
                 from: SYSTEM.into(),
                 to: ticket.client.clone(),
                 payload,

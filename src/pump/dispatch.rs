@@ -63,7 +63,9 @@ pub(super) const LARGE: usize = 64 << 10;
 
 fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Outcome>, Huh> {
     let sender = table.sender_for(listener);
-    if parts.len() > sender.limits.max_payloads {
+    if parts.iter().filter(|part| !matches!(part, Part::Checked(_))).count()
+        > sender.limits.max_payloads
+    {
         return Err(sender.limits.too_many());
     }
     let mut outcomes = Vec::with_capacity(parts.len());
@@ -90,6 +92,7 @@ fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Out
                 pipeline.check_json(&value, sender.limits)
             }),
             Part::Call { to, value } => call(sender, &to, &value),
+            Part::Checked(outcome) => Ok(outcome),
             Part::Failed(huh) => return Err(huh),
         };
         outcomes.push(outcome.unwrap_or_else(Outcome::Refused));

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::client::{Outgoing, Submission, log_dead_letter};
 use super::core::{Action, Core, Secret};
 use super::dispatch::dispatch;
-use super::{Listener, ListenerStatus, Status, Table, ThreadStatus};
+use super::{Approval, Attendance, Listener, ListenerStatus, Status, Table, ThreadStatus};
 use crate::exchange::{Exchange, Posted};
 use crate::message::{Huh, ThreadId};
 use crate::pipeline::Outcome;
@@ -40,7 +40,11 @@ pub(super) enum Input {
 
 impl Pump {
     /// Starts the pump's task, which ends once it has been told to drain and has.
-    pub fn start(table: Arc<Table>, exchange: Box<dyn Exchange>) -> (Self, JoinHandle<()>) {
+    pub fn start(
+        table: Arc<Table>,
+        exchange: Box<dyn Exchange>,
+        attendance: Attendance,
+    ) -> (Self, JoinHandle<()>) {
         let (inputs, receiver) = mpsc::channel(BATCH * 4);
         let shared = Shared {
             inputs,
@@ -50,7 +54,8 @@ impl Pump {
             unread: Arc::default(),
             table: ArcSwap::new(table.clone()),
         };
-        let core = Core::new(table, shared.secret.clone(), Instant::now());
+        let mut core = Core::new(table, shared.secret.clone(), Instant::now());
+        core.attend(attendance);
         let pump = Self(Arc::new(shared));
         let driver =
             Driver { core, exchange, pump: pump.clone(), tasks: foldhash::HashMap::default() };
@@ -74,9 +79,7 @@ impl Pump {
 
     /// Cancels a conversation or a thread, and says whether there was one.
     pub async fn cancel(&self, id: ThreadId) -> bool {
-        self.visit(move |driver| driver.core.cancel(id, "the thread was cancelled"))
-            .await
-            .unwrap_or(false)
+        self.visit(move |driver| driver.core.cancel(id)).await.unwrap_or(false)
     }
 
     /// Swaps the routing table, for senders and for the pump at the same moment.
@@ -111,6 +114,19 @@ impl Pump {
             (driver.core.tree(id), driver.exchange.conversation(id))
         };
         self.visit(look).await.unwrap_or_default()
+    }
+
+    pub async fn approvals(&self) -> Vec<Approval> {
+        self.visit(|driver| driver.core.approvals()).await.unwrap_or_default()
+    }
+
+    /// Lets a held call run, or with a `denial` refuses it. Returns whether one had that id.
+    pub async fn decide(&self, call: u64, denial: Option<String>) -> bool {
+        self.visit(move |driver| driver.core.decide(call, denial.as_deref())).await.unwrap_or(false)
+    }
+
+    pub async fn attend(&self, attendance: Attendance) {
+        self.visit(move |driver| driver.core.attend(attendance)).await;
     }
 
     /// Every message from now on. A receiver that falls behind misses some, and is told how many.

@@ -7,8 +7,9 @@ use serde::Serialize;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::{Access, Table};
+use super::{Access, Account, Table};
 use crate::message::{Huh, Message, Payload, ThreadId};
+use crate::pipeline::Outcome;
 
 /// What a listener does with a message.
 ///
@@ -41,6 +42,9 @@ pub struct Delivery {
     pub(super) open_calls: usize,
     /// That of the thread's caller.
     pub(crate) access: Access,
+    /// How many calls the thread has been given, this one included.
+    pub(crate) calls: usize,
+    pub(crate) account: Option<Arc<Account>>,
     pub(crate) deadline: Instant,
     pub(crate) table: Arc<Table>,
 }
@@ -101,6 +105,8 @@ pub(super) enum Part {
         value: Value,
     },
     Failed(Huh),
+    /// What the handler has put through the pipelines itself.
+    Checked(Outcome),
 }
 
 impl Output {
@@ -122,6 +128,10 @@ impl Output {
     /// Adds a call to the listener named `to`, which must be one of this listener's `tools`.
     pub fn call(self, to: impl Into<String>, value: impl Serialize) -> Self {
         self.serialized(value, |value| Part::Call { to: to.into(), value })
+    }
+
+    pub(crate) fn checked(outcomes: impl IntoIterator<Item = Outcome>) -> Self {
+        Self { parts: outcomes.into_iter().map(Part::Checked).collect() }
     }
 
     pub(crate) fn element(self, xml: String) -> Self {

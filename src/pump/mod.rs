@@ -10,11 +10,13 @@ mod driver;
 mod fair;
 mod handler;
 mod table;
+mod telemetry;
 
 pub use self::core::Status;
-pub(crate) use self::core::{ListenerStatus, ThreadStatus};
+pub(crate) use self::core::{Attendance, ListenerStatus, ThreadStatus};
 pub(crate) use client::Caller;
 pub use client::{Client, Event, Events, Reply};
 pub(crate) use driver::Pump;
 pub use handler::{Delivery, Handler, Output};
 pub(crate) use table::{Access, Gather, Limits, Listener, Table};
+pub(crate) use telemetry::{Account, Approval, Meter, News, Note, Telemetry, Usage};

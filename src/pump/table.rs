@@ -6,7 +6,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use tokio::sync::Semaphore;
 
-use super::Handler;
+use super::{Handler, Meter, Telemetry};
 use crate::message::{self, BOOT, Name};
 use crate::pipeline::{self, Directory, Pipeline, Replies, Sender, Visibility};
 
@@ -24,6 +24,13 @@ pub(crate) struct Listener {
     pub gather: Option<Gather>,
     /// How many huhs in a row it is given before they pass up to its caller.
     pub max_retries: u32,
+    /// Whether it owes an answer to every call. It is then also woken when its own calls end with
+    /// no reply, and no output means that it is waiting.
+    pub owes_answer: bool,
+    /// Whether each call is held until it is approved.
+    pub needs_approval: bool,
+    /// What it has spent, if it spends tokens. It is then given its conversation's account.
+    pub meter: Option<Arc<Meter>>,
     pub timeout: Duration,
     pub max_concurrent: usize,
     pub max_queue: usize,
@@ -58,6 +65,8 @@ pub(crate) struct Limits {
     pub idle_timeout: Duration,
     /// How many messages of finished exchanges a thread remembers.
     pub max_history: usize,
+    /// How many tokens a conversation may spend.
+    pub budget: Option<u64>,
 }
 
 impl Default for Limits {
@@ -73,6 +82,7 @@ impl Default for Limits {
             max_idle_conversations: 10_000,
             idle_timeout: Duration::from_secs(30 * 60),
             max_history: 256,
+            budget: None,
         }
     }
 }
@@ -92,6 +102,7 @@ pub(crate) enum Access {
 #[derive(Default)]
 pub(crate) struct Table {
     pub limits: Limits,
+    pub telemetry: Telemetry,
     /// In the order of the configuration.
     listeners: Vec<Arc<Listener>>,
     by_name: HashMap<Name, Arc<Listener>>,
@@ -104,8 +115,9 @@ impl Table {
         all: Vec<Arc<Listener>>,
         clients: HashMap<Name, Visibility>,
         limits: Limits,
+        telemetry: Telemetry,
     ) -> Self {
-        let mut table = Self { limits, clients, ..Self::default() };
+        let mut table = Self { limits, telemetry, clients, ..Self::default() };
         for listener in all {
             table.by_name.insert(listener.name().clone(), listener.clone());
             // Only the system sends `<boot/>`, so those who wait for it have no address.

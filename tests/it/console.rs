@@ -13,7 +13,7 @@ fn a_newcomer_adds_broadcasts_and_mistypes_in_the_repositorys_organism() {
         Project::empty().with("organism.yaml", std::fs::read(repository("organism.yaml")).unwrap());
     project.write("docs/a.md", "the pump runs");
     project.write("src/a.rs", "struct Pump;");
-    let typed = "<add><a>2</a><b>3</b></add>\n@calculator a=20 b=3\n<search><query>pump</query></search>\n<add><a>two</a><b>3</b></add>\n";
+    let typed = "<add><a>2</a><b>3</b></add>\n@calculator a=20 b=3\n<search query='pump'/>\n<add><a>two</a><b>3</b></add>\n";
     let ran = project.pipe(&[], typed);
     assert_eq!((ran.code, ran.stderr.as_str()), (0, ""));
     assert!(ran.stdout.starts_with("Welcome to demo"));

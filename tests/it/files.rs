@@ -30,7 +30,7 @@ fn reads_lists_and_searches() {
         project.send("<list-files/>")[0]["value"],
         json!({"folder": ["sub"], "file": ["a.txt", "alias.txt"], "truncated": false})
     );
-    let found = project.send("<search><query>NEEDLE</query></search>").remove(0);
+    let found = project.send("<search query='NEEDLE'/>").remove(0);
     let paths: Vec<_> = found["value"]["hit"]
         .as_array()
         .unwrap()
@@ -39,18 +39,16 @@ fn reads_lists_and_searches() {
         .collect();
     assert_eq!(paths, ["a.txt", "alias.txt", "sub/b.txt"]);
     let first = json!({"hit": [{"path": "a.txt", "line": 2, "text": "A <Needle> & more"}], "truncated": true});
-    assert_eq!(
-        project.send("<search><limit>1</limit><query>needle</query></search>")[0]["value"],
-        first
-    );
+    assert_eq!(project.send("<search query='needle' limit='1'/>")[0]["value"], first);
 }
 
 #[test]
 fn no_path_or_link_leads_out() {
-    let project = shelf();
+    let project = shelf().with("shelf/.env", "KEY=1");
     for path in [
         "../secret/key.txt",
         "../absent",
+        ".env",
         "leak.txt",
         "door/key.txt",
         project.path("secret/key.txt").to_str().unwrap(),

@@ -1,10 +1,13 @@
 //! Every test that goes through the public API or the binary. It is one crate so that it links once.
 
 mod network;
+mod stand_in;
 mod support;
 
 mod accounting;
 mod admin;
+mod agents;
+mod approval;
 mod bus;
 mod cli;
 mod config;
@@ -19,7 +22,10 @@ mod http;
 mod huh;
 mod introspection;
 mod invariants;
+#[cfg(feature = "mcp")]
+mod mcp;
 mod process;
+mod providers;
 mod reload;
 mod repair;
 mod routing;

@@ -33,10 +33,10 @@ struct ListFiles {
 #[derive(Deserialize, JsonSchema)]
 struct Search {
     /// The text to look for.
-    #[schemars(length(min = 1))]
+    #[schemars(length(min = 1), extend("xml" = {"attribute": true}))]
     query: String,
     /// The most lines to give; 10 by default.
-    #[schemars(range(min = 1, max = 1000))]
+    #[schemars(range(min = 1, max = 1000), extend("xml" = {"attribute": true}))]
     limit: Option<u32>,
 }
 
@@ -154,6 +154,10 @@ fn search(dir: &Dir, Search { query, limit }: Search, delivery: &Delivery) -> Re
 
 /// `None` if the file has more than `max` bytes.
 fn contents(dir: &Dir, path: &Path, max: usize) -> io::Result<Option<Vec<u8>>> {
+    // It holds the organism's keys, which must reach no message.
+    if dir.canonicalize(path)?.ends_with(".env") {
+        return Err(io::ErrorKind::PermissionDenied.into());
+    }
     // Opening a named pipe would otherwise wait for a writer.
     let no_wait = rustix::fs::OFlags::NONBLOCK.bits().cast_signed();
     let file = dir.open_with(path, OpenOptions::new().read(true).custom_flags(no_wait))?;

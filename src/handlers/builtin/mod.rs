@@ -2,6 +2,7 @@
 
 mod calculator;
 mod files;
+pub(crate) mod google;
 mod timer;
 
 use std::path::Path;
@@ -17,6 +18,7 @@ pub(crate) const NAMES: &[&str] = &[
     "files.read",
     "files.list",
     "files.search",
+    google::NAME,
 ];
 
 /// The built-in of this name. `folder` is the one that a `files` capability is confined to.

@@ -15,6 +15,12 @@ pub(super) enum Command {
     Show(String),
     Thread(Option<Name>),
     Cancel,
+    Telemetry(bool),
+    /// With no id, it means the only call that is held.
+    Decide {
+        id: Option<u64>,
+        denial: Option<String>,
+    },
     Quit,
 }
 
@@ -26,6 +32,13 @@ const COMMANDS: &[(&str, &str)] = &[
         "/thread LABEL keeps to one conversation; /thread alone goes back to a new one each line",
     ),
     ("/cancel", "cancel all that you sent and is still running"),
+    ("/approve", "/approve [ID] lets a held call run"),
+    ("/deny", "/deny [ID] [REASON] refuses it"),
+    ("/usage", "the tokens that each agent has spent"),
+    (
+        "/telemetry",
+        "/telemetry off hides what models write and spend as they work; /telemetry on shows it",
+    ),
     ("/quit", "finish the running work and leave (so does Ctrl-D)"),
 ];
 
@@ -71,6 +84,25 @@ pub(super) fn parse(line: &str, table: &Table) -> Command {
         },
         ("/list", _) => Command::Show(list(table)),
         ("/thread", _) => Command::Thread((!rest.is_empty()).then(|| rest.into())),
+        ("/approve" | "/deny", _) => {
+            let (first, more) = rest.split_once(' ').unwrap_or((rest, ""));
+            let (id, reason) = first
+                .trim_start_matches('#')
+                .parse()
+                .map_or((None, rest), |id| (Some(id), more.trim()));
+            match word {
+                "/deny" => Command::Decide {
+                    id,
+                    denial: Some(
+                        if reason.is_empty() { "no reason was given" } else { reason }.into(),
+                    ),
+                },
+                _ if reason.is_empty() => Command::Decide { id, denial: None },
+                _ => Command::Show("/approve takes only the number of a held call.".into()),
+            }
+        }
+        ("/usage", _) => Command::Show(usage(table)),
+        ("/telemetry", _) => Command::Telemetry(rest != "off"),
         ("/cancel", _) => Command::Cancel,
         ("/quit" | "/exit", _) => Command::Quit,
         _ if word.starts_with('/') => {
@@ -191,6 +223,16 @@ fn list(table: &Table) -> String {
         )
     };
     addressable(table).map(line).collect::<Vec<_>>().join("\n")
+}
+
+fn usage(table: &Table) -> String {
+    let lines = addressable(table).filter_map(|listener| {
+        let usage = listener.meter.as_ref()?.usage();
+        Some(format!("  {}: {} tokens in, {} out\n", listener.name(), usage.input, usage.output))
+    });
+    Some(lines.collect::<String>())
+        .filter(|text| !text.is_empty())
+        .unwrap_or_else(|| "There is no agent.".into())
 }
 
 fn addressable(table: &Table) -> impl Iterator<Item = &Listener> {

@@ -3,21 +3,24 @@
 
 mod command;
 mod editor;
+mod news;
 mod screen;
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::sync::{Notify, mpsc};
 
 pub(crate) use screen::{reader_has_gone, restore_terminal, show_above_prompt, write_stdout};
 
 use self::command::Command;
+use self::news::Ticker;
 use super::Handled;
 use super::lines::Lines;
 use crate::message::{Huh, Name};
 use crate::pipeline::Outcome;
-use crate::pump::{Caller, Client, Delivery, Event, Events, Handler, Output, Pump};
+use crate::pump::{Attendance, Caller, Client, Delivery, Event, Events, Handler, Output, Pump};
 
 #[derive(Default)]
 pub(crate) struct Console {
@@ -42,13 +45,16 @@ pub(crate) struct Seat {
 type Line = Result<String, Huh>;
 
 impl Console {
-    /// Serves from `<boot/>` until the input has ended and every reply is shown.
+    /// Serves from `<boot/>` until the input has ended and every reply is shown. `afterwards` says
+    /// whether anyone is left to approve calls when the input has ended.
     pub async fn serve(
         &self,
         pump: &Pump,
         seat: Seat,
+        afterwards: Attendance,
         stop: impl Future<Output = ()>,
     ) -> std::io::Result<()> {
+        let ticker = Ticker::new(pump, seat.name.clone());
         self.booted.notified().await;
         screen::show(&command::greeting(&seat.organism, &pump.table()))?;
         let (client, events) = pump.connect(Caller::operator(&seat.name), WINDOW);
@@ -65,17 +71,25 @@ impl Console {
                     .ok();
             }
         });
+        let shown = ticker.switch();
         let typing = async {
             tokio::select! {
-                result = obey(typed, client, pump) => result,
-                () = stop => Ok(()),
+                result = obey(typed, client, pump, &shown) => result?,
+                () = stop => return Ok(()),
             }
+            pump.attend(afterwards).await;
+            Ok(())
         };
-        tokio::try_join!(typing, show_replies(events)).map(drop)
+        tokio::try_join!(typing, show_replies(events, ticker, pump)).map(drop)
     }
 }
 
-async fn obey(mut typed: mpsc::Receiver<Line>, client: Client, pump: &Pump) -> std::io::Result<()> {
+async fn obey(
+    mut typed: mpsc::Receiver<Line>,
+    client: Client,
+    pump: &Pump,
+    telemetry: &AtomicBool,
+) -> std::io::Result<()> {
     let mut label = None;
     while let Some(line) = typed.recv().await {
         match line.map_or_else(
@@ -88,19 +102,29 @@ async fn obey(mut typed: mpsc::Receiver<Line>, client: Client, pump: &Pump) -> s
             Command::Show(text) => screen::show(&text)?,
             Command::Thread(new) => label = new,
             Command::Cancel => client.cancel_all().await,
+            Command::Telemetry(shown) => telemetry.store(shown, Ordering::Relaxed),
+            Command::Decide { id, denial } => news::decide(pump, id, denial).await?,
             Command::Quit => break,
         }
     }
     Ok(())
 }
 
-async fn show_replies(mut events: Events) -> std::io::Result<()> {
-    while let Some(event) = events.next().await {
-        if let Event::Reply(reply) = event {
-            screen::show(&screen::render(&reply))?;
+async fn show_replies(mut events: Events, mut ticker: Ticker, pump: &Pump) -> std::io::Result<()> {
+    // Calls may have been held at boot, before anyone was listening.
+    pump.approvals().await.iter().try_for_each(|held| ticker.held(held))?;
+    loop {
+        tokio::select! {
+            // What a model wrote on the way to an answer is shown before that answer.
+            biased;
+            note = ticker.next() => ticker.show(note)?,
+            event = events.next() => match event {
+                Some(Event::Reply(reply)) => screen::show(&screen::render(&reply))?,
+                Some(_) => {}
+                None => return Ok(()),
+            }
         }
     }
-    Ok(())
 }
 
 /// How many lines may be in progress before the console stops reading.

@@ -4,7 +4,7 @@ use super::super::index::{folded, skip_layout};
 use super::super::tag::{Kind, State, Tag, edits, same_name};
 use super::super::value;
 use super::{Repairer, Step, malformed};
-use crate::xml::{self, Problem};
+use crate::xml::Problem;
 
 impl<'a> Repairer<'_, 'a> {
     /// The value of a leaf, up to and with its close tag. `is_string`: it may hold tags as text.
@@ -89,29 +89,41 @@ impl<'a> Repairer<'_, 'a> {
         let depth = self.open.len() - 1;
         let siblings = self.open[depth - 1].next_names();
         let mut opened: foldhash::HashMap<_, usize> = foldhash::HashMap::default();
-        let (mut stray, mut holds_structure) = (None, false);
+        let (mut stray, mut unclear) = (None, false);
         let stop = self.index.tags_from(own.end).find(|&tag| {
             if tag.is(Kind::Close) {
                 match opened.get_mut(&folded(tag.name)).filter(|count| **count > 0) {
                     Some(count) => *count -= 1,
                     None if self.closes_outer(tag, depth) => return true,
-                    None => stray = Some(tag),
+                    None => unclear |= stray.replace(tag).is_some(),
                 }
             } else if tag.state == State::Whole {
-                // In a string, a tag of its own name may be text, with the close tag going spare.
-                if siblings.contains(&tag.local()) && !(is_string && tag.name == own.name) {
+                // A tag of its own name may be text in a string, which then has the close tag.
+                let is_doubtful = is_string
+                    && tag.name == own.name
+                    && stray.is_none()
+                    && self.index.closers(tag).next().is_some();
+                if siblings.contains(&tag.local()) && !is_doubtful {
                     return true;
                 }
-                holds_structure |= self.open.iter().any(|open| open.has_field(tag.local()));
+                unclear |= same_name(tag.name, own.name)
+                    || self.open.iter().any(|open| open.has_room_for(tag.local()));
                 *opened.entry(folded(tag.name)).or_default() += usize::from(tag.kind == Kind::Open);
             }
             false
         });
         let Some(stop) = stop else { return Err(self.truncated(own)) };
-        let stray = stray.filter(|stray| xml::is_blank(&self.text[stray.end..stop.start]));
-        let misnamed =
-            |stray: Tag<'_>| stop.kind != Kind::Close || edits(stray.name, own.name) <= 1;
-        if holds_structure || stray.is_some_and(|stray| !misnamed(stray)) {
+        // Any other unpaired close tag, or one that lacks its `>`, may be where the value ended.
+        unclear |= match stray {
+            Some(stray) => {
+                skip_layout(self.text, stray.end) != stop.start
+                    || (stop.kind == Kind::Close && edits(stray.name, own.name) > 1)
+            }
+            None => self.text[own.end..stop.start]
+                .rsplit_once("</")
+                .is_some_and(|(_, last)| !last.contains('>')),
+        };
+        if unclear {
             self.at = stop.start;
             return Err(malformed(format!(
                 "<{0}> has no </{0}>, and where its value ends is unclear",
@@ -126,7 +138,7 @@ impl<'a> Repairer<'_, 'a> {
         }
     }
 
-    fn value(&mut self, own: Tag<'a>, end: usize, is_string: bool) -> Step {
+    pub(super) fn value(&mut self, own: Tag<'a>, end: usize, is_string: bool) -> Step {
         self.at = end;
         let mut inside = self.index.tags_from(own.end).take_while(|tag| tag.start < end);
         let has_markup = inside.any(|tag| tag.kind != Kind::Open && tag.end <= end);

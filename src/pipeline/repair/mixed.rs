@@ -13,6 +13,14 @@ impl<'a> Repairer<'_, 'a> {
         let unclear = |why: String| {
             malformed(format!("{why} in <{}>: close it, or write < as &lt;", own.name))
         };
+        // With no schema, text that has no other close tag in it is a value, such as `Vec<T>`.
+        let mut inside = self.index.tags_from(own.end).take_while(|tag| tag.start < closer.start);
+        let is_value = !self.text[own.end..].trim_ascii_start().starts_with('<')
+            && inside.all(|tag| tag.kind == Kind::Open);
+        if is_value && self.open.last().is_some_and(|open| open.elements.is_none()) {
+            self.value(own, closer.start, true)?;
+            return self.close_with(closer);
+        }
         let mut escaper = Escaper::default();
         while self.at < closer.start {
             let rest = &self.text[self.at..closer.start];

@@ -8,8 +8,9 @@ mod leaf;
 mod mixed;
 
 use super::index::{Index, skip_layout};
+use super::stages::Place;
 use super::tag::{Kind, State, Tag, edits};
-use super::value::Escaper;
+use super::value;
 use crate::contract::{Content, Contract, Elements, Shape, Type};
 use crate::message::{Repair, RepairKind};
 use crate::xml::{self, Bounds, Problem};
@@ -27,14 +28,14 @@ pub(super) struct Refusal {
     pub end: usize,
 }
 
-/// Repairs the payload that starts with `root`. `envelope` names the tag around it, if any.
+/// Repairs the payload that starts with `root`.
 /// The second result is the number of bytes looked at beyond the payload's end.
 pub(super) fn repair<'a>(
     text: &'a str,
     index: &Index<'a>,
     root: Tag<'a>,
     contract: &Contract,
-    envelope: Option<&'a str>,
+    Place { envelope, is_root, .. }: Place<'a>,
     bounds: Bounds,
 ) -> (Result<Repaired, Refusal>, usize) {
     let mut repairer = Repairer {
@@ -43,6 +44,7 @@ pub(super) fn repair<'a>(
         shape: contract.shape(),
         bounds,
         envelope,
+        is_root,
         origin: root.start,
         at: root.start,
         out: String::new(),
@@ -69,6 +71,7 @@ struct Repairer<'r, 'a> {
     shape: &'r Shape,
     bounds: Bounds,
     envelope: Option<&'a str>,
+    is_root: &'a dyn Fn(&str) -> bool,
     origin: usize,
     at: usize,
     out: String,
@@ -93,6 +96,20 @@ struct Open<'r, 'a> {
 impl Open<'_, '_> {
     fn has_field(&self, name: &str) -> bool {
         self.elements.is_some_and(|elements| elements.position(name).is_some())
+    }
+
+    fn has_room_for(&self, name: &str) -> bool {
+        self.elements.is_some_and(|elements| {
+            elements.position(name).is_some_and(|at| self.counts[at] < elements.fields[at].max)
+        })
+    }
+
+    /// Whether none of its children could hold a tag as text.
+    fn holds_only_data(&self, shape: &Shape) -> bool {
+        let is_data = |field| matches!(&shape.declared(Some(field)).content, Content::Text(simple) if !simple.may_hold_markup());
+        self.elements.is_some_and(|elements| {
+            !elements.open && !elements.mixed && elements.fields.iter().all(is_data)
+        })
     }
 
     /// The names of the children that may still come.
@@ -167,11 +184,8 @@ impl<'r, 'a> Repairer<'r, 'a> {
         }
         self.out.extend(["<", name]);
         for attribute in &attributes {
-            let mut escaper = Escaper::default();
-            self.out.extend([" ", attribute.name, "=\""]);
-            escaper.push(&mut self.out, attribute.value)?;
-            self.out.push('"');
-            self.note(escaper.finish()?, attribute.at);
+            let repair = value::attribute(&mut self.out, attribute.name, attribute.value)?;
+            self.note(repair, attribute.at);
             self.note((!attribute.quoted).then_some(RepairKind::QuotedAttribute), attribute.at);
         }
         self.out.push('>');
@@ -181,7 +195,10 @@ impl<'r, 'a> Repairer<'r, 'a> {
         });
         let rest = &self.text[tag.end..];
         let doubtful = match tag.kind {
-            Kind::Empty => Tag::at(self.text, tag.end).is_some_and(|next| next.closes(name)),
+            Kind::Empty => {
+                attributes.last().is_some_and(|last| last.value.contains('/'))
+                    || Tag::at(self.text, tag.end).is_some_and(|next| next.closes(name))
+            }
             _ => rest.find(['<', '>']).is_some_and(|at| rest[..=at].ends_with("/>")),
         };
         if bare_end && doubtful {
@@ -221,6 +238,16 @@ impl<'r, 'a> Repairer<'r, 'a> {
                 _ if self.is_end(self.at) || next.is_some_and(|tag| tag.state == State::Cut) => {
                     return Err(Problem::Truncated(format!("<{}>", own.name)));
                 }
+                // What follows cannot be part of a value, nor, with no close tag to come, of the root.
+                _ if outer.is_empty()
+                    && !is_closed
+                    && parent.is_complete()
+                    && parent.holds_only_data(self.shape)
+                    && self.is_apart(next) =>
+                {
+                    self.at = before;
+                    return self.supply_closer();
+                }
                 Some(tag) if tag.kind == Kind::Close => {
                     return Err(malformed(format!(
                         "</{}> closes nothing in <{}>",
@@ -233,9 +260,27 @@ impl<'r, 'a> Repairer<'r, 'a> {
                 }
                 Some(tag) if parent.elements.is_some_and(|e| e.open) => self.child(tag)?,
                 _ => {
-                    self.resume = (next.is_some() || parent.is_complete()).then_some(self.at);
+                    // A tag with no child at all, and none next, was only mentioned.
+                    let upcoming = self.index.tags_from(self.at).next();
+                    let is_mention = parent.last.is_none()
+                        && outer.is_empty()
+                        && upcoming.is_none_or(|tag| !parent.has_field(tag.local()));
+                    self.resume =
+                        (next.is_some() || is_mention || parent.is_complete()).then_some(self.at);
                     return Err(self.misplaced(self.at, parent));
                 }
+            }
+        }
+    }
+
+    /// Whether what comes next is prose or another payload, and so no surplus child of the root.
+    fn is_apart(&self, next: Option<Tag<'a>>) -> bool {
+        match next {
+            Some(tag) => tag.kind != Kind::Close && (self.is_root)(tag.local()),
+            None => {
+                self.index.tags_from(self.at).next().is_none_or(|tag| {
+                    tag.kind != Kind::Close && !self.open[0].has_field(tag.local())
+                })
             }
         }
     }
@@ -341,7 +386,25 @@ impl<'r, 'a> Repairer<'r, 'a> {
             (_, Problem::Truncated(_)) => self.text.len(),
             (Some(closer), _) => closer.end,
             (None, _) if holds_nothing => root.end,
+            (None, _) if self.open[0].holds_only_data(self.shape) => {
+                let mut rest = self.index.tags_from(self.at.max(root.end));
+                rest.find(|tag| tag.kind != Kind::Close && (self.is_root)(tag.local()))
+                    .map_or(self.text.len(), |next| next.start)
+            }
             (None, _) => self.resume.unwrap_or(self.text.len()),
+        };
+        // A text that ends in a close tag was more likely misspelt than cut.
+        let last = self.text.trim_ascii_end().rfind('<').and_then(|at| Tag::at(self.text, at));
+        let problem = match (
+            problem,
+            last.filter(|last| last.is(Kind::Close) && xml::is_blank(&self.text[last.end..])),
+        ) {
+            (Problem::Truncated(place), Some(_)) if !self.index.ends_in_cdata => {
+                malformed(format!(
+                    "the text ends inside {place}: it is truncated, or a close tag is missing or misspelt, or a < in a value needs to be &lt;"
+                ))
+            }
+            (problem, _) => problem,
         };
         let path = self.open.iter().take(16).flat_map(|open| ["/", open.tag.local()]).collect();
         Refusal { problem, path, end }

@@ -7,30 +7,38 @@ use crate::pump::Gather;
 use crate::pump::client::Outbox;
 
 impl Core {
-    /// Cancels a conversation or one thread. Its caller gets one huh for each message it is
-    /// waiting on. Returns whether there was anything by that id.
-    pub(in crate::pump) fn cancel(&mut self, id: ThreadId, why: &str) -> bool {
-        let (roots, caller) = match (self.conversations.get(&id), self.threads.get(&id)) {
-            (Some(conversation), _) => (conversation.threads.clone(), None),
-            (_, Some(thread)) => (vec![id], thread.parent),
-            _ => return false,
-        };
-        let retries = self.threads.get(&id).map_or(0, |thread| thread.caller_retries);
+    /// Cancels a conversation or one thread. Returns whether there was anything by that id.
+    pub(in crate::pump) fn cancel(&mut self, id: ThreadId) -> bool {
+        let huh = Huh::new(Code::Cancelled, "the thread was cancelled");
+        if self.conversations.contains_key(&id) {
+            self.end_conversation(id, &huh);
+        } else if let Some(thread) = self.threads.get(&id) {
+            self.abandon(vec![id], thread.parent, thread.caller_retries, &huh);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    /// Stops all of a conversation's work, and forgets its histories. Its account stays, so that
+    /// cancelling is no way round a budget.
+    pub(super) fn end_conversation(&mut self, id: ThreadId, huh: &Huh) {
+        let roots = self.conversations.get(&id).map(|found| found.threads.clone());
+        self.abandon(roots.unwrap_or_default(), None, 0, huh);
+    }
+
+    /// Uproots these threads. Their caller gets one huh for each message that it is waiting on.
+    fn abandon(&mut self, roots: Vec<ThreadId>, caller: Option<ThreadId>, retries: u32, huh: &Huh) {
         let work = self.uproot(roots);
         let mut causes: Vec<Cause> =
             work.iter().map(|work| Cause { retries, ..work.cause }).collect();
         causes.sort_unstable_by_key(|cause| cause.turn);
         causes.dedup_by_key(|cause| cause.turn);
         for cause in causes {
-            self.refuse(caller, cause, Huh::new(Code::Cancelled, why));
+            self.refuse(caller, cause, huh.clone());
         }
         caller.inspect(|&caller| self.wake(caller));
         work.into_iter().for_each(|work| self.end(work, Ending::Answered));
-        if let Some(key) = self.conversations.get(&id).and_then(|conversation| conversation.idle) {
-            self.idle.remove(&key);
-            self.conversations.remove(&id);
-        }
-        true
     }
 
     /// Whether the client with this outbox has a message open in the conversation.
@@ -45,7 +53,7 @@ impl Core {
     pub(in crate::pump) fn cancel_client(&mut self, outbox: &Outbox) {
         let own = self.turns.values().filter(|turn| turn.ticket.outbox.same_channel(outbox));
         for id in own.map(|turn| turn.conversation).collect::<Vec<_>>() {
-            self.cancel(id, "the thread was cancelled");
+            self.cancel(id);
         }
     }
 

@@ -47,6 +47,8 @@ pub(crate) struct ThreadStatus {
     pub label: Option<String>,
     pub state: &'static str,
     pub queued: usize,
+    /// What a conversation has spent, if a metered listener has run in it.
+    pub tokens: Option<u64>,
 }
 
 impl Core {
@@ -96,6 +98,7 @@ impl Core {
                 label: Some(conversation.label.to_string()),
                 state: if conversation.idle.is_some() { "idle" } else { "active" },
                 queued: 0,
+                tokens: conversation.account.as_ref().map(|account| account.meter.usage().total()),
             });
         }
         let thread = self.threads.get(&id)?;
@@ -104,7 +107,9 @@ impl Core {
             parent: Some(thread.parent.unwrap_or(thread.conversation).to_string()),
             owner: thread.listener.to_string(),
             label: None,
+            tokens: None,
             state: match thread.state {
+                State::Waiting if thread.calls.front().is_some_and(|call| call.held) => "held",
                 State::Waiting => "waiting",
                 State::Ready => "queued",
                 State::Running { .. } => "running",

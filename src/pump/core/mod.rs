@@ -4,6 +4,7 @@
 //! *turn*, which lasts while any work that it caused is open. A call opens a *thread*, which
 //! belongs to the listener called and hangs under the caller's thread.
 
+mod approve;
 mod cancel;
 mod inspect;
 mod route;
@@ -18,12 +19,13 @@ use foldhash::{HashMap, HashSet};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
+pub(crate) use approve::Attendance;
 pub use inspect::Status;
 pub(crate) use inspect::{ListenerStatus, ThreadStatus};
 
 use super::client::{Outbox, Outgoing, Submission, Ticket};
 use super::fair::FairQueue;
-use super::{Delivery, Gather, Listener, Table};
+use super::{Account, Delivery, Gather, Listener, Table};
 use crate::exchange::Steps;
 use crate::message::{Message, Name, RepairKind, SYSTEM, ThreadId};
 
@@ -51,8 +53,11 @@ pub(crate) struct Core {
     /// The stations that have a ready thread and a free slot, in the order of their next turn.
     runnable: VecDeque<Name>,
     deadlines: BTreeMap<(Instant, u64), ThreadId>,
-    /// Finished conversations that have a history, by when they finished.
+    /// Finished conversations that have a history or an account, by when they finished.
     idle: BTreeMap<(Instant, u64), ThreadId>,
+    /// The calls that wait for approval, by message id.
+    held: BTreeMap<u64, ThreadId>,
+    attendance: Attendance,
     /// Deliveries queued or running.
     backlog: usize,
     repairs: HashMap<RepairKind, u64>,
@@ -78,6 +83,8 @@ struct Conversation {
     threads: Vec<ThreadId>,
     turns: Vec<u64>,
     idle: Option<(Instant, u64)>,
+    /// Opened when a metered listener first runs.
+    account: Option<Arc<Account>>,
 }
 
 struct Turn {
@@ -101,6 +108,9 @@ struct Thread {
     replies: VecDeque<Work>,
     children: HashSet<ThreadId>,
     history: Option<Arc<Vec<Message>>>,
+    calls_taken: usize,
+    /// Set while a listener that owes an answer waits on its calls.
+    owing: Option<Cause>,
     state: State,
 }
 
@@ -120,6 +130,7 @@ enum State {
 struct Work {
     message: Message,
     cause: Cause,
+    held: bool,
     /// Its place in the listener's queue, if it came from outside.
     room: Option<OwnedSemaphorePermit>,
 }
@@ -163,6 +174,8 @@ impl Core {
             runnable: VecDeque::new(),
             deadlines: BTreeMap::new(),
             idle: BTreeMap::new(),
+            held: BTreeMap::new(),
+            attendance: Attendance::default(),
             backlog: 0,
             repairs: HashMap::default(),
             draining: false,
@@ -185,6 +198,7 @@ impl Core {
             threads: Vec::new(),
             turns: Vec::new(),
             idle: None,
+            account: None,
         });
         conversation.turns.push(turn);
         conversation.idle.take().and_then(|key| self.idle.remove(&key));
@@ -200,7 +214,7 @@ impl Core {
 
     /// Refuses messages from outside from now on.
     pub(super) fn drain(&mut self) {
-        self.draining = true;
+        (self.draining, self.attendance) = (true, Attendance::Absent);
     }
 
     pub(super) fn is_drained(&self) -> bool {
@@ -235,7 +249,7 @@ impl Core {
         else {
             return;
         };
-        if conversation.threads.is_empty() {
+        if conversation.threads.is_empty() && conversation.account.is_none() {
             self.conversations.remove(&key);
         } else {
             conversation.idle = Some((self.now, id));

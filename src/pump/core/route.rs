@@ -7,7 +7,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Action, Cause, Core, State, Thread, Work};
 use crate::exchange::{Ending, Posted};
-use crate::message::{Code, Huh, Kind, Message, Name, Payload, ThreadId};
+use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
 use crate::pump::client::Outgoing;
 use crate::pump::{Gather, Reply};
@@ -53,15 +53,18 @@ impl Core {
             match outcome {
                 Outcome::Call { to, payload } => {
                     let message = self.message(Kind::Call, from.clone(), to, payload);
-                    self.remember(id, &message);
+                    self.remember(id, &message, Role::Sent);
                     self.call(Some(id), cause, message, None);
                 }
                 Outcome::Reply(payload) => {
                     let message = self.message(Kind::Reply, from.clone(), from.clone(), payload);
                     let sent = self.answer(parent, Cause { retries, ..cause }, message);
-                    sent.inspect(|message| self.remember(id, message));
+                    sent.inspect(|message| self.remember(id, message, Role::Sent));
                 }
-                Outcome::Refused(huh) => self.refuse(Some(id), cause, huh),
+                Outcome::Refused(huh) => {
+                    let message = self.system_message(Kind::Huh, Payload::from_huh(huh));
+                    self.answer(Some(id), cause, Message { role: Role::Correction, ..message });
+                }
             }
         }
     }
@@ -70,24 +73,26 @@ impl Core {
     pub(super) fn fail(&mut self, id: ThreadId, cause: Cause, huh: Payload) {
         let Some(thread) = self.threads.get(&id) else { return };
         let (parent, retries) = (thread.parent, thread.caller_retries);
-        let message = self.message(Kind::Huh, self.system.clone(), self.system.clone(), huh);
+        let message = self.system_message(Kind::Huh, huh);
         self.answer(parent, Cause { retries, ..cause }, message);
     }
 
     /// Sends a huh to a thread, or with `None` to the client.
     pub(super) fn refuse(&mut self, to: Option<ThreadId>, cause: Cause, huh: Huh) {
-        let message = self.message(
-            Kind::Huh,
-            self.system.clone(),
-            self.system.clone(),
-            Payload::from_huh(huh),
-        );
+        let message = self.system_message(Kind::Huh, Payload::from_huh(huh));
         self.answer(to, cause, message);
     }
 
-    pub(super) fn remember(&mut self, id: ThreadId, message: &Message) {
+    /// Wakes a listener that owes an answer, though none of its calls has replied.
+    pub(super) fn remind(&mut self, id: ThreadId, cause: Cause) {
+        let message = self.system_message(Kind::Reply, Payload::done());
+        self.answer(Some(id), cause, message);
+    }
+
+    pub(super) fn remember(&mut self, id: ThreadId, message: &Message, role: Role) {
         if let Some(thread) = self.threads.get_mut(&id).filter(|thread| thread.gather.is_some()) {
-            Arc::make_mut(thread.history.get_or_insert_default()).push(message.clone());
+            Arc::make_mut(thread.history.get_or_insert_default())
+                .push(Message { role, ..message.clone() });
         }
     }
 
@@ -126,6 +131,8 @@ impl Core {
                 replies: VecDeque::new(),
                 children: foldhash::HashSet::default(),
                 history: None,
+                calls_taken: 0,
+                owing: None,
                 state: State::Waiting,
             });
             match caller.and_then(|caller| self.threads.get_mut(&caller)) {
@@ -137,7 +144,12 @@ impl Core {
                     .for_each(|c| c.threads.push(id)),
             }
         }
-        self.enqueue(id, Work { message, cause: Cause { retries: 0, ..cause }, room });
+        let held = self.table.get(&message.to).is_some_and(|listener| listener.needs_approval);
+        let work = Work { message, cause: Cause { retries: 0, ..cause }, held, room };
+        if held {
+            self.hold(id, conversation, &work);
+        }
+        self.enqueue(id, work);
     }
 
     /// Takes a reply or a huh to thread `to`, or on up to the first that wants it, or to the client.
@@ -149,12 +161,14 @@ impl Core {
         mut message: Message,
     ) -> Option<Message> {
         let conversation = self.turns.get(&cause.turn)?.conversation;
-        while let Some((id, thread)) = to.and_then(|id| Some((id, self.threads.get(&id)?))) {
+        while let Some((id, thread)) = to.and_then(|id| Some((id, self.threads.get_mut(&id)?))) {
             let retries = if message.kind == Kind::Huh { cause.retries + 1 } else { 0 };
             // Past its retries a handler is skipped, so that huhs cannot go back and forth forever.
             let patience =
                 || self.table.get(&thread.listener).map_or(0, |listener| listener.max_retries);
             if thread.gather.is_none() || (retries > 0 && retries > patience()) {
+                // The huh is this listener's answer now.
+                (thread.owing, message.role) = (None, Role::Received);
                 (to, cause.retries) = (thread.parent, thread.caller_retries);
                 continue;
             }
@@ -165,6 +179,7 @@ impl Core {
                     Work {
                         message: message.clone(),
                         cause: Cause { retries, ..cause },
+                        held: false,
                         room: None,
                     },
                 );
@@ -239,7 +254,11 @@ impl Core {
         for repair in payload.repairs() {
             *self.repairs.entry(repair.kind).or_default() += 1;
         }
-        Message { id: self.next_id(), kind, from, to, payload }
+        Message { id: self.next_id(), kind, role: Role::Received, from, to, payload }
+    }
+
+    fn system_message(&mut self, kind: Kind, payload: Payload) -> Message {
+        self.message(kind, self.system.clone(), self.system.clone(), payload)
     }
 
     fn post(

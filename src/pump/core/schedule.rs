@@ -6,7 +6,7 @@ use super::{Action, Core, State, Station, Thread, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, ThreadId};
 use crate::pipeline::Outcome;
-use crate::pump::{Access, Delivery, Gather, Limits, Table};
+use crate::pump::{Access, Account, Delivery, Gather, Limits, Meter, Table};
 
 impl Core {
     /// Applies the deadlines that have passed, then starts all that may start.
@@ -26,6 +26,7 @@ impl Core {
             self.actions.push(Action::Abort { run });
             self.finish(id, run, Err(huh));
         }
+        self.deny_unattended();
         while self.running() < self.table.limits.max_concurrent
             && let Some(name) = self.runnable.pop_front()
         {
@@ -63,6 +64,12 @@ impl Core {
         if *current != run {
             return;
         }
+        if let Err(huh) = &result
+            && huh.code() == Code::Budget
+        {
+            let conversation = thread.conversation;
+            return self.end_conversation(conversation, huh);
+        }
         // The thread counts as running until its output is routed, so that nothing frees it.
         let (work, name) = (std::mem::take(work), thread.listener.clone());
         self.deadlines.remove(&(*deadline, run));
@@ -85,9 +92,15 @@ impl Core {
                 self.stations.entry(name.clone()).or_default().ready.push(thread.conversation, id);
                 return self.offer(&name);
             }
+            if !thread.children.is_empty() {
+                return;
+            }
+            if let Some(cause) = thread.owing.take() {
+                self.remind(id, cause);
+                continue;
+            }
             // A first thread with a history stays, because the client may continue it.
-            if !thread.children.is_empty() || (thread.parent.is_none() && thread.history.is_some())
-            {
+            if !thread.calls.is_empty() || (thread.parent.is_none() && thread.history.is_some()) {
                 return;
             }
             match self.detach(id).and_then(|thread| thread.parent) {
@@ -127,6 +140,9 @@ impl Core {
 
     pub(super) fn end(&mut self, work: Work, ending: Ending) {
         self.backlog -= 1;
+        if work.held {
+            self.held.remove(&work.message.id);
+        }
         self.steps.ended.push((work.message.id, ending));
         self.release(work.cause.turn);
     }
@@ -152,7 +168,9 @@ impl Core {
             thread.state = State::Running { run, deadline: self.now, work: Vec::new() };
             return self.conclude(id, work, Err(huh));
         };
+        thread.owing = None;
         if last.message.kind == Kind::Call {
+            thread.calls_taken += 1;
             thread.gather = listener.gather;
             thread.history.take_if(|_| listener.gather.is_none());
             thread.history.iter_mut().for_each(|history| trim(history, &self.table.limits));
@@ -162,11 +180,23 @@ impl Core {
         }
         let turn = self.turns.get(&last.cause.turn).filter(|_| thread.parent.is_none());
         let access = turn.map_or(Access::Listener, |turn| turn.ticket.access);
+        let conversation =
+            listener.meter.as_ref().and_then(|_| self.conversations.get_mut(&thread.conversation));
+        let account = conversation.map(|found| {
+            let open = || Account {
+                conversation: thread.conversation,
+                client: found.client.clone(),
+                meter: Meter::default(),
+            };
+            found.account.get_or_insert_with(|| Arc::new(open())).clone()
+        });
         let deadline = self.now + listener.timeout;
         let delivery = Delivery {
             message: last.message.clone(),
             thread: id,
             access,
+            calls: thread.calls_taken,
+            account,
             history: thread.history.clone(),
             open_calls: thread.children.len() + thread.replies.len(),
             deadline,
@@ -189,15 +219,25 @@ impl Core {
                     cause.retries.max(gathered.cause.retries),
                 );
             }
-            self.remember(id, &last.message);
+            self.remember(id, &last.message, last.message.role);
+            let listener = self.table.get(&last.message.to);
+            let owes_answer =
+                result.is_ok() && listener.is_some_and(|listener| listener.owes_answer);
             match result {
                 // A huh to which the handler has nothing to say passes up to its caller.
-                Ok(outcomes) if outcomes.is_empty() => {
+                Ok(outcomes) if outcomes.is_empty() && !owes_answer => {
                     let huhs = work.iter().filter(|work| work.message.kind == Kind::Huh);
                     huhs.for_each(|work| self.fail(id, cause, work.message.payload.clone()));
                 }
                 Ok(outcomes) => self.emit(id, cause, outcomes),
                 Err(huh) => self.fail(id, cause, Payload::from_huh(huh)),
+            }
+            if let Some(thread) = self
+                .threads
+                .get_mut(&id)
+                .filter(|thread| owes_answer && !thread.children.is_empty())
+            {
+                thread.owing = Some(cause);
             }
         }
         self.threads.get_mut(&id).into_iter().for_each(|thread| thread.state = State::Waiting);
@@ -221,7 +261,10 @@ impl Thread {
             (Some(Gather::First), Some(first)) => settled || first.message.kind == Kind::Reply,
             (_, Some(_)) => true,
             // The next call waits until the last is settled, so that replies cannot be mixed up.
-            (gather, None) => !self.calls.is_empty() && (settled || gather.is_none()),
+            (gather, None) => {
+                let is_free = gather.is_none() || (settled && self.owing.is_none());
+                is_free && self.calls.front().is_some_and(|next| !next.held)
+            }
         }
     }
 
@@ -243,10 +286,10 @@ fn trim(history: &mut Arc<Vec<Message>>, limits: &Limits) {
     });
     let oldest = history.len() - fitting.count();
     if oldest > 0 {
-        // The first message of all is the caller's, and every exchange begins with one like it.
-        let begins =
-            |message: &Message| message.kind == Kind::Call && message.from == history[0].from;
-        let cut = history[oldest..].iter().position(begins).map_or(history.len(), |at| oldest + at);
+        let cut = history[oldest..]
+            .iter()
+            .position(Message::begins_exchange)
+            .map_or(history.len(), |at| oldest + at);
         Arc::make_mut(history).drain(..cut);
     }
 }

@@ -1,13 +1,18 @@
 //! Finds the payloads in a text, among prose and hidden reasoning, and says where each goes.
 
+mod hindsight;
+
 use std::sync::Arc;
 
+pub(crate) use hindsight::without_thinking;
+
+use self::hindsight::{is_thinking, tags};
 use super::directory::{Replies, Sender};
 use super::envelope::{Envelope, Header};
 use super::index::skip_layout;
 use super::stages::{Pipeline, Place, Read, Text};
-use super::tag::{Kind, State, Tag, same_name};
-use crate::contract::{Content, Fault};
+use super::tag::{Kind, State, Tag};
+use crate::contract::Fault;
 use crate::message::{self, Code, Huh, Name, Payload};
 use crate::xml::{self, Problem};
 
@@ -78,6 +83,9 @@ impl<'a> Scanner<'a> {
         while let Some(distance) = memchr::memchr(b'<', &text.as_bytes()[at..]) {
             let (start, before) = (at + distance, self.found.len());
             at = self.markup(start);
+            if self.is_broken(start) {
+                at = self.review(start, at);
+            }
             self.payloads += usize::from(self.found.len() > before);
             if self.payloads > limits.max_payloads {
                 return Err(limits.too_many());
@@ -97,9 +105,12 @@ impl<'a> Scanner<'a> {
         let text = self.source.text;
         let rest = &text[start..];
         if let Some(comment) = rest.strip_prefix("<!--") {
-            return comment
-                .find("-->")
-                .map_or(text.len(), |length| start + length + "<!---->".len());
+            if is_backticked(text, start, start + "<!--".len()) {
+                return start + 1;
+            }
+            let end = comment.find("-->").map(|length| start + length + "<!---->".len());
+            self.source.effort += end.unwrap_or(text.len()) - start;
+            return end.unwrap_or_else(|| self.review(start, text.len()));
         }
         if rest.get(..9).is_some_and(|head| head.eq_ignore_ascii_case("<!DOCTYPE")) {
             let end = memchr::memchr2(b'<', b'>', &rest.as_bytes()[1..])
@@ -109,41 +120,43 @@ impl<'a> Scanner<'a> {
         }
         let Some(tag) = Tag::at(text, start) else { return start + 1 };
         let root = tag.local();
-        let is_known = self.is_known(root);
-        let is_think = !is_known && is_thinking(root);
+        let (is_known, is_think) = (self.sender.knows(root), self.is_think(tag));
         match tag.kind {
             _ if is_backticked(text, start, tag.end) => tag.end,
             Kind::Close => {
-                if is_think && tag.state == State::Whole {
-                    (self.payloads, self.doctype) = (0, false);
-                    self.found.clear();
-                } else {
-                    self.surplus_closer(tag);
+                if tag.state == State::Whole {
+                    self.stray_closer(tag);
                 }
                 tag.end
             }
             Kind::Open if is_think && tag.state == State::Whole => {
-                let tags = memchr::memchr_iter(b'<', rest.as_bytes())
-                    .filter_map(|at| Tag::at(text, start + at));
-                let mut closers =
-                    tags.filter(|next| next.is(Kind::Close) && is_thinking(next.local()));
-                closers.next().map_or(text.len(), |closer| closer.end)
+                let closer = tags(text, tag.end)
+                    .find(|next| next.is(Kind::Close) && is_thinking(next.local()));
+                closer.map_or_else(|| self.review(start, text.len()), |closer| closer.end)
             }
             _ if is_think => start + 1,
-            _ if is_known => self.payload(tag, Place { start, ..Place::default() }, None),
+            _ if is_known => self.payload(tag, None, None),
             _ if root == "message" && self.is_envelope(tag) => self.envelope(tag),
             _ => self.unknown(tag),
         }
     }
 
-    fn is_known(&self, root: &str) -> bool {
-        self.sender.listeners(root).next().is_some()
-            || self.sender.returns().iter().any(|returned| returned.contract.root() == root)
-    }
-
     /// Runs the payload through the pipeline of everything that it may be for.
-    fn payload(&mut self, tag: Tag<'a>, place: Place<'_>, header: Option<Arc<Header>>) -> usize {
+    fn payload(
+        &mut self,
+        tag: Tag<'a>,
+        around: Option<(&str, &Envelope)>,
+        header: Option<Arc<Header>>,
+    ) -> usize {
         let (sender, root) = (self.sender, tag.local());
+        let (envelope, inherited) =
+            around.map_or((None, &[][..]), |(name, around)| (Some(name), &around.inherited));
+        let place = Place {
+            start: tag.start,
+            envelope,
+            inherited,
+            is_root: &|root| root == "message" || sender.knows(root),
+        };
         let addressed =
             header.as_ref().and_then(|header| header.to.as_deref()).filter(|to| !to.is_empty());
         let mut reads: Vec<(&Pipeline, Read)> = Vec::new();
@@ -262,7 +275,7 @@ impl<'a> Scanner<'a> {
         match self.complete_end(tag) {
             // The pump writes these two, and whatever a sender puts there is ignored.
             Some(end) if matches!(root, "from" | "thread") => end,
-            Some(_) => self.payload(tag, Place { start: tag.start, ..Place::default() }, None),
+            Some(_) => self.payload(tag, None, None),
             None if tag.state == State::Whole => self.fragments(tag),
             None => (tag.start + 1).min(text.len()),
         }
@@ -291,7 +304,7 @@ impl<'a> Scanner<'a> {
         let mut end = open.end;
         while let Some(tag) = Tag::at(text, xml::skip_space(text, end))
             && tag.kind != Kind::Close
-            && !self.is_known(tag.local())
+            && !self.sender.knows(tag.local())
             && !is_thinking(tag.local())
             && tag.local() != "message"
         {
@@ -316,50 +329,6 @@ impl<'a> Scanner<'a> {
         );
     }
 
-    /// A close tag in prose. If the last payload of its name could have run on to here, that
-    /// payload has two readings.
-    fn surplus_closer(&mut self, closer: Tag<'_>) {
-        let text = self.source.text;
-        let of_this_name = |found: &Found| match &found.outcome {
-            Outcome::Call { payload, .. } | Outcome::Reply(payload)
-                if same_name(payload.root(), closer.local()) =>
-            {
-                Some((found.start, found.header.clone(), payload.clone()))
-            }
-            _ => None,
-        };
-        let Some((start, header, payload)) = self.found.iter().rev().find_map(of_this_name) else {
-            return;
-        };
-        let Some(contract) = payload.contract().filter(|_| closer.state == State::Whole) else {
-            return;
-        };
-        let before = text[..closer.start].trim_ascii_end();
-        let runs_on = match &contract.root_type().content {
-            Content::Text(simple) => simple.may_hold_markup(),
-            Content::Elements(elements) if !elements.mixed => {
-                let last = before.rfind('<').and_then(|at| Tag::at(text, at));
-                last.is_some_and(|last| {
-                    last.is(Kind::Close)
-                        && last.end == before.len()
-                        && elements.position(last.local()).is_some()
-                })
-            }
-            _ => true,
-        };
-        if runs_on {
-            let error = format!(
-                "</{}> comes twice, so where the value ends is unclear: write the one in the text as &lt;/{0}>",
-                closer.name
-            );
-            let huh =
-                malformed(error).with_example(contract).with_attempt(&text[start..closer.end]);
-            let place = self.found.partition_point(|found| found.start < start);
-            self.found.retain(|found| found.start != start);
-            self.found.insert(place, Found { start, header, outcome: Outcome::Refused(huh) });
-        }
-    }
-
     /// A `<message>` that is never closed, with no tag after it, is only a mention.
     fn is_envelope(&mut self, tag: Tag<'a>) -> bool {
         let text = self.source.text;
@@ -381,9 +350,10 @@ impl<'a> Scanner<'a> {
             (Ok(()), None) if at == text.len() => Problem::Truncated("it".into()).to_string(),
             (Ok(()), None) => "it holds no payload".into(),
             (Ok(()), Some(tag)) => {
-                let place =
-                    Place { start: at, envelope: Some(open.name), inherited: &envelope.inherited };
-                at = skip_layout(text, self.payload(tag, place, header.clone()));
+                at = skip_layout(
+                    text,
+                    self.payload(tag, Some((open.name, &envelope)), header.clone()),
+                );
                 let is_refused = self.found[first..]
                     .iter()
                     .all(|found| matches!(found.outcome, Outcome::Refused(_)));
@@ -412,8 +382,10 @@ impl<'a> Scanner<'a> {
     /// An outside sender always gets an answer, even for text with no payload in it.
     fn nothing_found(&mut self) {
         let text = self.source.text;
-        let tags = memchr::memchr_iter(b'<', text.as_bytes()).filter_map(|at| Tag::at(text, at));
-        match tags.take(1).find(|tag| tag.kind == Kind::Open && xml::is_blank(&text[..tag.start])) {
+        match tags(text, 0)
+            .take(1)
+            .find(|tag| tag.kind == Kind::Open && xml::is_blank(&text[..tag.start]))
+        {
             Some(open) if self.complete_end(open).is_none() => self.unclosed(open, text.len()),
             _ => {
                 let error = if self.doctype {
@@ -430,10 +402,6 @@ impl<'a> Scanner<'a> {
         let (start, huh) = (span.start, huh.with_attempt(&self.source.text[span]));
         self.found.push(Found { start, header, outcome: Outcome::Refused(huh) });
     }
-}
-
-fn is_thinking(name: &str) -> bool {
-    same_name(name, "think") || same_name(name, "thinking")
 }
 
 /// Whether a tag stands alone between single backticks, as a mention of it does.

@@ -1,0 +1,31 @@
+//! Server-sent events. Bytes are decoded only as whole lines, so a chunk may end anywhere.
+
+#[derive(Default)]
+pub(super) struct Decoder {
+    line: Vec<u8>,
+    data: Vec<u8>,
+}
+
+impl Decoder {
+    /// The data of each event that `chunk` completes.
+    pub fn push(&mut self, chunk: &[u8]) -> Vec<Vec<u8>> {
+        let mut events = Vec::new();
+        for piece in chunk.split_inclusive(|&byte| byte == b'\n') {
+            self.line.extend_from_slice(piece);
+            if !piece.ends_with(b"\n") {
+                break;
+            }
+            match self.line.trim_ascii() {
+                [] if !self.data.is_empty() => events.push(std::mem::take(&mut self.data)),
+                line => self.data.extend(line.strip_prefix(b"data:").into_iter().flatten()),
+            }
+            self.line.clear();
+        }
+        events
+    }
+
+    /// How much is held that is not yet an event.
+    pub fn pending(&self) -> usize {
+        self.line.len() + self.data.len()
+    }
+}

@@ -1,0 +1,137 @@
+//! Close tags that nothing opened. They change the meaning of what came before them.
+
+use super::super::index::folded;
+use super::super::tag::{Kind, Tag, same_name};
+use super::{Found, Outcome, Scanner, is_backticked, malformed};
+use crate::contract::Content;
+use crate::message::{Code, Huh};
+
+impl Scanner<'_> {
+    /// A close tag in prose.
+    pub(super) fn stray_closer(&mut self, closer: Tag<'_>) {
+        if self.is_think(closer) {
+            (self.payloads, self.doctype) = (0, false);
+            self.found.clear();
+        } else {
+            self.surplus_closer(closer);
+        }
+    }
+
+    /// Looks through a stretch that was skipped because it is broken or never ends. What opened
+    /// it may have been only a mention, so its unpaired close tags count as if they were in prose.
+    /// Returns where to go on.
+    pub(super) fn review(&mut self, start: usize, end: usize) -> usize {
+        let text = self.source.text;
+        let mut open: foldhash::HashMap<_, usize> = foldhash::HashMap::default();
+        for tag in tags(text, start).take_while(|tag| tag.end <= end) {
+            match (tag.kind, open.get_mut(&folded(tag.name)).filter(|count| **count > 0)) {
+                (Kind::Open, _) => *open.entry(folded(tag.name)).or_default() += 1,
+                (Kind::Close, Some(count)) => *count -= 1,
+                _ if !tag.is(Kind::Close) => {}
+                _ if !self.is_think(tag) => self.surplus_closer(tag),
+                _ if end < text.len() => {}
+                // Either all before it was reasoning, or it is text in a value that was cut short.
+                // Under the first reading the earlier payloads are drafts, so they are not sent.
+                _ => {
+                    let own = self.found.pop().filter(|found| found.start == start);
+                    let in_child = |huh: &Huh| {
+                        huh.faults()
+                            .iter()
+                            .flat_map(|fault| &fault.path)
+                            .any(|path| path.matches('/').count() > 1)
+                    };
+                    let is_mention = !matches!(&own, Some(Found { outcome: Outcome::Refused(huh), .. }) if in_child(huh))
+                        && !text[start..tag.start].contains("<![CDATA[")
+                        && tags(text, tag.end).any(|later| self.sender.knows(later.local()));
+                    self.stray_closer(tag);
+                    if is_mention {
+                        return tag.end;
+                    }
+                    self.found.extend(own);
+                }
+            }
+        }
+        end
+    }
+
+    /// Whether the last thing found starts at `start` and could not be read.
+    pub(super) fn is_broken(&self, start: usize) -> bool {
+        self.found.last().is_some_and(|found| {
+            found.start == start
+                && matches!(&found.outcome, Outcome::Refused(huh) if huh.code() == Code::Malformed)
+        })
+    }
+
+    pub(super) fn is_think(&self, tag: Tag<'_>) -> bool {
+        is_thinking(tag.local()) && !self.sender.knows(tag.local())
+    }
+
+    /// If the last payload of this tag's name could have run on to here, it has two readings.
+    /// Under one of them all that was found since is only its text, so that is refused with it.
+    fn surplus_closer(&mut self, closer: Tag<'_>) {
+        let text = self.source.text;
+        let of_this_name = |found: &Found| match &found.outcome {
+            Outcome::Call { payload, .. } | Outcome::Reply(payload)
+                if same_name(payload.root(), closer.local()) =>
+            {
+                Some((found.start, found.header.clone(), payload.contract()?.clone()))
+            }
+            _ => None,
+        };
+        self.source.effort += self.found.len();
+        let Some((start, header, contract)) = self.found.iter().rev().find_map(of_this_name) else {
+            return;
+        };
+        let before = text[..closer.start].trim_ascii_end();
+        let runs_on = match &contract.root_type().content {
+            Content::Text(simple) => simple.may_hold_markup(),
+            Content::Elements(elements) if !elements.mixed => {
+                let last = before.rfind('<').and_then(|at| Tag::at(text, at));
+                last.is_some_and(|last| {
+                    last.is(Kind::Close)
+                        && last.end == before.len()
+                        && elements.position(last.local()).is_some()
+                })
+            }
+            _ => true,
+        };
+        if runs_on {
+            let error = format!(
+                "</{0}> comes twice, so where the value ends is unclear: write the one in the text as &lt;/{0}>",
+                closer.name
+            );
+            self.found.retain(|found| found.start < start);
+            self.refuse(start..closer.end, header, malformed(error).with_example(&contract));
+        }
+    }
+}
+
+/// Prose without its reasoning blocks, by the rule that hides them from extraction.
+pub(crate) fn without_thinking(text: &str) -> String {
+    let (mut shown, mut from) = (String::new(), Some(0));
+    for tag in tags(text, 0).filter(|tag| is_thinking(tag.local())) {
+        match from {
+            Some(start) if tag.is(Kind::Open) && start <= tag.start => {
+                shown.push_str(&text[start..tag.start]);
+                from = None;
+            }
+            _ if tag.is(Kind::Close) => {
+                from.inspect(|_| shown.clear());
+                from = Some(tag.end);
+            }
+            _ => {}
+        }
+    }
+    shown + from.map_or("", |start| &text[start..])
+}
+
+pub(super) fn is_thinking(name: &str) -> bool {
+    same_name(name, "think") || same_name(name, "thinking")
+}
+
+/// The tags from `start` on, other than those that are only mentioned.
+pub(super) fn tags(text: &str, start: usize) -> impl Iterator<Item = Tag<'_>> {
+    let all = memchr::memchr_iter(b'<', &text.as_bytes()[start..])
+        .filter_map(move |at| Tag::at(text, start + at));
+    all.filter(|tag| !is_backticked(text, tag.start, tag.end))
+}

@@ -1,0 +1,98 @@
+//! MCP in both directions.
+
+use std::process::{Command, Stdio};
+
+use serde_json::json;
+
+use crate::support::*;
+
+fn python(script: &str, project: &Project) -> Command {
+    let mut command = Command::new("python3");
+    command.arg(repository("tests/python").join(script)).current_dir(project.path(""));
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+}
+
+#[test]
+fn one_organism_uses_anothers_listeners_as_tools() {
+    let project = Project::new(&format!("listeners:
+  - {{name: far, mcp: ['{}', -c, far.yaml, mcp]}}
+  - {{name: front, exec: [echo, '<plot><x>1</x><at><y>2</y></at></plot>'], tools: [far]}}
+  - {{name: narrow, exec: [echo, '<list-capabilities/>'], tools: [far.calculator]}}
+  - {{name: gone, mcp: [./absent]}}
+meta: {{allow_list_capabilities: all}}", env!("CARGO_BIN_EXE_xmlpump")))
+    .with("far.yaml", "listeners:
+  - {name: calculator, capability: calculator.divide}
+  - {name: plot, fields: {x: [double], at: {y: integer}, size?: small|large}, exec: [cat], io: json}");
+    let ran = project.run(&["send", "--json", "<calculator><b>2</b><a>5</a></calculator>"]);
+    assert_eq!(
+        (&ran.json()[0]["from"], &ran.json()[0]["value"]),
+        (&json!("far.calculator"), &json!("2.5"))
+    );
+    assert_holds(ran.stderr, &["gone has no tools"]);
+    assert_eq!(project.send("<front/>")[0]["value"], r#"{"x":[1],"at":{"y":2}}"#);
+    assert_eq!(project.send("<narrow/>")[0]["value"]["capability"].as_array().unwrap().len(), 1);
+    assert_holds(
+        &project.send("<plot><at><y>2</y></at><size>smal</size></plot>")[0]["value"]["error"],
+        &["did you mean"],
+    );
+    assert_holds(
+        &project.send("<calculator><b>0</b><a>5</a></calculator>")[0]["value"]["error"],
+        &["division by zero"],
+    );
+}
+
+#[test]
+#[ignore = "needs mcp-server-time: run scripts/test-full"]
+fn a_real_server_on_stdio() {
+    let project =
+        Project::new("listeners: [{name: time, mcp: [mcp-server-time, --local-timezone, UTC]}]");
+    let convert = |zone| {
+        format!(
+            "<convert_time><time>12:00</time><target_timezone>{zone}</target_timezone><source_timezone>UTC</source_timezone></convert_time>\n"
+        )
+    };
+    let replies = project
+        .pipe(
+            &["send", "--lines", "--json", "--in-flight", "1"],
+            convert("Asia/Tokyo") + &convert("No/Where") + "<convert_time/>",
+        )
+        .json();
+    assert_holds(&replies[0], &["time.convert_time", "T21:00:00+09:00"]);
+    assert_eq!(
+        (&replies[1]["value"]["code"], &replies[2]["value"]["code"]),
+        (&json!("handler-failed"), &json!("invalid-payload"))
+    );
+}
+
+#[test]
+#[ignore = "needs the Python package mcp: run scripts/test-full"]
+fn a_real_server_on_streamable_http() {
+    let server = Live::new(python("mcp_http_server.py", &Project::empty()).current_dir("/"));
+    let project = Project::new(&format!(
+        "listeners: [{{name: sums, mcp: 'http://127.0.0.1:{}/mcp'}}]",
+        server.line()
+    ));
+    assert_eq!(
+        project.send("<total><values>1.5</values><label>all</label><values>2</values></total>")[0]
+            ["value"],
+        json!({"all": 3.5})
+    );
+}
+
+#[test]
+#[ignore = "needs the Python package mcp: run scripts/test-full"]
+fn the_official_client_calls_an_organism() {
+    let project = Project::empty();
+    let ran = finish(python("mcp_client.py", &project).arg(env!("CARGO_BIN_EXE_xmlpump")), b"");
+    assert_eq!(ran.code, 0, "{}", ran.stderr);
+    let seen = ran.json().remove(0);
+    assert_eq!(
+        seen["tools"]["calculator"]["properties"],
+        json!({"a": {"type": "number"}, "b": {"type": "number"}})
+    );
+    assert_eq!(
+        (&seen["calls"][0], &seen["calls"][1], &seen["calls"][2][0]),
+        (&json!([false, "5"]), &json!([false, "A <B> & C"]), &json!(true))
+    );
+}

@@ -1,0 +1,194 @@
+//! The provider clients, against a server that enforces each provider's rules.
+
+use serde_json::{Value, json};
+
+use crate::stand_in::*;
+use crate::support::*;
+
+const BOTH: [&str; 2] = ["model: claude-sonnet-4-6", "model: gpt-5-mini"];
+const AT_ONCE: &str = "retry-after-ms: 1\r\n";
+
+/// The only reply of an agent with these settings, and the requests that it made.
+fn ask(settings: &str, acts: &[Act]) -> (Value, Vec<Seen>) {
+    let server = StandIn::scripted(acts);
+    let ran = server.project(&format!("agents: [{{name: a, {settings}}}]")).run(&[
+        "send",
+        "--json",
+        "--log",
+        "trace",
+        "<a>hi</a>",
+    ]);
+    assert!(
+        !(ran.stdout.contains(KEY) || ran.stderr.contains(KEY)),
+        "the key is kept out of huhs and logs"
+    );
+    let [reply] = ran.json().try_into().unwrap();
+    (reply["value"].clone(), server.seen())
+}
+
+#[test]
+fn every_kind_of_model_is_asked_by_its_own_rules() {
+    for (settings, path, key, value) in [
+        (
+            "model: claude-sonnet-4-6, thinking_budget: 2000",
+            "/v1/messages",
+            "thinking",
+            json!({"type": "enabled", "budget_tokens": 2000}),
+        ),
+        (
+            "model: claude-sonnet-5, thinking_budget: 2000, temperature: 0.2",
+            "/v1/messages",
+            "thinking",
+            json!({"type": "adaptive"}),
+        ),
+        (
+            "model: claude-opus-4-7, temperature: 0.2, effort: low, endpoint: '@URL/v1'",
+            "/v1/messages",
+            "output_config",
+            json!({"effort": "low"}),
+        ),
+        (
+            "model: gpt-5-mini, max_tokens: 99",
+            "/v1/chat/completions",
+            "max_completion_tokens",
+            json!(99),
+        ),
+        (
+            "model: llama3.2, endpoint: '@URL', max_tokens: 99",
+            "/v1/chat/completions",
+            "max_tokens",
+            json!(99),
+        ),
+        (
+            "model: llama3.2, provider: ollama, endpoint: '@URL/v1', temperature: 0",
+            "/v1/chat/completions",
+            "temperature",
+            json!(0.0),
+        ),
+    ] {
+        let (answer, seen) = ask(settings, &[say("<answer>Grüße, 世界 😀😀😀</answer>")]);
+        assert_eq!(
+            (answer, seen[0].path.as_str(), &seen[0].body[key]),
+            (json!("Grüße, 世界 😀😀😀"), path, &value),
+            "{settings}"
+        );
+    }
+}
+
+#[test]
+fn passing_failures_are_retried_and_their_partial_text_is_dropped() {
+    let failures = [
+        Act::Status(
+            429,
+            AT_ONCE,
+            json!({"type": "rate_limit_error", "code": "rate_limit_exceeded", "message": "slow down"}),
+        ),
+        Act::Status(
+            529,
+            "retry-after: 0\r\n",
+            json!({"type": "overloaded_error", "message": "overloaded"}),
+        ),
+        Act::Status(503, "retry-after: Thu, 01 Jan 2015 00:00:00 GMT\r\n", json!("unavailable")),
+        Act::Error("overloaded_error"),
+        Act::Drop,
+        Act::Hang,
+    ];
+    for (model, failure) in
+        BOTH.into_iter().flat_map(|model| failures.clone().map(|failure| (model, failure)))
+    {
+        let (answer, seen) = ask(&format!("{model}, request_timeout: 1s"), &[failure, say("fine")]);
+        assert_eq!((answer, seen.len()), (json!("fine"), 2));
+    }
+}
+
+#[test]
+fn permanent_failures_are_not_retried() {
+    for (status, headers, error) in [
+        (
+            429,
+            AT_ONCE,
+            json!({"type": "insufficient_quota", "code": "credit_balance_exhausted", "message": "no luck"}),
+        ),
+        (
+            429,
+            "",
+            json!({"type": "rate_limit_error", "message": "no luck", "details": {"error_code": "enforced_spend_limit_reached"}}),
+        ),
+        (429, "retry-after: 3600\r\n", json!({"type": "rate_limit_error", "message": "no luck"})),
+        (
+            401,
+            "",
+            json!({"type": "authentication_error", "message": format!("no luck with {KEY}")}),
+        ),
+        (402, "", json!({"type": "billing_error", "message": "no luck"})),
+        (400, "", json!("no luck")),
+    ] {
+        for model in BOTH {
+            let (huh, seen) = ask(model, &[Act::Status(status, headers, error.clone())]);
+            assert_eq!((&huh["code"], seen.len()), (&json!("handler-failed"), 1));
+            assert_holds(&huh["error"], &["no luck", &status.to_string()]);
+        }
+    }
+}
+
+#[test]
+fn retries_end_and_the_next_backend_is_tried() {
+    let busy = Act::Status(529, AT_ONCE, json!({"message": "overloaded"}));
+    let (huh, seen) =
+        ask("model: claude-sonnet-4-6, request_retries: 2", std::slice::from_ref(&busy));
+    assert_eq!((&huh["retry"], seen.len()), (&json!(true), 3));
+
+    let backends = "request_retries: 1, backends: [{model: claude-sonnet-4-6}, {model: gpt-5, api_key_env: UNSET}, {model: gpt-5-mini}]";
+    let (answer, seen) = ask(backends, &[busy.clone(), busy, say("third")]);
+    let models: Vec<_> = seen.iter().map(|seen| seen.body["model"].as_str().unwrap()).collect();
+    assert_eq!(
+        (answer, models),
+        (json!("third"), vec!["claude-sonnet-4-6", "claude-sonnet-4-6", "gpt-5-mini"])
+    );
+}
+
+#[test]
+fn a_refusal_goes_to_the_caller() {
+    for (model, text) in [(BOTH[0], ""), (BOTH[1], "I cannot.")] {
+        let (huh, seen) = ask(model, &[Act::Stop(text.into(), "refusal")]);
+        assert_eq!(seen.len(), 1);
+        assert_holds(&huh["error"], &["the model refused", text]);
+    }
+}
+
+#[test]
+fn empty_or_truncated_output_goes_back_to_the_model_and_is_never_used() {
+    let cut = Act::Stop("<answer>whole</answer> <answer>and".into(), "max_tokens");
+    for model in BOTH {
+        for (act, told) in
+            [(say(""), "the output was empty"), (cut.clone(), "truncated at the token limit")]
+        {
+            let (answer, seen) = ask(model, &[act.clone(), say("better")]);
+            assert_eq!(answer, "better");
+            assert_holds(seen[1].turns.last().unwrap(), &[told]);
+            assert_holds(&ask(model, &[act]).0["error"], &[told]);
+        }
+    }
+}
+
+#[test]
+fn a_missing_key_is_a_warning_and_then_a_huh() {
+    let server = StandIn::scripted(&[say("unused")]);
+    let project = server.project("listeners: [{name: calculator, capability: calculator.add}]\nagents: [{name: a, model: claude-sonnet-4-6, endpoint: '@URL'}]").with(".env", "");
+    let ran = project.pipe(
+        &["send", "--lines", "--json", "--in-flight", "1"],
+        "<a>hi</a>\n<add><a>1</a><b>2</b></add>",
+    );
+    assert_holds(&ran.stderr, &["WARN", "ANTHROPIC_API_KEY is not set"]);
+    assert_holds(&ran.json()[0]["value"]["error"], &["ANTHROPIC_API_KEY"]);
+    assert_eq!((&ran.json()[1]["value"], server.seen().len()), (&json!(3), 0));
+}
+
+#[test]
+fn keys_reach_no_child_and_no_fault() {
+    let project =
+        StandIn::scripted(&[say("")]).project("listeners: [{name: env, exec: [env], io: text}]");
+    assert!(!project.run(&["send", "<env/>"]).stdout.contains(KEY));
+    let report = project.with(".env", format!("A=1\nB={KEY} and more")).run(&["check"]).stderr;
+    assert!(report.contains(".env: entry 2") && !report.contains(KEY), "{report}");
+}
