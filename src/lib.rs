@@ -25,7 +25,7 @@
 //!
 //! let replies = running.ask("<greet><name>R&D</name></greet>").await;
 //! assert_eq!(replies[0].payload().xml(), "<result>Hello, R&amp;D</result>");
-//! running.drain().await;
+//! running.drain().await?;
 //! # Ok(())
 //! # }
 //! ```
@@ -56,6 +56,7 @@ mod admin;
 mod bus;
 #[cfg(feature = "mcp")]
 mod mcp;
+mod worker;
 
 mod cli;
 

@@ -41,7 +41,9 @@ impl Connection {
     pub async fn open(url: &str, key: SigningKey) -> Result<Self, String> {
         let opening = async {
             let stream: Box<dyn Stream> = match url.strip_prefix("unix:") {
-                Some(path) => Box::new(UnixStream::connect(shortened(Path::new(path))).await?),
+                Some(path) => Box::new(
+                    UnixStream::connect(crate::exchange::short_path(Path::new(path))).await?,
+                ),
                 None => Box::new(
                     TcpStream::connect(url.trim_start_matches("ws://").trim_end_matches('/'))
                         .await?,
@@ -99,11 +101,6 @@ impl Connection {
     pub async fn next(&mut self) -> Option<Result<(String, Value), Refusal>> {
         Some(protocol::read_response(&receive(&mut self.socket).await?))
     }
-}
-
-/// A socket's path may have only about a hundred bytes, so it is taken from here if it can be.
-pub(super) fn shortened(path: &Path) -> &Path {
-    std::env::current_dir().ok().and_then(|here| path.strip_prefix(here).ok()).unwrap_or(path)
 }
 
 async fn receive(socket: &mut Socket) -> Option<String> {

@@ -16,7 +16,7 @@ use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::audit::{Audit, Entry};
-use super::client::{Socket, Stream, shortened};
+use super::client::{Socket, Stream};
 use super::commands::{self, Commands};
 use super::protocol::{self, Claims, Refusal, Verifier};
 use crate::config::{Address, AdminSettings, Place};
@@ -157,7 +157,7 @@ impl Drop for Leftovers {
 /// The mode is set before the socket listens, so no one else can ever have connected.
 fn listen_privately(path: &Path) -> io::Result<UnixListener> {
     path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
-    let path = shortened(path);
+    let path = crate::exchange::short_path(path);
     if path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket()) {
         if std::os::unix::net::UnixStream::connect(path).is_ok() {
             return Err(io::Error::other("another organism is running there"));

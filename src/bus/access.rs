@@ -108,17 +108,24 @@ impl Door {
 
 impl Guest {
     /// A named client has the same labels on all its connections. Anonymous callers cannot be told
-    /// apart, so each that `holds_a_socket` has its own.
-    pub fn caller(&self, holds_a_socket: bool) -> Caller {
+    /// apart, so each that `holds_a_socket` has its own, unless it names a `session`.
+    pub fn caller(&self, holds_a_socket: bool, session: Option<&str>, receipts: bool) -> Caller {
         // No name has a space, so these scopes are no client's.
         let own: Name = format!("connection {}", ThreadId::random()).into();
-        let scope =
-            if holds_a_socket && self.access == Access::Anonymous { &own } else { &self.name };
+        let scope = match session {
+            Some(session) => format!("{} session {session}", self.name).into(),
+            None if holds_a_socket && self.access == Access::Anonymous => own.clone(),
+            None => self.name.clone(),
+        };
+        // A POST is answered only once its message is stored, so it always waits for the receipt.
+        let (wants_receipts, wants_numbers) = (receipts || !holds_a_socket, receipts);
         Caller {
             name: self.name.clone(),
-            scope: scope.clone(),
+            scope,
             bare_scope: own,
             access: self.access,
+            wants_receipts,
+            wants_numbers,
         }
     }
 

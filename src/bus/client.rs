@@ -97,7 +97,7 @@ impl Inbound {
         loop {
             match self.0.next().await {
                 Some(Ok(Message::Text(text)))
-                    if text.starts_with("<done") || text.starts_with("{\"done\"") => {}
+                    if !text.starts_with("<message") && !text.starts_with("{\"from\"") => {}
                 Some(Ok(Message::Text(text))) => {
                     // Both forms give the sender first, and only the system sends huhs.
                     let sender = text

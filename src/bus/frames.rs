@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::message::{Form, Name};
+use crate::message::Name;
 use crate::pump::{Client, Event};
 use crate::xml::{self, Bounds};
 
@@ -30,12 +30,43 @@ impl Format {
             (Self::Json, Event::Done { thread }) => {
                 out.push_str(&json!({"done": &**thread}).to_string())
             }
+            (Self::Json, Event::Stored { thread, id, duplicate }) => {
+                out.push_str(
+                    &json!({"stored": &**thread, "id": id.as_deref(), "duplicate": duplicate})
+                        .to_string(),
+                );
+            }
             (Self::Xml, Event::Reply(reply)) if as_line => reply.write_line(out),
             (Self::Xml, Event::Reply(reply)) => reply.write_envelope(out),
-            (Self::Xml, Event::Done { thread }) => Form::write_done(out, thread),
+            (Self::Xml, Event::Done { thread }) => {
+                write_empty(out, "done", [("thread", Some(thread))])
+            }
+            (Self::Xml, Event::Stored { thread, id, duplicate }) => {
+                write_empty(
+                    out,
+                    "stored",
+                    [
+                        ("thread", Some(thread)),
+                        ("id", id.as_deref()),
+                        ("duplicate", duplicate.then_some("true")),
+                    ],
+                );
+            }
         }
         out.extend(as_line.then_some('\n'));
     }
+}
+
+fn write_empty<const N: usize>(
+    out: &mut String,
+    name: &str,
+    attributes: [(&str, Option<&str>); N],
+) {
+    out.extend(["<", name]);
+    for (attribute, value) in attributes {
+        value.inspect(|value| xml::push_attribute(out, attribute, value));
+    }
+    out.push_str("/>");
 }
 
 /// Acts on one frame from a client, and breaks if it was the client's last.
@@ -46,21 +77,28 @@ pub(super) async fn obey(client: &Client, frame: &str) -> ControlFlow<()> {
     let labelled = frame.strip_prefix(LABEL).and_then(|rest| rest.split_once("?>"));
     match (
         labelled.filter(|(label, _)| label.len() <= 256 && xml::first_forbidden(label).is_none()),
-        cancelled(frame),
+        control(frame),
     ) {
         (Some((label, text)), _) => client.send_labelled(text, Some(Name::from(label))).await,
-        (_, Some(thread)) => client.cancel_and_settle(&thread).await,
+        (_, Some((thread, None))) => client.cancel_and_settle(&thread).await,
+        (_, Some((thread, Some(after)))) => client.resume(&thread, after).await,
         _ => client.send(frame).await,
     }
     ControlFlow::Continue(())
 }
 
-/// The label in a frame that is exactly `<cancel thread="label"/>`.
-fn cancelled(frame: &str) -> Option<String> {
-    let frame = Some(frame.trim_start())
-        .filter(|frame| frame.starts_with("<cancel ") && frame.len() < 4096)?;
+/// The label of a frame that is exactly `<cancel thread="label"/>`, or the label and the number of
+/// one that is `<resume thread="label" after="N"/>`.
+fn control(frame: &str) -> Option<(String, Option<u64>)> {
+    let frame = Some(frame.trim_start()).filter(|frame| {
+        (frame.starts_with("<cancel ") || frame.starts_with("<resume ")) && frame.len() < 4096
+    })?;
     let document = xml::parse_document(frame, Bounds::default()).ok()?;
     let root = document.root();
-    let is_bare = root.attributes().count() == 1 && root.content().next().is_none();
-    root.attribute("", "thread").filter(|_| is_bare).map(str::to_owned)
+    let after = root.attribute("", "after").filter(|_| root.local() == "resume");
+    let is_bare = root.attributes().count() == 1 + usize::from(after.is_some())
+        && root.content().next().is_none();
+    let after =
+        if root.local() == "resume" { Some(after.unwrap_or("0").parse().ok()?) } else { None };
+    Some((root.attribute("", "thread").filter(|_| is_bare)?.to_owned(), after))
 }

@@ -22,13 +22,16 @@ use super::access::Guest;
 use super::frames::{self, Format};
 use crate::message::{Code, Huh, Payload};
 use crate::pipeline::Outcome;
-use crate::pump::{Client, Events};
+use crate::pump::{Client, Event, Events};
 
 #[derive(Deserialize)]
 struct Options {
     #[serde(default)]
     format: Format,
     in_flight: Option<usize>,
+    session: Option<String>,
+    #[serde(default)]
+    receipts: bool,
 }
 
 pub(super) fn router(shared: Arc<Shared>) -> Router {
@@ -96,19 +99,33 @@ async fn messages(
             );
         }
     };
-    let (client, events) = shared.pump.connect(guest.caller(false), shared.settings.max_in_flight);
+    let (client, mut events) = shared.pump.connect(
+        guest.caller(false, options.session.as_deref(), options.receipts),
+        shared.settings.max_in_flight,
+    );
+    let is_resuming = bytes.trim_ascii_start().starts_with(b"<resume ");
     // The replies must be read while it is sent, since one body may hold many messages.
     tokio::spawn(async move { obey_bytes(&client, &bytes, &shared).await });
-    let lines = futures_util::stream::unfold(events, move |mut events| async move {
-        let mut lines = String::new();
-        options.format.write(&events.next().await?, true, &mut lines);
-        while let Some(event) = (lines.len() < BATCH_BYTES).then(|| events.ready()).flatten() {
-            options.format.write(&event, true, &mut lines);
-        }
-        Some((Ok::<_, Infallible>(lines), events))
-    });
+    let first = events.next().await;
+    // An answer with no receipt before it is that of an organism that is not taking messages.
+    let is_refused = matches!(&first, Some(Event::Reply(reply)) if reply.payload().huh().is_some() && !is_resuming);
+    let lines =
+        futures_util::stream::unfold((first, events), move |(first, mut events)| async move {
+            let (mut next, mut lines) = (
+                Some(if let Some(first) = first { first } else { events.next().await? }),
+                String::new(),
+            );
+            while let Some(event) = next {
+                if options.receipts || !matches!(event, Event::Stored { id: None, .. }) {
+                    options.format.write(&event, true, &mut lines);
+                }
+                next = (lines.len() < BATCH_BYTES).then(|| events.ready()).flatten();
+            }
+            Some((Ok::<_, Infallible>(lines), (None, events)))
+        });
+    let status = if is_refused { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
     let media = if options.format == Format::Json { "application/x-ndjson" } else { XML };
-    ([(header::CONTENT_TYPE, media)], Body::from_stream(lines)).into_response()
+    (status, [(header::CONTENT_TYPE, media)], Body::from_stream(lines)).into_response()
 }
 
 async fn socket(
@@ -121,7 +138,9 @@ async fn socket(
     upgrade.max_frame_size(max).max_message_size(max).read_buffer_size(8 << 10).on_upgrade(
         move |socket| async move {
             let window = options.in_flight.unwrap_or(usize::MAX).min(shared.settings.max_in_flight);
-            let (client, events) = shared.pump.connect(guest.caller(true), window);
+            let (client, events) = shared
+                .pump
+                .connect(guest.caller(true, options.session.as_deref(), options.receipts), window);
             let (mut sink, mut stream) = socket.split();
             let reading = async {
                 tokio::select! {

@@ -87,6 +87,8 @@ pub(super) enum Command {
     },
     /// Look into a running organism, or change it
     Admin(super::admin::AdminArguments),
+    /// Publish, read and work on topics
+    Exchange(super::exchange::ExchangeArguments),
     /// Print a completion script
     Completions {
         /// The shell that it is for

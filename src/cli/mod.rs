@@ -3,6 +3,7 @@
 mod admin;
 mod args;
 mod documents;
+mod exchange;
 mod logging;
 mod project;
 mod send;
@@ -37,6 +38,7 @@ pub fn main(builder: Builder) -> ExitCode {
             None => load().and_then(|organism| send::local(organism, arguments)),
         },
         Command::Admin(arguments) => admin::run(arguments, config.as_deref()),
+        Command::Exchange(arguments) => exchange::run(arguments, config.as_deref()),
         Command::Keygen { name } => project::keygen(&name),
         Command::Init { folder, agent } => project::init(&folder, agent),
         #[cfg(feature = "mcp")]
@@ -88,6 +90,12 @@ type Done = Result<(), Failure>;
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         Self::Io(error)
+    }
+}
+
+impl From<crate::exchange::ExchangeError> for Failure {
+    fn from(error: crate::exchange::ExchangeError) -> Self {
+        Self::Usage(error.0)
     }
 }
 

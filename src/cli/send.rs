@@ -30,6 +30,11 @@ pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
         std::thread::spawn(move || {
             finished.send(print_replies(events, &arguments, &runtime)).is_ok()
         });
+        let (pump, ending) = (running.pump().clone(), stop.clone());
+        tokio::spawn(async move {
+            pump.failed().await;
+            ending.ask();
+        });
         let sending = async move {
             while let Some(batch) = input.next(&stop).await {
                 for (number, message) in batch {
@@ -44,7 +49,7 @@ pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
         };
         let ((), passed) =
             tokio::try_join!(sending, async { printing.await.map_err(io::Error::other)? })?;
-        running.drain().await;
+        running.drain().await?;
         verdict(passed)
     })
 }

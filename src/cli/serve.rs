@@ -4,6 +4,7 @@ use super::Done;
 use super::signals;
 use crate::admin::Admin;
 use crate::bus::Bus;
+use crate::config::Store;
 use crate::organism::Organism;
 use crate::pump::Attendance;
 
@@ -24,12 +25,15 @@ pub(super) fn run(organism: Organism) -> Done {
         };
         let attendance = |present| if present { Attendance::Present } else { Attendance::Absent };
         let has_admin = admin.is_some();
-        let running = organism.start_attended(attendance(has_admin || console.is_some())).await?;
-        // Once it is asked to end, a held call would keep it from draining.
+        let running =
+            organism.start_with(Store::Sqlite, attendance(has_admin || console.is_some())).await?;
         let (pump, ending) = (running.pump().clone(), stop.clone());
         tokio::spawn(async move {
-            ending.asked().await;
-            pump.attend(Attendance::Absent).await;
+            tokio::select! {
+                // A held call would keep its client waiting, and so the bus from draining.
+                () = ending.asked() => pump.attend(Attendance::Later).await,
+                () = pump.failed() => ending.ask(),
+            }
         });
         let bus = bus.map(|bus| bus.serve(running.pump().clone())).transpose()?;
         let shut_down = stop.clone();
@@ -48,8 +52,7 @@ pub(super) fn run(organism: Organism) -> Done {
         if let Some(bus) = bus {
             bus.drain().await;
         }
-        running.drain().await;
-        Ok(())
+        Ok(running.drain().await?)
     })
 }
 
@@ -61,8 +64,7 @@ pub(super) fn mcp(organism: Organism) -> Done {
             served = crate::mcp::serve(running.pump().clone()) => served?,
             () = stop.asked() => {}
         }
-        running.drain().await;
-        Ok(())
+        Ok(running.drain().await?)
     })
 }
 

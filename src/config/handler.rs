@@ -27,6 +27,10 @@ pub(crate) enum HandlerSettings {
     Http(Http),
     Agent(Box<AgentSettings>),
     Google(Google),
+    Queue {
+        topic: String,
+        io: Io,
+    },
     #[cfg(feature = "mcp")]
     Mcp(crate::handlers::mcp::Address),
 }
@@ -38,7 +42,7 @@ impl HandlerSettings {
     }
 }
 
-const KINDS: [&str; 5] = ["capability", "exec", "process", "http", "mcp"];
+const KINDS: [&str; 6] = ["capability", "exec", "process", "http", "mcp", "queue"];
 
 pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<HandlerSettings>> {
     let given: Vec<_> = KINDS.iter().filter_map(|kind| section.get(kind)).collect();
@@ -55,7 +59,7 @@ pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<Handle
     let is_files = item.key == "capability" && item.text()?.starts_with("files.");
     let is_google = item.key == "capability" && item.text()? == google::NAME;
     for (extra, applies, to) in [
-        (io, matches!(item.key, "exec" | "http"), "exec and http"),
+        (io, matches!(item.key, "exec" | "http" | "queue"), "exec, http and queue"),
         (env, matches!(item.key, "exec" | "process" | "mcp"), "exec, process and mcp"),
         (endpoint, is_google, google::NAME),
         (folder, is_files, "the files capabilities"),
@@ -73,6 +77,7 @@ pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<Handle
         }),
         "process" => HandlerSettings::Process(program(item, env, place)?),
         "http" => HandlerSettings::Http(http(item, io, place)?),
+        "queue" => HandlerSettings::Queue { topic: item.string()?, io: io.unwrap_or_default() },
         "mcp" => mcp(item, env, place)?,
         _ if is_google => {
             let url = endpoint

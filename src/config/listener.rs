@@ -53,7 +53,7 @@ pub(crate) enum SchemaSettings {
 }
 
 /// The names that `<from>` may have without a listener or a client being so named.
-const RESERVED_NAMES: [&str; 5] = [message::SYSTEM, "cli", "mcp", "admin", "anonymous"];
+const RESERVED_NAMES: [&str; 6] = [message::SYSTEM, "cli", "exchange", "mcp", "admin", "anonymous"];
 
 pub(super) fn read(item: Item<'_>, place: &Place) -> Option<ListenerSettings> {
     let mut section = Item { key: "a listener", ..item }.section()?;

@@ -1,6 +1,7 @@
 //! From `organism.yaml` to checked settings.
 
 mod agents;
+mod exchange;
 mod fields;
 mod handler;
 mod listener;
@@ -9,6 +10,7 @@ mod ports;
 mod reader;
 mod yaml;
 
+pub(crate) use exchange::{ExchangeSettings, Store};
 pub(crate) use handler::HandlerSettings;
 pub(crate) use listener::{ListenerSettings, PayloadSettings, SchemaSettings, Tools};
 pub(crate) use place::Place;
@@ -26,6 +28,7 @@ pub(crate) struct Settings {
     pub listeners: Vec<ListenerSettings>,
     agents: Vec<agents::AgentEntry>,
     pub limits: Limits,
+    pub exchange: ExchangeSettings,
     pub meta: Policies,
     pub bus: Option<BusSettings>,
     pub admin: Option<AdminSettings>,
@@ -44,9 +47,6 @@ pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
     let Some(mut top) = Item { key: "the organism", node: &node, faults }.section() else {
         return Settings::default();
     };
-    if let Some(exchange) = top.get("exchange") {
-        exchange.choice(&[("memory", ())]);
-    }
     let named_type = |item: Item<'_>| {
         let payload = listener::payload(&mut item.section()?, place);
         listener::check_root_tag(item, item.key).then(|| (item.at(item.key.to_owned()), payload))
@@ -67,6 +67,7 @@ pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
         listeners,
         agents,
         limits: Limits { budget, ..top.get("limits").and_then(limits).unwrap_or_default() },
+        exchange: exchange::read(&mut top, place),
         meta: top.get("meta").and_then(meta).unwrap_or_default(),
         bus: top.get("bus").and_then(|item| ports::bus(item, place)),
         admin: top.get("admin").and_then(|item| ports::admin(item, place)),
@@ -131,6 +132,7 @@ fn limits(item: Item<'_>) -> Option<Limits> {
         ("max_conversations", &mut limits.max_conversations, MANY),
         ("max_idle_conversations", &mut limits.max_idle_conversations, MANY),
         ("max_history", &mut limits.max_history, MANY),
+        ("max_attempts", &mut limits.max_attempts, MANY),
     ] {
         *limit = section.get(key).and_then(|item| item.number(1..=most)).unwrap_or(*limit);
     }

@@ -1,22 +1,27 @@
-//! The exchange that keeps counts and the latest messages, and loses them with the process.
+//! The exchange that keeps only the latest messages, and loses them with the process.
 
 use std::collections::VecDeque;
+use std::future::ready;
 
 use futures_util::future::BoxFuture;
 
-use super::{Exchange, ExchangeError, Posted, Steps, Tally};
+use super::{Done, Exchange, Inheritance, Posted, Receipt, Steps, Which};
 use crate::message::ThreadId;
 
 #[derive(Default)]
 pub(crate) struct Memory {
-    tally: Tally,
     recent: VecDeque<Posted>,
     bytes: usize,
+    receipts: foldhash::HashMap<ThreadId, Receipt>,
+    receipt_order: VecDeque<ThreadId>,
 }
 
 impl Exchange for Memory {
-    fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Result<(), ExchangeError>> {
-        self.tally.add(steps);
+    fn take_over(&mut self) -> Inheritance {
+        Inheritance::default()
+    }
+
+    fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>> {
         steps.ended.clear();
         for posted in steps.posted.drain(..) {
             self.bytes += size(&posted);
@@ -25,15 +30,34 @@ impl Exchange for Memory {
                 self.bytes -= self.recent.pop_front().as_ref().map_or(0, size);
             }
         }
-        Box::pin(std::future::ready(Ok(())))
+        for receipt in steps.receipts.drain(..) {
+            self.receipts.insert(receipt.key, receipt);
+            self.receipt_order.push_back(receipt.key);
+            if self.receipt_order.len() > MAX_RECEIPTS {
+                self.receipt_order.pop_front().map(|oldest| self.receipts.remove(&oldest));
+            }
+        }
+        Box::pin(ready(Ok(())))
     }
 
-    fn tally(&self) -> Tally {
-        self.tally
+    fn receipts(&self, keys: Vec<ThreadId>) -> BoxFuture<'static, Done<Vec<Receipt>>> {
+        Box::pin(ready(Ok(keys.iter().filter_map(|key| self.receipts.get(key).copied()).collect())))
     }
 
-    fn conversation(&self, id: ThreadId) -> Vec<Posted> {
-        self.recent.iter().filter(|posted| posted.conversation == id).cloned().collect()
+    fn messages(
+        &self,
+        conversation: ThreadId,
+        which: Which,
+    ) -> BoxFuture<'static, Done<Vec<Posted>>> {
+        let wanted = |posted: &&Posted| match which {
+            _ if posted.conversation != conversation => false,
+            Which::Latest => true,
+            Which::Replies { after, turn } => {
+                posted.message.id > after
+                    && posted.answers.is_some_and(|own| turn.is_none_or(|turn| turn == own))
+            }
+        };
+        Box::pin(ready(Ok(self.recent.iter().filter(wanted).cloned().collect())))
     }
 }
 
@@ -41,6 +65,6 @@ fn size(posted: &Posted) -> usize {
     posted.message.payload.xml().len()
 }
 
-/// How much of the past stays at hand for an operator to look at.
 const MAX_MESSAGES: usize = 4096;
 const MAX_BYTES: usize = 4 << 20;
+const MAX_RECEIPTS: usize = 65_536;

@@ -1,24 +1,83 @@
-//! Where messages are kept. The pump has one operation on it: these deliveries ended, and these
+//! Where messages are kept. The pump has one way to write to it: these deliveries ended, and these
 //! messages follow from them.
 
 mod memory;
+mod sqlite;
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
 
 pub(crate) use memory::Memory;
+pub(crate) use sqlite::{
+    Bell, Board, Draft, Filter, Job, Record, Retention, Sqlite, Status as ClaimStatus,
+};
 
 use crate::message::{Message, ThreadId};
 
-pub(crate) trait Exchange: Send + 'static {
-    /// Records all of `steps` or none, and leaves it empty. The pump acts on them only afterwards.
-    fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Result<(), ExchangeError>>;
+pub(crate) type Done<T> = Result<T, ExchangeError>;
 
-    fn tally(&self) -> Tally;
+pub(crate) trait Exchange: Send + 'static {
+    /// What an earlier pump left. It is asked once, before anything else.
+    fn take_over(&mut self) -> Inheritance;
+
+    /// Records all of `steps` or none, and leaves it empty. The pump acts on them only afterwards.
+    fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>>;
+
+    /// Those of `keys` that have been committed as receipts.
+    fn receipts(&self, keys: Vec<ThreadId>) -> BoxFuture<'static, Done<Vec<Receipt>>>;
 
     /// What is still kept of a conversation's messages, oldest first.
-    fn conversation(&self, id: ThreadId) -> Vec<Posted>;
+    fn messages(
+        &self,
+        conversation: ThreadId,
+        which: Which,
+    ) -> BoxFuture<'static, Done<Vec<Posted>>>;
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Which {
+    /// The last few thousand, of every kind.
+    Latest,
+    /// Those that went to the client after message `after`, in one turn or in any.
+    Replies { after: u64, turn: Option<u64> },
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Inheritance {
+    /// Whether what is committed outlives the process. If not, the pump saves no state.
+    pub is_durable: bool,
+    pub identity: Identity,
+    /// The highest id that has been used.
+    pub serial: u64,
+    pub state: Vec<String>,
+}
+
+/// What makes one store's ids its own.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Identity {
+    /// The key from which conversations' ids are derived.
+    pub secret: [u8; 16],
+    pub prefix: u64,
+}
+
+impl Default for Identity {
+    fn default() -> Self {
+        Self {
+            secret: uuid::Uuid::new_v4().into_bytes(),
+            prefix: uuid::Uuid::new_v4().as_u64_pair().0,
+        }
+    }
+}
+
+impl Identity {
+    /// The id by which the world knows the pump's message number `serial`.
+    pub fn message_id(self, serial: u64) -> String {
+        const VARIANT: u64 = 1 << 63;
+        uuid::Uuid::from_u64_pair(self.prefix, VARIANT | serial).to_string()
+    }
 }
 
 /// One or more whole steps of the pump.
@@ -26,16 +85,51 @@ pub(crate) trait Exchange: Send + 'static {
 pub(crate) struct Steps {
     pub ended: Vec<(u64, Ending)>,
     pub posted: Vec<Posted>,
+    pub receipts: Vec<Receipt>,
+    /// What the pump needs in order to carry on, by key; `None` forgets it. Only the pump reads it.
+    pub state: foldhash::HashMap<String, Option<String>>,
+    pub serial: u64,
+}
+
+impl Steps {
+    pub fn is_empty(&self) -> bool {
+        self.ended.is_empty()
+            && self.posted.is_empty()
+            && self.receipts.is_empty()
+            && self.state.is_empty()
+    }
 }
 
 /// A message with its place in the private tree.
 #[derive(Debug, Clone)]
 pub(crate) struct Posted {
     pub message: Message,
+    /// The message whose handling gave rise to it; 0 if it came from outside.
+    pub parent: u64,
     pub conversation: ThreadId,
-    /// The thread that it is delivered on; the conversation itself if it goes to a client.
+    /// The thread that it is delivered on; the conversation itself if it goes to none.
     pub thread: ThreadId,
+    /// The turn that it answers, if it goes to the client.
+    pub answers: Option<u64>,
+    pub origin: Option<Arc<Origin>>,
     pub at: SystemTime,
+}
+
+/// The published message that a turn began with, and where its publisher looks for the replies.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    pub id: String,
+    pub conversation_id: String,
+    pub success_topic: String,
+    pub failure_topic: String,
+}
+
+/// That a message with a client's own id has been taken, and as which turn.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Receipt {
+    pub key: ThreadId,
+    pub conversation: ThreadId,
+    pub turn: u64,
 }
 
 /// Every message ends in exactly one of these ways.
@@ -47,27 +141,11 @@ pub(crate) enum Ending {
     DeadLetter,
 }
 
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Tally {
-    pub posted: u64,
-    pub delivered: u64,
-    pub answered: u64,
-    pub dead_letters: u64,
-}
-
-impl Tally {
-    pub fn add(&mut self, steps: &Steps) {
-        self.posted += steps.posted.len() as u64;
-        for (_, ending) in &steps.ended {
-            *match ending {
-                Ending::Delivered => &mut self.delivered,
-                Ending::Answered => &mut self.answered,
-                Ending::DeadLetter => &mut self.dead_letters,
-            } += 1;
-        }
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-#[error("the exchange failed: {0}")]
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{0}")]
 pub(crate) struct ExchangeError(pub String);
+
+/// A socket's path may have only about a hundred bytes, so it is taken from here if it can be.
+pub(crate) fn short_path(path: &std::path::Path) -> &std::path::Path {
+    std::env::current_dir().ok().and_then(|here| path.strip_prefix(here).ok()).unwrap_or(path)
+}

@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process_group};
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
 
 use crate::message::Huh;
+use crate::pipeline::Limits;
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Program {
@@ -29,6 +30,13 @@ pub(crate) struct Pipes {
     pub stdin: ChildStdin,
     pub stdout: ChildStdout,
     pub stderr: ChildStderr,
+}
+
+pub(crate) struct Ran {
+    pub status: std::io::Result<ExitStatus>,
+    pub output: Vec<u8>,
+    /// The end of its stderr.
+    pub tail: Tail,
 }
 
 impl Program {
@@ -60,6 +68,46 @@ impl Program {
         let group = Group { child, leader };
         let ((stdin, stdout), stderr) = pipes.ok_or_else(|| failed(&"it has no pipes"))?;
         Ok((group, Pipes { stdin, stdout, stderr }))
+    }
+
+    /// Runs it to its end on `input`. Too much output is an error, and kills it.
+    pub async fn run(
+        &self,
+        input: Vec<u8>,
+        env: &[(&str, OsString)],
+        limits: &Limits,
+    ) -> Result<Ran, Huh> {
+        let (mut group, Pipes { mut stdin, stdout, mut stderr }) = self.spawn(env)?;
+
+        let (mut output, mut tail) = (Vec::new(), Tail::default());
+        let status = {
+            let mut stdout = stdout.take(limits.max_message_bytes as u64 + 1);
+            // A program need not read its input, so a failure to write it is no fault.
+            let mut feed = std::pin::pin!(async move { stdin.write_all(&input).await.ok() });
+            let mut read = std::pin::pin!(stdout.read_to_end(&mut output));
+            let mut complain = std::pin::pin!(tail.fill(&mut stderr, |_| {}));
+            let (mut fed, mut has_read, mut complained, mut status) = (false, false, false, None);
+            while !(has_read && complained && status.is_some()) {
+                tokio::select! {
+                    _ = &mut feed, if !fed => fed = true,
+                    () = &mut complain, if !complained => complained = true,
+                    length = &mut read, if !has_read => {
+                        if length? > limits.max_message_bytes {
+                            return Err(limits.too_large(&format!("the output of {}", self.name())));
+                        }
+                        has_read = true;
+                    }
+                    ended = group.child.wait(), if status.is_none() => status = Some(ended),
+                    // What the program left running holds its pipes open.
+                    () = tokio::time::sleep(LINGER), if status.is_some() => {
+                        group.kill();
+                        complained = true;
+                    }
+                }
+            }
+            status.expect("the loop ends only with a status")
+        };
+        Ok(Ran { status, output, tail })
     }
 
     /// How the program ended, with the last of what it wrote to stderr.
@@ -120,3 +168,5 @@ impl Tail {
 
 /// What programs need in order to run at all.
 const HARMLESS: &[&str] = &["PATH", "HOME", "USER", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "TMPDIR"];
+/// How long a program's leftovers may go on writing after it has ended.
+const LINGER: std::time::Duration = std::time::Duration::from_millis(500);

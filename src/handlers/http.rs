@@ -79,6 +79,7 @@ impl Http {
         let values = payload.value();
         let mut request =
             crate::llm::http_client()?.request(self.method.clone(), self.address(values)?);
+        request = request.header("idempotency-key", delivery.id());
         let body = match (&self.body, self.io.unwrap_or_default()) {
             (Some(body), _) => Some((body.fill(values)?.to_string().into_bytes(), Io::Json)),
             (None, io) if [Method::POST, Method::PUT, Method::PATCH].contains(&self.method) => {

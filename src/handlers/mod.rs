@@ -13,6 +13,7 @@ pub(crate) mod lines;
 #[cfg(feature = "mcp")]
 pub(crate) mod mcp;
 pub(crate) mod process;
+pub(crate) mod queue;
 
 pub use capability::Capability;
 pub(crate) use capability::PayloadType;

@@ -54,6 +54,7 @@ struct Shared {
 #[derive(Serialize)]
 struct Request<'a> {
     id: u64,
+    delivery: String,
     kind: &'a str,
     from: &'a str,
     thread: String,
@@ -111,6 +112,7 @@ impl Process {
         let (id, message) = (self.ids.fetch_add(1, Ordering::Relaxed), delivery.message());
         let mut line = serde_json::to_vec(&Request {
             id,
+            delivery: delivery.id(),
             kind: message.kind().as_str(),
             from: message.from(),
             thread: delivery.thread().to_string(),

@@ -1,21 +1,34 @@
 //! Writing the envelope around a payload, in the form that its receiver uses.
 
-use super::Payload;
+use super::Message;
 use crate::xml;
 
 pub(crate) const ENVELOPE_NAMESPACE: &str = "https://xml-pipeline.org/ns/envelope/v1";
 
 /// The ways to write an envelope. A client is answered in the form that it wrote.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Form {
     pub namespaced: bool,
     /// Whether the fields are wrapped in `<meta>`.
     pub meta: bool,
+    /// Whether a reply has its number, in the attribute `seq`.
+    pub numbered: bool,
 }
 
 impl Form {
-    pub fn write(self, out: &mut String, from: &str, thread: &str, payload: &Payload) {
-        self.open(out, "<message");
+    pub fn write(
+        self,
+        out: &mut String,
+        thread: &str,
+        Message { id, from, payload, .. }: &Message,
+    ) {
+        out.push_str("<message");
+        if self.namespaced {
+            xml::push_attribute(out, "xmlns", ENVELOPE_NAMESPACE);
+        }
+        if self.numbered {
+            xml::push_attribute(out, "seq", &id.to_string());
+        }
         out.push_str(if self.meta { "><meta>" } else { ">" });
         xml::push_element(out, "from", from);
         xml::push_element(out, "thread", thread);
@@ -25,19 +38,5 @@ impl Form {
         let (name, rest) = payload.xml().split_at(xml::name_end(payload.xml(), 1));
         let shielded = !self.namespaced || rest.starts_with(" xmlns=");
         out.extend([name, if shielded { "" } else { " xmlns=\"\"" }, rest, "</message>"]);
-    }
-
-    /// The frame that tells a network client that its thread is finished.
-    pub fn write_done(out: &mut String, thread: &str) {
-        out.push_str("<done");
-        xml::push_attribute(out, "thread", thread);
-        out.push_str("/>");
-    }
-
-    fn open(self, out: &mut String, tag: &str) {
-        out.push_str(tag);
-        if self.namespaced {
-            xml::push_attribute(out, "xmlns", ENVELOPE_NAMESPACE);
-        }
     }
 }

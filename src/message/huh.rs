@@ -155,6 +155,40 @@ impl Huh {
         out + "</huh>"
     }
 
+    /// Reads what [`Huh::to_xml`] wrote.
+    pub(super) fn from_xml(element: xml::ElementRef<'_>) -> Option<Self> {
+        use Code::{
+            Budget, Cancelled, Denied, HandlerFailed, InvalidPayload, Limit, Malformed, NoRoute,
+            Timeout,
+        };
+        let all = [
+            Malformed,
+            InvalidPayload,
+            NoRoute,
+            HandlerFailed,
+            Timeout,
+            Limit,
+            Budget,
+            Denied,
+            Cancelled,
+        ];
+        let code =
+            all.into_iter().find(|code| element.attribute("", "code") == Some(code.as_str()))?;
+        let retry = element.attribute("", "retry") == Some("true");
+        let mut details = Details { code, retry, faults: Vec::new(), example: None, attempt: None };
+        for child in element.children() {
+            let text = child.text().into_owned();
+            match child.local() {
+                "error" => details.faults.push(Fault::new(text)),
+                "path" => details.faults.last_mut()?.path = Some(text),
+                "expected" => details.faults.last_mut()?.expected = Some(text),
+                "example" => details.example = Some(text),
+                _ => details.attempt = Some(text),
+            }
+        }
+        (!details.faults.is_empty()).then(|| Self(Box::new(details)))
+    }
+
     /// The first fault's fields stand at the top, as well as among `faults`.
     pub(super) fn to_json(&self) -> Value {
         let fault = |f: &Fault| json!({"error": f.error, "path": f.path, "expected": f.expected});

@@ -65,12 +65,16 @@ pub(crate) fn is_reserved(root: &str) -> bool {
 }
 
 /// A thread as a handler knows it: a UUID that says nothing of where the thread is in the tree.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct ThreadId(uuid::Uuid);
 
 impl ThreadId {
     pub(crate) fn random() -> Self {
         Self(uuid::Uuid::new_v4())
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        self.0.as_bytes()
     }
 
     pub(crate) fn parse(text: &str) -> Option<Self> {
@@ -102,6 +106,10 @@ pub enum Kind {
 }
 
 impl Kind {
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        [Self::Call, Self::Reply, Self::Huh].into_iter().find(|kind| kind.as_str() == text)
+    }
+
     /// `call`, `reply` or `huh`.
     pub fn as_str(self) -> &'static str {
         match self {
@@ -113,7 +121,7 @@ impl Kind {
 }
 
 /// What a message is to the thread in whose history it stands.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Role {
     Received,
     Sent,

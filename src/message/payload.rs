@@ -41,6 +41,12 @@ pub(crate) enum RepairKind {
     DroppedComment,
 }
 
+impl Repair {
+    pub fn to_json(self) -> Value {
+        serde_json::json!({"kind": self.kind.as_str(), "offset": self.offset})
+    }
+}
+
 impl RepairKind {
     pub fn as_str(self) -> &'static str {
         match self {
@@ -109,6 +115,23 @@ impl Payload {
         Self(Arc::new(Inner { xml, contract, value, repairs: repairs.into(), huh: None }))
     }
 
+    /// A payload that was stored in canonical form; `None` if it is not well-formed after all.
+    pub(crate) fn restore(xml: String, contract: Option<Arc<Contract>>) -> Option<Self> {
+        let document = xml::parse_document(&xml, STORED).ok().filter(|_| xml.starts_with('<'))?;
+        let huh = if document.root().name() == "huh" {
+            Some(Huh::from_xml(document.root())?)
+        } else {
+            None
+        };
+        Some(Self(Arc::new(Inner {
+            xml,
+            contract,
+            value: OnceLock::new(),
+            repairs: [].into(),
+            huh,
+        })))
+    }
+
     pub(crate) fn boot() -> Self {
         Self::from_system("<boot></boot>".into(), None)
     }
@@ -141,10 +164,9 @@ impl Payload {
     }
 
     fn read<T: Default>(&self, read: impl FnOnce(&Document<'_>) -> T) -> T {
-        // The text has been through the parser's bounds already, and came out of our own writer.
-        let unbounded = Bounds { max_depth: usize::MAX, max_attributes: usize::MAX };
-        xml::parse_document(self.xml(), unbounded)
-            .map(|document| read(&document))
-            .unwrap_or_default()
+        xml::parse_document(self.xml(), STORED).map(|document| read(&document)).unwrap_or_default()
     }
 }
+
+/// The widest that an organism may set, since the text has passed its own bounds already.
+const STORED: Bounds = Bounds { max_depth: 512, max_attributes: usize::MAX };

@@ -239,7 +239,15 @@ impl<'a> Assembler<'a> {
             kind.settings == handler.value && !is_stale
         });
         let made = kept.cloned().map_or_else(
-            || Kind::new(name, &handler.value, self.registered, limits, &mut self.assembly.gates),
+            || {
+                Kind::new(
+                    name,
+                    &handler.value,
+                    self.registered,
+                    self.settings,
+                    &mut self.assembly.gates,
+                )
+            },
             Ok,
         );
         let kind = self.faults.check(handler.line, made)?;

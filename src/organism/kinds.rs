@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::config::HandlerSettings;
+use crate::config::{HandlerSettings, Settings, Store};
 use crate::contract::did_you_mean;
 use crate::handlers::agent::{self, Agent};
 use crate::handlers::builtin::{self, google};
 use crate::handlers::console::Console;
 use crate::handlers::io::Io;
 use crate::handlers::process::Process;
+use crate::handlers::queue::Queue;
 use crate::handlers::{Capability, PayloadType};
 use crate::llm::Gates;
-use crate::pipeline::Limits;
 use crate::pump::{Handler, Meter};
 
 #[derive(Clone)]
@@ -38,7 +38,7 @@ impl Kind {
         name: &str,
         settings: &HandlerSettings,
         registered: &HashMap<String, Capability>,
-        limits: Limits,
+        organism: &Settings,
         gates: &mut Gates,
     ) -> Result<Self, String> {
         let outside = |label, handler: Arc<dyn Handler>, reads_json| Self {
@@ -52,9 +52,24 @@ impl Kind {
             HandlerSettings::Http(http) => outside("http", Arc::new(http.clone()), true),
             HandlerSettings::Process(program) => outside(
                 "process",
-                Arc::new(Process::new(name.into(), program.clone(), limits)),
+                Arc::new(Process::new(name.into(), program.clone(), organism.limits.text)),
                 true,
             ),
+            HandlerSettings::Queue { .. } if organism.exchange.store == Some(Store::Memory) => {
+                return Err("queue: workers cannot reach an exchange that is in memory".into());
+            }
+            HandlerSettings::Queue { topic, .. }
+                if organism.listeners.iter().any(|listener| listener.name.value == *topic) =>
+            {
+                return Err(format!(
+                    "queue: \"{topic}\" is the topic on which that listener is called; \
+                     the workers need another, such as {topic}.request"
+                ));
+            }
+            HandlerSettings::Queue { topic, io } => {
+                let queue = Queue::new(organism.exchange.file.clone(), topic.clone(), *io);
+                Self { timeout: LONG_TIMEOUT, ..outside("queue", Arc::new(queue), *io == Io::Json) }
+            }
             HandlerSettings::Google(search) => {
                 Self::plain(settings, google::NAME, search.clone().capability())
             }
@@ -62,7 +77,7 @@ impl Kind {
                 let agent = Arc::new(Agent::new((**agent).clone(), gates));
                 let meter = Some(agent.meter.clone());
                 let mut kind =
-                    Self { meter, timeout: AGENT_TIMEOUT, ..outside("llm", agent, false) };
+                    Self { meter, timeout: LONG_TIMEOUT, ..outside("llm", agent, false) };
                 kind.capability.returns.push(PayloadType {
                     root: agent::ANSWER.into(),
                     json_schema: json!({"type": "string"}),
@@ -129,8 +144,8 @@ impl Kind {
 }
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(60);
-/// One run covers the wait for a rate limit, the retries, and a long answer.
-const AGENT_TIMEOUT: Duration = Duration::from_secs(600);
+/// For a run that may first have to wait: for a rate limit, or for a worker.
+const LONG_TIMEOUT: Duration = Duration::from_secs(600);
 const CONSOLE: &str = "console";
 /// For handlers that each hold a process, a socket or a thread.
 const MAX_CONCURRENT_OUTSIDE: usize = 64;

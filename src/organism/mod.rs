@@ -3,6 +3,7 @@
 mod assemble;
 mod contracts;
 mod graph;
+mod intake;
 mod kinds;
 mod reload;
 mod running;

@@ -192,7 +192,11 @@ fn fixed(settings: &Settings, console: String) -> BTreeMap<&'static str, String>
         .iter()
         .flat_map(|bus| bus.fixed())
         .chain(settings.admin.iter().flat_map(|admin| admin.fixed()));
+    let exchange = &settings.exchange;
     let others = [
+        ("exchange", format!("{:?}", (exchange.store, &exchange.file))),
+        ("durability", exchange.relaxed.to_string()),
+        ("retention", format!("{:?}", exchange.retention)),
         ("the console", console),
         ("limits.max_conversations", settings.limits.max_conversations.to_string()),
     ];

@@ -2,36 +2,54 @@
 
 use tokio::task::JoinHandle;
 
-use super::{Control, Organism};
-use crate::exchange::Memory;
+use super::{Control, Organism, intake};
+use crate::config::{ExchangeSettings, Store};
+use crate::exchange::{Board, Exchange, ExchangeError, Memory, Sqlite};
 use crate::pump::{Attendance, Caller, Client, Event, Events, Pump, Reply, Status};
 
 /// A running organism. Dropping it stops everything at once; [`Running::drain`] finishes first.
 pub struct Running {
     control: Control,
     task: JoinHandle<()>,
+    intake: Option<JoinHandle<()>>,
 }
 
 impl Organism {
     /// Starts the pump and the warm processes, and sends `<boot/>`. It needs a tokio runtime.
+    /// The exchange is in memory unless the configuration names one.
     ///
     /// The console and the ports are left to the command line, which [`main`](crate::main) gives you.
     ///
     /// # Errors
     /// If the exchange cannot be opened.
     pub async fn start(self) -> std::io::Result<Running> {
-        self.start_attended(Attendance::Absent).await
+        self.start_with(Store::Memory, Attendance::Absent).await
     }
 
-    pub(crate) async fn start_attended(
+    /// `default` is the exchange to use if the configuration names none.
+    pub(crate) async fn start_with(
         mut self,
+        default: Store,
         attendance: Attendance,
     ) -> std::io::Result<Running> {
+        let ExchangeSettings { store, file, relaxed, retention } = self.settings.exchange.clone();
+        let open = move || {
+            let exchange: Box<dyn Exchange> = Box::new(Sqlite::open(&file, relaxed, retention)?);
+            Ok::<_, ExchangeError>((exchange, Some(Board::open(&file)?)))
+        };
+        let (exchange, board) = match store.unwrap_or(default) {
+            Store::Memory => (Box::new(Memory::default()) as Box<dyn Exchange>, None),
+            Store::Sqlite => {
+                tokio::task::spawn_blocking(open).await?.map_err(std::io::Error::other)?
+            }
+        };
         self.assembly = self.assembly.discovered(&self.settings, &self.builder.capabilities).await;
         self.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let table = self.assembly.table.clone();
         table.listeners().iter().for_each(|listener| listener.handler.start());
-        let (pump, task) = Pump::start(table, Box::new(Memory::default()), attendance);
+        let (pump, task) =
+            Pump::start(table, exchange, attendance).map_err(std::io::Error::other)?;
+        let intake = board.map(|board| tokio::spawn(intake::run(board, pump.clone())));
         let mut booted = pump.boot().await;
         tokio::spawn(async move {
             while let Some(event) = booted.next().await {
@@ -46,7 +64,7 @@ impl Organism {
                 }
             }
         });
-        Ok(Running { control: Control::new(self, pump), task })
+        Ok(Running { control: Control::new(self, pump), task, intake })
     }
 }
 
@@ -68,7 +86,11 @@ impl Running {
     }
 
     /// Refuses new messages, waits for those in progress, and stops the warm processes.
-    pub async fn drain(mut self) {
+    ///
+    /// # Errors
+    /// If the pump had stopped already, because its exchange could not be written.
+    pub async fn drain(mut self) -> std::io::Result<()> {
+        self.intake.iter().for_each(JoinHandle::abort);
         self.pump().drain().await;
         // The task ends only by itself, since `self` has not been dropped.
         (&mut self.task).await.ok();
@@ -77,6 +99,7 @@ impl Running {
             table.listeners().iter().map(|listener| listener.handler.stop()),
         )
         .await;
+        self.pump().failure().map_or(Ok(()), |error| Err(std::io::Error::other(error)))
     }
 
     pub(crate) fn pump(&self) -> &Pump {
@@ -90,7 +113,7 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.task.abort();
+        self.intake.iter().chain([&self.task]).for_each(JoinHandle::abort);
     }
 }
 

@@ -11,6 +11,8 @@ use crate::xml::{self, Bounds, Document, ElementRef};
 pub(crate) struct Header {
     pub to: Option<String>,
     pub thread: Option<String>,
+    /// The client's own id for the message, which makes a resend harmless.
+    pub id: Option<String>,
     pub form: Form,
 }
 
@@ -71,7 +73,17 @@ impl Envelope {
             root.declarations().filter(|&declared| declared != ("", ENVELOPE_NAMESPACE));
         self.inherited =
             inherited.map(|(prefix, uri)| (prefix.to_owned(), uri.to_owned())).collect();
-        no_attributes(root)
+        self.header.id = root.attribute("", "id").map(|id| id.trim_ascii().to_owned());
+        if self
+            .header
+            .id
+            .as_ref()
+            .is_some_and(|id| !(1..=MAX_FIELD_CHARS).contains(&id.chars().count()))
+        {
+            return Err(format!("its id must have 1 to {MAX_FIELD_CHARS} characters"));
+        }
+        // A reply may be sent on as it came, with its `seq`.
+        only_attributes(root, &["id", "seq"])
     }
 
     /// One field, or a `<meta>` of them. `before` is how many parts have come before.
@@ -87,13 +99,13 @@ impl Envelope {
         if !part.texts().all(xml::is_blank) {
             return Err("<meta> holds only <from>, <to> and <thread>".into());
         }
-        no_attributes(part)?;
+        only_attributes(part, &[])?;
         part.children().try_for_each(|field| self.field(field))
     }
 
     fn field(&mut self, field: ElementRef<'_>) -> Result<(), String> {
         let (name, text) = (field.local(), field.text());
-        no_attributes(field)?;
+        only_attributes(field, &[])?;
         if field.children().next().is_some() || text.trim_ascii().chars().count() > MAX_FIELD_CHARS
         {
             return Err(format!(
@@ -111,8 +123,10 @@ impl Envelope {
     }
 }
 
-fn no_attributes(element: ElementRef<'_>) -> Result<(), String> {
-    match element.attributes().find(|(namespace, _)| *namespace != xml::XSI_NAMESPACE) {
+fn only_attributes(element: ElementRef<'_>, allowed: &[&str]) -> Result<(), String> {
+    match element.attributes().find(|(namespace, found)| {
+        *namespace != xml::XSI_NAMESPACE && !allowed.contains(&found.name)
+    }) {
         Some((_, attribute)) => {
             Err(format!("<{}> has no attribute {}", element.local(), attribute.name))
         }

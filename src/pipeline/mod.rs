@@ -14,6 +14,7 @@ mod tag;
 mod value;
 
 pub(crate) use directory::{Directory, Replies, Sender, Visibility};
+pub(crate) use envelope::Header;
 pub(crate) use extract::{Found, Outcome, without_thinking};
 pub(crate) use stages::Pipeline;
 

@@ -2,15 +2,16 @@
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::dispatch::{LARGE, sized};
 use super::driver::{Driver, Input};
-use super::{Access, Pump, Table};
+use super::events::{Outbox, Outgoing};
+use super::{Access, Event, Events, Pump, Reply, Table};
+use crate::exchange::Origin;
 use crate::message::{Code, Form, Huh, Kind, Message, Name, Payload, Role, SYSTEM, ThreadId};
-use crate::pipeline::{Found, Outcome, Replies};
+use crate::pipeline::{Found, Header, Outcome, Replies, Visibility};
 
 /// Who a client is.
 #[derive(Debug, Clone)]
@@ -22,13 +23,24 @@ pub(crate) struct Caller {
     /// The scope of the labels that are given beside bare payloads, such as line numbers.
     pub bare_scope: Name,
     pub access: Access,
+    /// Whether it is told of every message that is stored, and not only of those with an id.
+    pub wants_receipts: bool,
+    /// Whether all its replies are numbered, so that it can ask for those after one.
+    pub wants_numbers: bool,
 }
 
 impl Caller {
     /// Someone at this machine, or the program that embeds the organism.
     pub fn operator(name: &str) -> Self {
         let name = Name::from(name);
-        Self { scope: name.clone(), bare_scope: name.clone(), name, access: Access::Operator }
+        Self {
+            scope: name.clone(),
+            bare_scope: name.clone(),
+            name,
+            access: Access::Operator,
+            wants_receipts: false,
+            wants_numbers: false,
+        }
     }
 }
 
@@ -41,47 +53,6 @@ pub struct Client {
     window: Arc<Semaphore>,
 }
 
-/// What comes back to one [`Client`], in the order it happened.
-pub struct Events {
-    receiver: mpsc::UnboundedReceiver<Outgoing>,
-    unread: Arc<AtomicU64>,
-}
-
-/// One thing that a client is told.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub enum Event {
-    /// A reply or a `<huh>`.
-    Reply(Reply),
-    /// Nothing that the client sent under this label is queued or running any more.
-    #[non_exhaustive]
-    Done {
-        /// The label.
-        thread: Arc<str>,
-    },
-}
-
-/// A reply or a `<huh>` as a client receives it.
-#[derive(Debug, Clone)]
-pub struct Reply {
-    pub(super) thread: Name,
-    pub(super) form: Form,
-    pub(super) message: Message,
-}
-
-/// The channel has no bound of its own. The window is its bound: a message keeps its place there
-/// until the client has read all that came of it, and `max_fanout` bounds how much that is.
-pub(super) type Outbox = mpsc::UnboundedSender<Outgoing>;
-
-pub(super) enum Outgoing {
-    Reply(Reply),
-    /// `done`: it was this client's last open message under the label.
-    Settled {
-        ticket: Ticket,
-        done: bool,
-    },
-}
-
 /// Where the replies to one message go, and the places that the message holds meanwhile.
 pub(super) struct Ticket {
     pub client: Name,
@@ -89,15 +60,78 @@ pub(super) struct Ticket {
     pub label: Name,
     pub form: Form,
     pub outbox: Outbox,
+    pub origin: Option<Arc<Origin>>,
+    /// Held until the client has read all that came of the message.
     window: Option<OwnedSemaphorePermit>,
-    pub conversation: Option<OwnedSemaphorePermit>,
+    place: Option<OwnedSemaphorePermit>,
 }
 
 pub(super) struct Submission {
     pub conversation: ThreadId,
     pub ticket: Ticket,
+    pub intent: Intent,
+    /// The client's own id for the message.
+    pub id: Option<Name>,
     pub outcomes: Vec<Outcome>,
     pub rooms: Vec<(Name, OwnedSemaphorePermit)>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Intent {
+    /// `receipt` is the key under which its id is remembered.
+    Send {
+        receipt: Option<ThreadId>,
+        tell: bool,
+    },
+    Resume {
+        after: u64,
+        turn: Option<u64>,
+    },
+}
+
+impl Submission {
+    pub fn receipt(&self) -> Option<ThreadId> {
+        if let Intent::Send { receipt, .. } = self.intent { receipt } else { None }
+    }
+}
+
+impl Ticket {
+    /// For a turn whose client is not there, though it may come back.
+    pub fn unattended(
+        client: Name,
+        access: Access,
+        label: Name,
+        form: Form,
+        origin: Option<Arc<Origin>>,
+    ) -> Self {
+        Self {
+            client,
+            access,
+            label,
+            form,
+            outbox: mpsc::unbounded_channel().0,
+            origin,
+            window: None,
+            place: None,
+        }
+    }
+
+    /// Only the client's own window waits for it to read, so one that does not stalls no other.
+    pub fn settled(mut self, done: bool) -> Outgoing {
+        self.place = None;
+        Outgoing::Settled { ticket: self, done }
+    }
+
+    /// Answers in place of a pump that has stopped.
+    pub fn turn_away(self, huh: Huh) {
+        let (from, to, payload) = (SYSTEM.into(), self.client.clone(), Payload::from_huh(huh));
+        let message = Message { id: 0, kind: Kind::Huh, role: Role::Received, from, to, payload };
+        let outbox = self.outbox.clone();
+        outbox
+            .send(Outgoing::Reply(Reply { thread: self.label.clone(), form: self.form, message }))
+            .ok();
+        outbox.send(self.settled(true)).ok();
+    }
 }
 
 impl Pump {
@@ -132,7 +166,9 @@ impl Pump {
             .map(|l| Outcome::Call { to: l.name().clone(), payload: Payload::boot() })
             .collect();
         if !calls.is_empty() {
-            client.submit(&client.caller.scope, "root".into(), Form::default(), calls).await;
+            client
+                .submit(client.submission(&client.caller.scope, "root".into(), None), calls)
+                .await;
         }
         events
     }
@@ -161,10 +197,39 @@ impl Client {
 
     /// `label` is for a payload that brings none; without it, the conversation is a new one.
     pub(crate) async fn send_labelled(&self, text: &str, label: Option<Name>) {
-        let table = self.pump.table();
-        let (name, access) = (self.caller.name.clone(), self.caller.access);
+        self.submit_all(self.extract(text, None).await, label).await;
+    }
+
+    /// Sends a published message to the listener of its topic. Sending it twice does no harm.
+    pub(crate) async fn send_published(&self, to: Name, text: &str, origin: Origin) {
+        let outcomes =
+            self.extract(text, Some(to)).await.into_iter().map(|found| found.outcome).collect();
+        let header = Header { id: Some(origin.id.clone()), ..Header::default() };
+        let mut submission = self.submission(
+            &self.caller.scope,
+            origin.conversation_id.as_str().into(),
+            Some(&header),
+        );
+        submission.ticket.origin = Some(Arc::new(origin));
+        self.submit(submission, outcomes).await;
+    }
+
+    /// Asks for a conversation's replies after number `after`, and for those still to come.
+    pub(crate) async fn resume(&self, thread: &str, after: u64) {
+        let mut submission = self.submission(&self.caller.scope, thread.into(), None);
+        (submission.intent, submission.ticket.form.numbered) =
+            (Intent::Resume { after, turn: None }, true);
+        self.submit(submission, Vec::new()).await;
+    }
+
+    /// With `only`, no other listener is seen.
+    async fn extract(&self, text: &str, only: Option<Name>) -> Vec<Found> {
+        let (table, name, access) =
+            (self.pump.table(), self.caller.name.clone(), self.caller.access);
         let extract = move |text: &str| {
-            let sender = table.sender(table.sight(&name, access), Replies::None);
+            let only = only.map(|name| Visibility::Only([name].into_iter().collect()));
+            let sender = table
+                .sender(only.as_ref().unwrap_or_else(|| table.sight(&name, access)), Replies::None);
             // Even a fault of our own must not leave a sender with no answer.
             std::panic::catch_unwind(AssertUnwindSafe(|| sender.extract(text))).unwrap_or_else(
                 |_| {
@@ -180,13 +245,11 @@ impl Client {
                 },
             )
         };
-        let found = if text.len() < LARGE {
-            extract(text)
-        } else {
-            let text = text.to_owned();
-            sized(text.len(), move || extract(&text)).await
-        };
-        self.submit_all(found, label).await;
+        if text.len() < LARGE {
+            return extract(text);
+        }
+        let text = text.to_owned();
+        sized(text.len(), move || extract(&text)).await
     }
 
     /// Sends what has been checked, or refused, already.
@@ -203,76 +266,88 @@ impl Client {
             is_waiting
         };
         if self.pump.visit(cancel).await != Some(true) {
-            self.submit(&self.caller.scope, thread.into(), Form::default(), Vec::new()).await;
+            let submission = self.submission(&self.caller.scope, thread.into(), None);
+            self.submit(
+                Submission { intent: Intent::Send { receipt: None, tell: false }, ..submission },
+                Vec::new(),
+            )
+            .await;
         }
     }
 
-    /// Payloads in a row that have the same label go in as one message.
+    /// Payloads in a row that have the same label and id go in as one message.
     async fn submit_all(&self, found: Vec<Found>, mut bare_label: Option<Name>) {
-        fn label_of(found: &Found) -> Option<&str> {
-            found.header.as_ref()?.thread.as_deref().filter(|label| !label.is_empty())
+        fn address(header: &Option<Arc<Header>>) -> (Option<&str>, Option<&str>) {
+            let Some(header) = header else { return (None, None) };
+            (header.thread.as_deref().filter(|label| !label.is_empty()), header.id.as_deref())
         }
         let given = bare_label.is_some();
         let mut found = found.into_iter().peekable();
-        while let Some(first) = found.next() {
-            let written: Option<Name> = label_of(&first).map(Name::from);
-            let form = first.header.map(|header| header.form).unwrap_or_default();
-            let mut outcomes = vec![first.outcome];
-            while let Some(next) = found.next_if(|next| label_of(next) == written.as_deref()) {
+        while let Some(Found { header, outcome, .. }) = found.next() {
+            let mut outcomes = vec![outcome];
+            while let Some(next) = found.next_if(|next| address(&next.header) == address(&header)) {
                 outcomes.push(next.outcome);
             }
-            let scope = if given && written.is_none() {
-                &self.caller.bare_scope
-            } else {
-                &self.caller.scope
+            let (scope, label) = match address(&header) {
+                (Some(written), _) => (&self.caller.scope, written.into()),
+                // A resend must find the same label as the first.
+                (None, Some(id)) if !given => (&self.caller.scope, id.into()),
+                (None, _) => {
+                    let scope = if given { &self.caller.bare_scope } else { &self.caller.scope };
+                    (scope, bare_label.get_or_insert_with(new_label).clone())
+                }
             };
-            let label = written.unwrap_or_else(|| bare_label.get_or_insert_with(new_label).clone());
-            self.submit(scope, label, form, outcomes).await;
+            self.submit(self.submission(scope, label, header.as_deref()), outcomes).await;
         }
     }
 
-    async fn submit(&self, scope: &str, label: Name, form: Form, outcomes: Vec<Outcome>) {
-        let window = self.window.clone().acquire_owned().await.ok();
-        let rooms = rooms(&self.pump.table(), &outcomes).await;
-        let place = self.pump.0.conversations.clone().acquire_owned().await.ok();
-        let (client, outbox, conversation) = (
-            self.caller.name.clone(),
-            self.outbox.clone(),
-            self.pump.0.secret.derive((scope, &*label)),
-        );
-        let ticket = Ticket {
-            client,
-            access: self.caller.access,
-            label,
-            form,
-            outbox,
-            window,
-            conversation: place,
+    fn submission(&self, scope: &str, label: Name, header: Option<&Header>) -> Submission {
+        let (caller, id) = (&self.caller, header.and_then(|header| header.id.as_deref()));
+        let form = Form {
+            numbered: caller.wants_numbers || id.is_some(),
+            ..header.map(|header| header.form).unwrap_or_default()
         };
-        let submission = Submission { conversation, ticket, outcomes, rooms };
+        let receipt =
+            id.map(|id| self.pump.derive(&[b"receipt", caller.scope.as_bytes(), id.as_bytes()]));
+        let conversation = self.pump.derive(&[scope.as_bytes(), label.as_bytes()]);
+        let (client, outbox) = (caller.name.clone(), self.outbox.clone());
+        Submission {
+            conversation,
+            ticket: Ticket {
+                client,
+                access: caller.access,
+                label,
+                form,
+                outbox,
+                origin: None,
+                window: None,
+                place: None,
+            },
+            intent: Intent::Send { receipt, tell: caller.wants_receipts || id.is_some() },
+            id: id.map(Name::from),
+            outcomes: Vec::new(),
+            rooms: Vec::new(),
+        }
+    }
+
+    async fn submit(&self, mut submission: Submission, outcomes: Vec<Outcome>) {
+        submission.ticket.window = self.window.clone().acquire_owned().await.ok();
+        submission.rooms = rooms(&self.pump.table(), &outcomes).await;
+        submission.ticket.place = self.pump.0.conversations.clone().acquire_owned().await.ok();
+        submission.outcomes = outcomes;
         if let Err(mpsc::error::SendError(Input::Submit(Submission { ticket, .. }))) =
             self.pump.0.inputs.send(Input::Submit(submission)).await
         {
-            let payload = Payload::from_huh(
-                Huh::new(Code::Cancelled, "the organism has stopped").retryable(true),
+            let why =
+                self.pump.failure().map_or(String::new(), |error| format!(", because of {error}"));
+            ticket.turn_away(
+                Huh::new(Code::Cancelled, format!("the organism has stopped{why}")).retryable(true),
             );
-            let message = Message {
-                id: 0,
-                kind: Kind::Huh,
-                role: Role::Received,
-                from: SYSTEM.into(),
-                to: ticket.client.clone(),
-                payload,
-            };
-            self.outbox
-                .send(Outgoing::Reply(Reply { thread: ticket.label.clone(), form, message }))
-                .ok();
-            self.outbox.send(Outgoing::Settled { ticket, done: true }).ok();
         }
     }
 
     fn conversation(&self, label: &str) -> ThreadId {
-        self.pump.0.secret.derive((&*self.caller.scope, label))
+        self.pump.derive(&[self.caller.scope.as_bytes(), label.as_bytes()])
     }
 }
 
@@ -295,118 +370,10 @@ async fn rooms(table: &Table, outcomes: &[Outcome]) -> Vec<(Name, OwnedSemaphore
     rooms
 }
 
-impl Events {
-    /// The next event; `None` once the client is dropped and all that it sent has finished.
-    pub async fn next(&mut self) -> Option<Event> {
-        loop {
-            if let Some(event) = self.receiver.recv().await?.into_event() {
-                return Some(event);
-            }
-        }
-    }
-
-    /// The next event, if there is one without waiting.
-    pub(crate) fn ready(&mut self) -> Option<Event> {
-        std::iter::from_fn(|| self.receiver.try_recv().ok()).find_map(Outgoing::into_event)
-    }
-}
-
-impl Drop for Events {
-    fn drop(&mut self) {
-        self.receiver.close();
-        while let Some(event) = self.ready() {
-            if let Event::Reply(reply) = event {
-                log_dead_letter(&reply.message, "its client has gone");
-                self.unread.fetch_add(1, Ordering::Relaxed);
-            }
-        }
-    }
-}
-
-impl Outgoing {
-    fn into_event(self) -> Option<Event> {
-        match self {
-            Self::Reply(reply) => Some(Event::Reply(reply)),
-            Self::Settled { ticket: Ticket { label, window, .. }, done } => {
-                drop(window);
-                done.then_some(Event::Done { thread: label })
-            }
-        }
-    }
-}
-
-impl Reply {
-    /// The label that the client gave, or one made up for a bare payload.
-    pub fn thread(&self) -> &str {
-        &self.thread
-    }
-
-    /// The listener that replied, or `system` for a `<huh>`.
-    pub fn from(&self) -> &str {
-        self.message.from()
-    }
-
-    /// The reply itself.
-    pub fn payload(&self) -> &Payload {
-        self.message.payload()
-    }
-
-    /// The whole `<message>`, in the form that the client wrote its own.
-    pub fn envelope(&self) -> String {
-        let mut out = String::with_capacity(self.payload().xml().len() + 96);
-        self.write_envelope(&mut out);
-        out
-    }
-
-    pub(crate) fn write_envelope(&self, out: &mut String) {
-        self.form.write(out, self.from(), &self.thread, self.payload());
-    }
-
-    /// The envelope with no line end in it, for a stream that has one message a line.
-    pub(crate) fn write_line(&self, out: &mut String) {
-        let start = out.len();
-        self.write_envelope(out);
-        if out[start..].contains('\n') {
-            let escaped = out.split_off(start).replace('\n', "&#xA;");
-            out.push_str(&escaped);
-        }
-    }
-
-    pub(crate) fn to_json(&self) -> serde_json::Value {
-        let payload = self.payload();
-        serde_json::json!({
-            "from": self.from(),
-            "thread": self.thread(),
-            "root": payload.root(),
-            "payload": payload.xml(),
-            "value": payload.value(),
-        })
-    }
-
-    pub(crate) fn message(&self) -> &Message {
-        &self.message
-    }
-}
-
 impl std::fmt::Debug for Client {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Client").field("name", &self.caller.name).finish_non_exhaustive()
     }
-}
-
-impl std::fmt::Debug for Events {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Events").finish_non_exhaustive()
-    }
-}
-
-pub(super) fn log_dead_letter(message: &Message, why: &str) {
-    tracing::warn!(
-        from = message.from(),
-        to = message.to(),
-        root = message.payload.root(),
-        "dead letter: {why}"
-    );
 }
 
 fn new_label() -> Name {

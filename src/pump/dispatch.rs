@@ -20,9 +20,10 @@ pub(super) async fn dispatch(
     let work = async move {
         let table = delivery.table.clone();
         let checked_by = delivery.payload().contract();
-        // A reload may have changed the contract while the call was queued.
+        // A reload or a restart may have changed the contract while the call was queued.
         if delivery.message.kind == Kind::Call
-            && checked_by.is_some_and(|c| !Arc::ptr_eq(c, &listener.pipeline.contract))
+            && !listener.boots()
+            && checked_by.is_none_or(|c| !Arc::ptr_eq(c, &listener.pipeline.contract))
         {
             delivery.message.payload =
                 listener.pipeline.check(delivery.payload().xml(), &table.limits.text)?;

@@ -1,36 +1,23 @@
-//! The task that waits on the core's behalf, and the handle through which others reach it.
+//! The task that waits on the core's behalf: take a batch of events, decide, commit, act.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
-use arc_swap::ArcSwap;
-use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
-use tokio::task::{AbortHandle, JoinHandle};
+use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
-use super::client::{Outgoing, Submission, log_dead_letter};
-use super::core::{Action, Core, Secret};
+use super::client::{Intent, Submission};
+use super::core::{Action, Core};
 use super::dispatch::dispatch;
-use super::{Approval, Attendance, Listener, ListenerStatus, Status, Table, ThreadStatus};
-use crate::exchange::{Exchange, Posted};
-use crate::message::{Huh, ThreadId};
+use super::events::{Outgoing, log_dead_letter};
+use super::{Pump, Reply};
+use crate::exchange::{Done, Exchange, Which};
+use crate::message::{Code, Huh, ThreadId};
 use crate::pipeline::Outcome;
 
-/// A handle to a running pump.
-#[derive(Clone)]
-pub(crate) struct Pump(pub(super) Arc<Shared>);
-
-pub(super) struct Shared {
-    pub inputs: mpsc::Sender<Input>,
-    pub table: ArcSwap<Table>,
-    pub secret: Secret,
-    posted: broadcast::Sender<Posted>,
-    /// Places for messages from outside that are in progress.
-    pub conversations: Arc<Semaphore>,
-    /// Replies that were on their way to a client when it left.
-    pub unread: Arc<AtomicU64>,
-}
+/// How many events are decided on, committed and acted on together.
+pub(super) const BATCH: usize = 256;
 
 pub(super) enum Input {
     Submit(Submission),
@@ -38,131 +25,19 @@ pub(super) enum Input {
     Visit(Box<dyn FnOnce(&mut Driver) + Send>),
 }
 
-impl Pump {
-    /// Starts the pump's task, which ends once it has been told to drain and has.
-    pub fn start(
-        table: Arc<Table>,
-        exchange: Box<dyn Exchange>,
-        attendance: Attendance,
-    ) -> (Self, JoinHandle<()>) {
-        let (inputs, receiver) = mpsc::channel(BATCH * 4);
-        let shared = Shared {
-            inputs,
-            secret: Secret::default(),
-            posted: broadcast::Sender::new(BATCH * 4),
-            conversations: Arc::new(Semaphore::new(table.limits.max_conversations)),
-            unread: Arc::default(),
-            table: ArcSwap::new(table.clone()),
-        };
-        let mut core = Core::new(table, shared.secret.clone(), Instant::now());
-        core.attend(attendance);
-        let pump = Self(Arc::new(shared));
-        let driver =
-            Driver { core, exchange, pump: pump.clone(), tasks: foldhash::HashMap::default() };
-        (pump, tokio::spawn(driver.run(receiver)))
-    }
-
-    pub fn table(&self) -> Arc<Table> {
-        self.0.table.load_full()
-    }
-
-    /// `None` once the pump has ended.
-    pub async fn status(&self) -> Option<Status> {
-        let unread = self.0.unread.clone();
-        self.visit(move |driver| {
-            let mut tally = driver.exchange.tally();
-            tally.add(&driver.core.steps);
-            driver.core.status(tally, unread.load(Ordering::Relaxed))
-        })
-        .await
-    }
-
-    /// Cancels a conversation or a thread, and says whether there was one.
-    pub async fn cancel(&self, id: ThreadId) -> bool {
-        self.visit(move |driver| driver.core.cancel(id)).await.unwrap_or(false)
-    }
-
-    /// Swaps the routing table, for senders and for the pump at the same moment.
-    pub async fn reload(&self, table: Arc<Table>) {
-        self.visit(|driver| {
-            driver.pump.0.table.store(table.clone());
-            driver.core.reload(table);
-        })
-        .await;
-    }
-
-    pub async fn listeners(&self) -> Vec<(Arc<Listener>, ListenerStatus)> {
-        let table = self.table();
-        let with_status = move |driver: &mut Driver| {
-            table
-                .listeners()
-                .iter()
-                .map(|listener| (listener.clone(), driver.core.listener_status(listener.name())))
-                .collect()
-        };
-        self.visit(with_status).await.unwrap_or_default()
-    }
-
-    pub async fn conversations(&self, most: usize) -> Vec<ThreadStatus> {
-        self.visit(move |driver| driver.core.conversations(most)).await.unwrap_or_default()
-    }
-
-    /// The live tree of the conversation that `id` is or is in, and the messages still kept of it.
-    pub async fn conversation(&self, id: ThreadId) -> (Vec<ThreadStatus>, Vec<Posted>) {
-        let look = move |driver: &mut Driver| {
-            let id = driver.core.conversation_of(id);
-            (driver.core.tree(id), driver.exchange.conversation(id))
-        };
-        self.visit(look).await.unwrap_or_default()
-    }
-
-    pub async fn approvals(&self) -> Vec<Approval> {
-        self.visit(|driver| driver.core.approvals()).await.unwrap_or_default()
-    }
-
-    /// Lets a held call run, or with a `denial` refuses it. Returns whether one had that id.
-    pub async fn decide(&self, call: u64, denial: Option<String>) -> bool {
-        self.visit(move |driver| driver.core.decide(call, denial.as_deref())).await.unwrap_or(false)
-    }
-
-    pub async fn attend(&self, attendance: Attendance) {
-        self.visit(move |driver| driver.core.attend(attendance)).await;
-    }
-
-    /// Every message from now on. A receiver that falls behind misses some, and is told how many.
-    pub fn subscribe(&self) -> broadcast::Receiver<Posted> {
-        self.0.posted.subscribe()
-    }
-
-    /// Refuses new messages. The pump ends when those that it has are finished.
-    pub async fn drain(&self) {
-        self.visit(|driver| driver.core.drain()).await;
-    }
-
-    /// Runs `work` on the pump's task, between two events.
-    pub(super) async fn visit<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Driver) -> T + Send + 'static,
-    ) -> Option<T> {
-        let (sender, result) = oneshot::channel();
-        let visit = Input::Visit(Box::new(move |driver| drop(sender.send(work(driver)))));
-        self.0.inputs.send(visit).await.ok()?;
-        result.await.ok()
-    }
-}
-
 pub(super) struct Driver {
     pub core: Core,
-    exchange: Box<dyn Exchange>,
-    pump: Pump,
-    tasks: foldhash::HashMap<u64, AbortHandle>,
+    pub exchange: Box<dyn Exchange>,
+    pub pump: Pump,
+    pub tasks: foldhash::HashMap<u64, AbortHandle>,
 }
 
 impl Driver {
-    async fn run(mut self, mut receiver: mpsc::Receiver<Input>) {
+    pub async fn run(mut self, mut receiver: mpsc::Receiver<Input>) {
         let mut inputs = Vec::with_capacity(BATCH);
         let mut timer = std::pin::pin!(tokio::time::sleep_until(Instant::now()));
-        let mut armed = false;
+        // It fires at once, for whatever was left by an earlier pump.
+        let mut armed = true;
         loop {
             // Once drained, the pump takes what is already on its way in, so that all get an answer.
             if self.core.is_drained() {
@@ -173,20 +48,20 @@ impl Driver {
                 taken = receiver.recv_many(&mut inputs, BATCH) => if taken == 0 { return },
                 () = &mut timer, if armed => armed = false,
             }
-            self.core.set_time(Instant::now(), SystemTime::now());
-            inputs.drain(..).for_each(|input| self.take(input));
-            self.core.advance();
-            if self.pump.0.posted.receiver_count() > 0 {
-                self.core
-                    .steps
-                    .posted
-                    .iter()
-                    .for_each(|posted| drop(self.pump.0.posted.send(posted.clone())));
+            if let Err(error) = self.step(&mut inputs).await {
+                receiver.close();
+                while receiver.recv_many(&mut inputs, BATCH).await > 0 {}
+                self.abandon(
+                    inputs,
+                    &Huh::new(
+                        Code::Cancelled,
+                        format!("the organism has stopped, because of {error}"),
+                    )
+                    .retryable(true),
+                );
+                self.pump.0.failure.send_replace(Some(error));
+                return;
             }
-            if let Err(error) = self.exchange.commit(&mut self.core.steps).await {
-                return tracing::error!("{error}");
-            }
-            self.act();
             // Setting a timer is dearer than waking for nothing once in a while.
             if let Some(deadline) =
                 self.core.next_deadline().filter(|&next| !armed || next < timer.deadline())
@@ -197,15 +72,88 @@ impl Driver {
         }
     }
 
-    fn take(&mut self, input: Input) {
-        match input {
-            Input::Submit(submission) => self.core.submit(submission),
-            Input::Finished { thread, run, result } => {
-                self.tasks.remove(&run);
-                self.core.finish(thread, run, result);
+    /// On an error, `inputs` still holds whatever has not been taken.
+    async fn step(&mut self, inputs: &mut Vec<Input>) -> Done<()> {
+        let keys: Vec<_> = inputs
+            .iter()
+            .filter_map(|input| {
+                if let Input::Submit(submission) = input { submission.receipt() } else { None }
+            })
+            .collect();
+        let known = if keys.is_empty() { Vec::new() } else { self.exchange.receipts(keys).await? };
+        self.core.set_time(Instant::now(), SystemTime::now());
+        let mut resuming = Vec::new();
+        for input in inputs.drain(..) {
+            match input {
+                Input::Submit(mut submission) => {
+                    let key = submission.receipt();
+                    if let Some(first) = key.and_then(|key| {
+                        known
+                            .iter()
+                            .chain(&self.core.steps.receipts)
+                            .find(|receipt| receipt.key == key)
+                    }) {
+                        submission.conversation = first.conversation;
+                        submission.intent = Intent::Resume { after: 0, turn: Some(first.turn) };
+                    }
+                    match submission.intent {
+                        Intent::Send { .. } => self.core.submit(submission),
+                        Intent::Resume { .. } => resuming.push(Input::Submit(submission)),
+                    }
+                }
+                Input::Finished { thread, run, result } => {
+                    self.tasks.remove(&run);
+                    self.core.finish(thread, run, result);
+                }
+                Input::Visit(visit) => visit(self),
             }
-            Input::Visit(visit) => visit(self),
         }
+        inputs.append(&mut resuming);
+        self.core.advance();
+        self.commit().await?;
+        // Only now has every reply so far been stored, so that none is missed or sent twice.
+        for input in inputs.drain(..) {
+            if let Input::Submit(submission) = input {
+                self.resume(submission).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn commit(&mut self) -> Done<()> {
+        self.core.seal();
+        if !self.core.steps.is_empty() {
+            let watched =
+                (self.pump.0.posted.receiver_count() > 0).then(|| self.core.steps.posted.clone());
+            self.exchange.commit(&mut self.core.steps).await?;
+            watched.into_iter().flatten().for_each(|posted| drop(self.pump.0.posted.send(posted)));
+        }
+        self.act();
+        Ok(())
+    }
+
+    /// Gives a client the replies that it missed, and has the rest come to it.
+    async fn resume(
+        &mut self,
+        Submission { conversation, ticket, intent, id, .. }: Submission,
+    ) -> Done<()> {
+        let Intent::Resume { after, turn } = intent else { return Ok(()) };
+        let (outbox, thread, form) = (ticket.outbox.clone(), ticket.label.clone(), ticket.form);
+        if turn.is_some() {
+            outbox.send(Outgoing::Stored { thread: thread.clone(), id, duplicate: true }).ok();
+        }
+        for posted in self.exchange.messages(conversation, Which::Replies { after, turn }).await? {
+            outbox
+                .send(Outgoing::Reply(Reply {
+                    thread: thread.clone(),
+                    form,
+                    message: posted.message,
+                }))
+                .ok();
+        }
+        let done = !self.core.redirect(conversation, turn, &ticket);
+        outbox.send(ticket.settled(done)).ok();
+        Ok(())
     }
 
     fn act(&mut self) {
@@ -224,15 +172,31 @@ impl Driver {
                     self.tasks.remove(&run).iter().for_each(AbortHandle::abort)
                 }
                 Action::Tell(outbox, outgoing) => {
-                    if let Err(mpsc::error::SendError(Outgoing::Reply(reply))) =
-                        outbox.send(outgoing)
+                    if let (Err(mpsc::error::SendError(Outgoing::Reply(reply))), Some(unread)) =
+                        (outbox.send(outgoing), &self.pump.0.unread)
                     {
                         log_dead_letter(reply.message(), "its client has gone");
-                        self.pump.0.unread.fetch_add(1, Ordering::Relaxed);
+                        unread.fetch_add(1, Ordering::Relaxed);
                     }
                 }
             }
         }
+    }
+
+    /// The exchange has failed. What was not committed is not acted on, and every client is told.
+    fn abandon(&mut self, inputs: Vec<Input>, huh: &Huh) {
+        let settled = self.core.actions.drain(..).filter_map(|action| match action {
+            Action::Tell(_, Outgoing::Settled { ticket, .. }) => Some(ticket),
+            _ => None,
+        });
+        let waiting = inputs.into_iter().filter_map(|input| {
+            if let Input::Submit(submission) = input { Some(submission.ticket) } else { None }
+        });
+        let tickets: Vec<_> = settled.chain(waiting).collect();
+        tickets
+            .into_iter()
+            .chain(self.core.take_tickets())
+            .for_each(|ticket| ticket.turn_away(huh.clone()));
     }
 }
 
@@ -241,6 +205,3 @@ impl Drop for Driver {
         self.tasks.values().for_each(AbortHandle::abort);
     }
 }
-
-/// How many events are decided on, committed and acted on together.
-const BATCH: usize = 256;

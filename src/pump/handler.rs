@@ -8,6 +8,7 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use super::{Access, Account, Table};
+use crate::exchange::Identity;
 use crate::message::{Huh, Message, Payload, ThreadId};
 use crate::pipeline::Outcome;
 
@@ -39,6 +40,7 @@ pub struct Delivery {
     pub(super) message: Message,
     pub(super) thread: ThreadId,
     pub(super) history: Option<Arc<Vec<Message>>>,
+    pub(super) identity: Identity,
     pub(super) open_calls: usize,
     /// That of the thread's caller.
     pub(crate) access: Access,
@@ -53,6 +55,12 @@ impl Delivery {
     /// The message to handle.
     pub fn message(&self) -> &Message {
         &self.message
+    }
+
+    /// The message's id in the exchange. After a crash, an unfinished delivery runs again with the
+    /// same id, so a handler with side effects can tell that it has seen it.
+    pub fn id(&self) -> String {
+        self.identity.message_id(self.message.id)
     }
 
     /// The message's payload.

@@ -38,7 +38,7 @@ pub(crate) struct Listener {
     pub room: Arc<Semaphore>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Gather {
     Each,
     /// On the first reply, which cancels the other open calls.
@@ -65,6 +65,8 @@ pub(crate) struct Limits {
     pub idle_timeout: Duration,
     /// How many messages of finished exchanges a thread remembers.
     pub max_history: usize,
+    /// How often a delivery may be running when the process dies, before it is a dead letter.
+    pub max_attempts: usize,
     /// How many tokens a conversation may spend.
     pub budget: Option<u64>,
 }
@@ -82,13 +84,14 @@ impl Default for Limits {
             max_idle_conversations: 10_000,
             idle_timeout: Duration::from_secs(30 * 60),
             max_history: 256,
+            max_attempts: 8,
             budget: None,
         }
     }
 }
 
 /// What kind of sender someone is, which decides what they see.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Access {
     /// The console, the command line, the privileged channel or the embedding program.
     Operator,

@@ -141,7 +141,7 @@ async fn run(plans: Vec<Plan>, limits: (usize, usize, usize), sends: Vec<(usize,
     if plans.iter().all(|plan| plan.gather.is_none()) && sends.iter().all(|(.., cancel)| !cancel) {
         assert_eq!(sent, notes, "with no one between, every reply reaches the client");
     }
-    running.drain().await;
+    running.drain().await.unwrap();
 }
 
 proptest! {

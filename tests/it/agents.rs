@@ -181,8 +181,17 @@ fn it_calls_itself_with_a_fresh_history() {
 }
 
 #[test]
+fn an_echo_of_its_input_is_no_call_to_itself() {
+    let (answers, seen) = ask("", &[say("<ask>go</ask>"), say("done")]);
+    assert_eq!(answers, ["done"]);
+    assert_holds(&seen[1].turns[2], &["the very message"]);
+}
+
+#[test]
 fn a_budget_covers_all_sub_threads_and_ends_the_conversation() {
-    let server = StandIn::scripted(&[say("<sleep><ms>50000</ms></sleep><ask>deeper</ask>")]);
+    let server = StandIn::new(|seen| {
+        say(&format!("<sleep><ms>50000</ms></sleep><ask>{}</ask>", "x".repeat(seen.turns[0].len())))
+    });
     let project = server.project(&format!("budget: 300\n{}", yaml("")));
     let lines = [on("t", "<ask/>"), on("t", "<ask/>"), on("other", "<ask/>")].join("\n");
     let replies = project.pipe(&["send", "--lines", "--json", "--in-flight", "1"], lines).json();

@@ -31,8 +31,9 @@ fn the_console_approves_and_denies() {
 
 #[test]
 fn an_operator_approves_and_denies_each_call_once() {
-    let mut service =
-        Service::start(&format!("{LISTENERS}\nbus: {{listen: '127.0.0.1:0'}}\n{ADMIN}"));
+    let mut service = Service::start(&format!(
+        "{LISTENERS}\nexchange: memory\nbus: {{listen: '127.0.0.1:0'}}\n{ADMIN}"
+    ));
     let mut client = service.client("");
     client.send(&["a", "b", "c"].map(|text| on(text, &format!("<risky>{text}</risky>"))).concat());
     eventually("all are held", || {

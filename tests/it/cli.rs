@@ -10,15 +10,17 @@ use crate::support::*;
 const ADD: &str = "<add><a>2</a><b>3</b></add>";
 
 #[test]
-fn it_runs_in_an_empty_folder_and_leaves_nothing_there() {
+fn it_runs_in_an_empty_folder_and_leaves_only_the_exchange_there() {
     let project = Project::empty();
     let ran = project.run(&["send", &format!("<message><thread>t</thread>{ADD}</message>")]);
     assert_eq!(
         (ran.code, ran.stdout.as_str()),
         (0, "<message><from>calculator</from><thread>t</thread><result>5</result></message>\n")
     );
-    assert_holds(project.pipe(&[], ADD).stdout, &["<result>5</result>"]);
     assert_eq!(std::fs::read_dir(project.path("")).unwrap().count(), 0);
+    assert_holds(project.pipe(&[], ADD).stdout, &["<result>5</result>"]);
+    assert_eq!(std::fs::read_dir(project.path("")).unwrap().count(), 1);
+    assert!(project.path(".xmlpump/exchange.db").exists());
 }
 
 #[test]

@@ -177,7 +177,7 @@ async fn draining_finishes_what_is_begun_and_refuses_the_rest() {
     let running = start("listeners: [{name: timer, capability: timer.sleep}]", []).await;
     let (client, mut events) = running.connect("app");
     client.send("<sleep><ms>500</ms></sleep>").await;
-    running.drain().await;
+    running.drain().await.unwrap();
     client.send("<sleep><ms>1</ms></sleep>").await;
     assert_eq!(
         codes(&[next_reply(&mut events).await, next_reply(&mut events).await]),

@@ -46,6 +46,12 @@ impl Service {
         Self { live, project, bus, admin }
     }
 
+    /// Kills it with SIGKILL, and starts it again in the same folder.
+    pub fn crash(self) -> Self {
+        drop(self.live);
+        Self::in_project(self.project)
+    }
+
     pub fn client(&self, token: &str) -> Socket {
         Socket::open(&self.bus, &[("authorization", &format!("Bearer {token}"))]).unwrap()
     }
@@ -122,6 +128,16 @@ impl Socket {
 
 pub fn on(thread: impl std::fmt::Display, payload: &str) -> String {
     format!("<message><thread>{thread}</thread>{payload}</message>")
+}
+
+/// A message with the client's own id, which is its label too.
+pub fn identified(id: impl std::fmt::Display, payload: &str) -> String {
+    format!("<message id=\"{id}\">{payload}</message>")
+}
+
+/// The value of the first attribute of this name in a frame.
+pub fn attribute<'a>(frame: &'a str, name: &str) -> &'a str {
+    frame.split_once(&format!(" {name}=\"")).unwrap().1.split('"').next().unwrap()
 }
 
 pub fn add(a: usize, b: usize) -> String {

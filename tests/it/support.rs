@@ -127,6 +127,27 @@ impl Project {
         self.pipe(&["send", "--json"], message).json()
     }
 
+    /// The output of `xmlpump exchange --json`, with these words after it.
+    pub fn exchange(&self, words: &str) -> Vec<Value> {
+        self.run(&["exchange", "--json"].into_iter().chain(words.split(' ')).collect::<Vec<_>>())
+            .json()
+    }
+
+    /// The bodies on a topic, once there are at least `count`.
+    pub fn await_topic(&self, topic: &str, count: usize) -> Vec<String> {
+        let read = || self.exchange(&format!("read --topic {topic}"));
+        eventually(&format!("{topic} has {count}"), || read().len() >= count);
+        read().iter().map(|message| message["body"].as_str().unwrap().to_owned()).collect()
+    }
+
+    /// A worker on `job.request` that runs a shell script.
+    pub fn worker(&self, flags: &str, script: &str) -> Live {
+        let words = format!(
+            "exchange run --topic job.request --success-topic job.done --failure-topic job.failed {flags} -- sh -c"
+        );
+        self.spawn(&words.split_whitespace().chain([script]).collect::<Vec<_>>())
+    }
+
     pub fn spawn(&self, arguments: &[&str]) -> Live {
         Live::new(&mut self.command(arguments))
     }

@@ -77,6 +77,23 @@ impl Agent {
             self.model.complete(&prompt, table.limits.text.max_message_bytes, &sitting).await?;
         let mut outcomes = read(&completion, listener, &delivery)?;
 
+        // A small model often repeats what it was asked, and a fresh copy of it would do the same.
+        let asked = delivery
+            .history()
+            .iter()
+            .chain([delivery.message()])
+            .rfind(|message| message.begins_exchange());
+        for outcome in &mut outcomes {
+            if let Outcome::Call { to, payload } = outcome
+                && **to == *name
+                && asked.is_some_and(|asked| asked.payload().xml() == payload.xml())
+            {
+                *outcome = Outcome::Refused(
+                    Huh::invalid("this is the very message that you were sent: answer it")
+                        .with_attempt(payload.xml()),
+                );
+            }
+        }
         let is_call = |outcome: &Outcome| matches!(outcome, Outcome::Call { .. });
         let this_exchange = delivery
             .history()

@@ -12,6 +12,8 @@ pub(crate) enum Attendance {
     /// Calls that need approval are denied.
     #[default]
     Absent,
+    /// The organism is ending. A durable exchange keeps held calls for its next start.
+    Later,
 }
 
 impl Core {
@@ -40,13 +42,15 @@ impl Core {
             self.wake(id);
             self.end(work, Ending::Answered);
         } else {
+            self.resave_call(id, place);
             self.wake(id);
         }
         true
     }
 
     pub(in crate::pump) fn attend(&mut self, attendance: Attendance) {
-        self.attendance = attendance;
+        let is_lost = attendance == Attendance::Later && self.unsaved.is_none();
+        self.attendance = if is_lost { Attendance::Absent } else { attendance };
     }
 
     pub(super) fn hold(&mut self, id: ThreadId, conversation: ThreadId, work: &Work) {
@@ -61,14 +65,40 @@ impl Core {
         }
     }
 
+    /// Sees to it that no client waits for a decision that will not come.
     pub(super) fn deny_unattended(&mut self) {
-        while let Some(&call) =
-            self.held.keys().next().filter(|_| self.attendance == Attendance::Absent)
+        if self.attendance == Attendance::Present {
+            return;
+        }
+        let held = self.held.iter().filter_map(|(&id, thread)| {
+            self.threads.get(thread)?.calls.iter().find(|work| work.message.id == id)
+        });
+        for (call, turn) in held.map(|work| (work.message.id, work.cause.turn)).collect::<Vec<_>>()
         {
-            self.decide(
-                call,
-                Some("it needs approval, and there is no console or admin channel to give it"),
-            );
+            let Some(ticket) = self.turns.get_mut(&turn).map(|turn| &mut turn.ticket) else {
+                continue;
+            };
+            match self.attendance {
+                Attendance::Later => ticket.outbox = tokio::sync::mpsc::unbounded_channel().0,
+                // It is an earlier pump's, and is not ours to deny.
+                _ if ticket.outbox.is_closed() && self.unsaved.is_some() => {}
+                _ => _ = self.decide(
+                    call,
+                    Some("it needs approval, and there is no console or admin channel to give it"),
+                ),
+            }
+        }
+    }
+
+    fn resave_call(&mut self, id: ThreadId, place: usize) {
+        if let Some(work) = self.threads.get_mut(&id).and_then(|thread| thread.calls.remove(place))
+        {
+            self.save_work(id, &work);
+            self.threads
+                .get_mut(&id)
+                .into_iter()
+                .zip([work])
+                .for_each(|(thread, work)| thread.calls.insert(place, work));
         }
     }
 }

@@ -1,10 +1,10 @@
 //! Cancelling a thread with all that is under it.
 
-use super::{Action, Cause, Core, State, Work};
+use super::{Action, Cause, Changed, Core, State, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Kind, ThreadId};
 use crate::pump::Gather;
-use crate::pump::client::Outbox;
+use crate::pump::events::Outbox;
 
 impl Core {
     /// Cancels a conversation or one thread. Returns whether there was anything by that id.
@@ -71,8 +71,8 @@ impl Core {
         let children = thread.children.iter().copied().collect();
         lost.extend(self.uproot(children));
         for work in lost {
-            tracing::debug!(to = work.message.to(), "dead letter: another reply came first");
-            self.end(work, Ending::DeadLetter);
+            // The reply that came first stands in their place.
+            self.end(work, Ending::Answered);
         }
     }
 
@@ -93,7 +93,9 @@ impl Core {
             }
             queues.insert((thread.listener, thread.conversation));
         }
+        self.suspects.retain(|id| self.threads.contains_key(id));
         for (name, conversation) in queues {
+            self.changed(Changed::Conversation(conversation));
             if let Some(station) = self.stations.get_mut(&name) {
                 station.ready.retain(conversation, |id| self.threads.contains_key(id));
             }

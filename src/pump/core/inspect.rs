@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Core, State};
-use crate::exchange::Tally;
+use crate::exchange::Ending;
 use crate::message::ThreadId;
 
 /// The pump's counts at one moment. Every message is delivered, answered, a dead letter, or open.
@@ -51,7 +51,24 @@ pub(crate) struct ThreadStatus {
     pub tokens: Option<u64>,
 }
 
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Tally {
+    pub posted: u64,
+    delivered: u64,
+    answered: u64,
+    dead_letters: u64,
+}
+
 impl Core {
+    pub(super) fn record_ending(&mut self, message: u64, ending: Ending) {
+        self.steps.ended.push((message, ending));
+        *match ending {
+            Ending::Delivered => &mut self.tally.delivered,
+            Ending::Answered => &mut self.tally.answered,
+            Ending::DeadLetter => &mut self.tally.dead_letters,
+        } += 1;
+    }
+
     pub(in crate::pump) fn listener_status(&self, name: &str) -> ListenerStatus {
         self.stations.get(name).map_or_else(ListenerStatus::default, |station| ListenerStatus {
             queued: station.queued,
@@ -119,7 +136,8 @@ impl Core {
     }
 
     /// `unread` is how many replies their clients left without reading.
-    pub(in crate::pump) fn status(&self, tally: Tally, unread: u64) -> Status {
+    pub(in crate::pump) fn status(&self, unread: u64) -> Status {
+        let tally = self.tally;
         Status {
             messages: tally.posted,
             delivered: tally.delivered.saturating_sub(unread),

@@ -8,14 +8,16 @@ mod approve;
 mod cancel;
 mod inspect;
 mod route;
+mod saved;
 mod schedule;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::hash::{BuildHasher, Hash, RandomState};
+use std::hash::Hasher;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use foldhash::{HashMap, HashSet};
+use siphasher::sip128::{Hasher128, SipHasher13};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
@@ -23,10 +25,13 @@ pub(crate) use approve::Attendance;
 pub use inspect::Status;
 pub(crate) use inspect::{ListenerStatus, ThreadStatus};
 
-use super::client::{Outbox, Outgoing, Submission, Ticket};
+use self::inspect::Tally;
+use self::saved::Changed;
+use super::client::{Intent, Submission, Ticket};
+use super::events::{Outbox, Outgoing};
 use super::fair::FairQueue;
 use super::{Account, Delivery, Gather, Listener, Table};
-use crate::exchange::Steps;
+use crate::exchange::{Identity, Inheritance, Receipt, Steps};
 use crate::message::{Message, Name, RepairKind, SYSTEM, ThreadId};
 
 /// What the driver must do once the steps that led to it are committed.
@@ -40,7 +45,10 @@ pub(crate) struct Core {
     pub(super) steps: Steps,
     pub(super) actions: Vec<Action>,
     table: Arc<Table>,
-    secret: Secret,
+    identity: Identity,
+    /// `None` unless the exchange is durable.
+    unsaved: Option<HashSet<Changed>>,
+    tally: Tally,
     system: Name,
     now: Instant,
     wall: SystemTime,
@@ -53,11 +61,15 @@ pub(crate) struct Core {
     /// The stations that have a ready thread and a free slot, in the order of their next turn.
     runnable: VecDeque<Name>,
     deadlines: BTreeMap<(Instant, u64), ThreadId>,
-    /// Finished conversations that have a history or an account, by when they finished.
+    /// Finished conversations that have a history or an account, by when they expire.
     idle: BTreeMap<(Instant, u64), ThreadId>,
     /// The calls that wait for approval, by message id.
     held: BTreeMap<u64, ThreadId>,
     attendance: Attendance,
+    /// Threads whose work was running in more than one crash. They run one at a time, so that the
+    /// one that kills the process does not take the others to the dead letters with it.
+    suspects: VecDeque<ThreadId>,
+    on_trial: Option<ThreadId>,
     /// Deliveries queued or running.
     backlog: usize,
     repairs: HashMap<RepairKind, u64>,
@@ -66,14 +78,13 @@ pub(crate) struct Core {
 
 /// Derives the ids of a conversation and of its first threads from the client's label. The same
 /// label then gives the same threads with nothing kept in between, and no one can guess them.
-#[derive(Clone, Default)]
-pub(super) struct Secret(RandomState);
-
-impl Secret {
-    pub fn derive(&self, parts: impl Hash + Copy) -> ThreadId {
-        let half = |which: u8| u128::from(self.0.hash_one((which, parts)));
-        ThreadId::from_bits(half(0) << 64 | half(1))
+pub(super) fn derive(identity: Identity, parts: &[&[u8]]) -> ThreadId {
+    let mut hasher = SipHasher13::new_with_key(&identity.secret);
+    for part in parts {
+        hasher.write(&(part.len() as u64).to_le_bytes());
+        hasher.write(part);
     }
+    ThreadId::from_bits(hasher.finish128().as_u128())
 }
 
 struct Conversation {
@@ -131,13 +142,17 @@ struct Work {
     message: Message,
     cause: Cause,
     held: bool,
+    /// How often it has been started.
+    attempts: u32,
     /// Its place in the listener's queue, if it came from outside.
     room: Option<OwnedSemaphorePermit>,
 }
 
 /// What a message passes on to those that follow from it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 struct Cause {
+    /// The message itself; 0 for one from outside.
+    message: u64,
     turn: u64,
     hops: usize,
     /// How many huhs in a row, this message included, its receiver has had.
@@ -157,16 +172,25 @@ struct Station {
 }
 
 impl Core {
-    pub(super) fn new(table: Arc<Table>, secret: Secret, now: Instant) -> Self {
+    pub(super) fn new(
+        table: Arc<Table>,
+        inheritance: &Inheritance,
+        now: Instant,
+        wall: SystemTime,
+    ) -> Self {
         let mut core = Self {
             steps: Steps::default(),
             actions: Vec::new(),
             table: table.clone(),
-            secret,
+            identity: inheritance.identity,
+            unsaved: inheritance.is_durable.then(HashSet::default),
+            tally: Tally::default(),
+            suspects: VecDeque::new(),
+            on_trial: None,
             system: SYSTEM.into(),
             now,
-            wall: SystemTime::UNIX_EPOCH,
-            serial: 0,
+            wall,
+            serial: inheritance.serial,
             conversations: HashMap::default(),
             turns: HashMap::default(),
             threads: HashMap::default(),
@@ -190,8 +214,17 @@ impl Core {
 
     /// Takes a message from outside.
     pub(super) fn submit(&mut self, submission: Submission) {
-        let Submission { conversation: id, ticket, outcomes, mut rooms } = submission;
+        let Submission { conversation: id, ticket, outcomes, mut rooms, intent, id: own_id } =
+            submission;
         let turn = self.next_id();
+        // What is turned away while draining has not been taken, and may be sent again.
+        if let (Intent::Send { receipt, tell }, false) = (intent, self.draining) {
+            self.steps.receipts.extend(receipt.map(|key| Receipt { key, conversation: id, turn }));
+            let stored =
+                || Outgoing::Stored { thread: ticket.label.clone(), id: own_id, duplicate: false };
+            self.actions.extend(tell.then(|| Action::Tell(ticket.outbox.clone(), stored())));
+        }
+        self.changed(Changed::Conversation(id));
         let conversation = self.conversations.entry(id).or_insert_with(|| Conversation {
             client: ticket.client.clone(),
             label: ticket.label.clone(),
@@ -214,37 +247,40 @@ impl Core {
 
     /// Refuses messages from outside from now on.
     pub(super) fn drain(&mut self) {
-        (self.draining, self.attendance) = (true, Attendance::Absent);
+        self.draining = true;
+        if self.attendance == Attendance::Present {
+            self.attend(Attendance::Later);
+        }
     }
 
     pub(super) fn is_drained(&self) -> bool {
-        self.draining && self.turns.is_empty()
+        // All that can be left then is what waits on calls that are kept for approval.
+        self.draining && self.running() == 0 && self.runnable.is_empty() && self.suspects.is_empty()
     }
 
     /// When `advance` next has something to do.
     pub(super) fn next_deadline(&self) -> Option<Instant> {
         let timeout = self.deadlines.first_key_value().map(|((at, _), _)| *at);
-        let expiry =
-            self.idle.first_key_value().map(|((at, _), _)| *at + self.table.limits.idle_timeout);
+        let expiry = self.idle.first_key_value().map(|((at, _), _)| *at);
         timeout.into_iter().chain(expiry).min()
     }
 
     /// One piece of a turn's work has ended. With the last, the client is told.
     fn release(&mut self, id: u64) {
+        self.changed(Changed::Turn(id));
         let Some(turn) = self.turns.get_mut(&id) else { return };
         turn.open -= 1;
         if turn.open > 0 {
             return;
         }
-        let Some(Turn { conversation: key, mut ticket, .. }) = self.turns.remove(&id) else {
+        let Some(Turn { conversation: key, ticket, .. }) = self.turns.remove(&id) else {
             return;
         };
-        // Only the client's own window waits for it to read, so one that does not stalls no other.
-        ticket.conversation = None;
+        self.changed(Changed::Conversation(key));
         let Some(conversation) = self.conversations.get_mut(&key) else { return };
         conversation.turns.retain(|turn| *turn != id);
         let done = !self.is_waiting(key, &ticket.outbox);
-        self.actions.push(Action::Tell(ticket.outbox.clone(), Outgoing::Settled { ticket, done }));
+        self.actions.push(Action::Tell(ticket.outbox.clone(), ticket.settled(done)));
         let Some(conversation) = self.conversations.get_mut(&key).filter(|c| c.turns.is_empty())
         else {
             return;
@@ -252,24 +288,50 @@ impl Core {
         if conversation.threads.is_empty() && conversation.account.is_none() {
             self.conversations.remove(&key);
         } else {
-            conversation.idle = Some((self.now, id));
-            self.idle.insert((self.now, id), key);
+            let expiry = (self.now + self.table.limits.idle_timeout, id);
+            conversation.idle = Some(expiry);
+            self.idle.insert(expiry, key);
         }
     }
 
     /// Forgets the conversations that have been idle too long, or that are too many.
     fn expire(&mut self) {
-        let limits = self.table.limits;
-        while let Some((&(since, _), _)) = self.idle.first_key_value()
-            && (since + limits.idle_timeout <= self.now
-                || self.idle.len() > limits.max_idle_conversations)
+        while let Some((&key, &id)) = self.idle.first_key_value()
+            && (key.0 <= self.now || self.idle.len() > self.table.limits.max_idle_conversations)
         {
-            let forgotten =
-                self.idle.pop_first().and_then(|(_, id)| self.conversations.remove(&id));
-            for thread in forgotten.into_iter().flat_map(|conversation| conversation.threads) {
-                self.threads.remove(&thread);
+            self.idle.remove(&key);
+            self.changed(Changed::Conversation(id));
+            for thread in self
+                .conversations
+                .remove(&id)
+                .into_iter()
+                .flat_map(|conversation| conversation.threads)
+            {
+                self.detach(thread);
             }
         }
+    }
+
+    /// Sends what is still to come of a conversation, or of one turn in it, where `ticket` says.
+    /// Returns whether anything is.
+    pub(super) fn redirect(
+        &mut self,
+        conversation: ThreadId,
+        only: Option<u64>,
+        ticket: &Ticket,
+    ) -> bool {
+        let turns =
+            self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
+        for id in turns.filter(|id| only.is_none_or(|only| only == **id)) {
+            self.turns.entry(*id).and_modify(|turn| {
+                (turn.ticket.outbox, turn.ticket.form.numbered) = (ticket.outbox.clone(), true)
+            });
+        }
+        self.is_waiting(conversation, &ticket.outbox)
+    }
+
+    pub(super) fn take_tickets(&mut self) -> impl Iterator<Item = Ticket> {
+        self.turns.drain().map(|(_, turn)| turn.ticket)
     }
 
     fn next_id(&mut self) -> u64 {

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Action, Cause, Core, State, Thread, Work};
+use super::{Action, Cause, Changed, Core, State, Thread, Work, derive};
 use crate::exchange::{Ending, Posted};
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
-use crate::pump::client::Outgoing;
+use crate::pump::events::{Outgoing, log_dead_letter};
 use crate::pump::{Gather, Reply};
 
 impl Core {
@@ -21,7 +21,7 @@ impl Core {
         outcome: Outcome,
         rooms: &mut Vec<(Name, OwnedSemaphorePermit)>,
     ) {
-        let cause = Cause { turn, hops: 0, retries: 0 };
+        let cause = Cause { message: 0, turn, hops: 0, retries: 0 };
         match outcome {
             Outcome::Call { .. } if self.draining => {
                 self.refuse(
@@ -91,8 +91,9 @@ impl Core {
 
     pub(super) fn remember(&mut self, id: ThreadId, message: &Message, role: Role) {
         if let Some(thread) = self.threads.get_mut(&id).filter(|thread| thread.gather.is_some()) {
-            Arc::make_mut(thread.history.get_or_insert_default())
-                .push(Message { role, ..message.clone() });
+            let message = Message { role, ..message.clone() };
+            Arc::make_mut(thread.history.get_or_insert_default()).push(message.clone());
+            self.save_memory(id, &message);
         }
     }
 
@@ -108,17 +109,19 @@ impl Core {
         };
         // Work that is under way never waits for room, or a cycle of full queues would deadlock.
         if caller.is_some() && self.backlog >= self.table.limits.max_backlog {
-            self.post(&message, conversation, conversation, Some(Ending::Answered));
+            self.post_ended(&message, cause, None, Ending::Answered);
             let huh = Huh::new(Code::Limit, "too many messages are waiting (max_backlog)")
                 .retryable(true);
             return self.refuse(caller, cause, huh);
         }
-        if !self.may_deliver(cause, conversation, &message) {
+        if !self.may_deliver(cause, &message) {
             return;
         }
         let id = match caller {
             Some(_) => ThreadId::random(),
-            None => self.secret.derive((conversation, &*message.to)),
+            None => {
+                derive(self.identity, &[conversation.as_bytes(), message.to.as_bytes(), b"thread"])
+            }
         };
         if let std::collections::hash_map::Entry::Vacant(vacant) = self.threads.entry(id) {
             vacant.insert(Thread {
@@ -145,7 +148,7 @@ impl Core {
             }
         }
         let held = self.table.get(&message.to).is_some_and(|listener| listener.needs_approval);
-        let work = Work { message, cause: Cause { retries: 0, ..cause }, held, room };
+        let work = Work { message, cause: Cause { retries: 0, ..cause }, held, attempts: 0, room };
         if held {
             self.hold(id, conversation, &work);
         }
@@ -160,7 +163,6 @@ impl Core {
         mut cause: Cause,
         mut message: Message,
     ) -> Option<Message> {
-        let conversation = self.turns.get(&cause.turn)?.conversation;
         while let Some((id, thread)) = to.and_then(|id| Some((id, self.threads.get_mut(&id)?))) {
             let retries = if message.kind == Kind::Huh { cause.retries + 1 } else { 0 };
             // Past its retries a handler is skipped, so that huhs cannot go back and forth forever.
@@ -170,16 +172,18 @@ impl Core {
                 // The huh is this listener's answer now.
                 (thread.owing, message.role) = (None, Role::Received);
                 (to, cause.retries) = (thread.parent, thread.caller_retries);
+                self.changed(Changed::Thread(id));
                 continue;
             }
             message.to = thread.listener.clone();
-            if self.may_deliver(cause, conversation, &message) {
+            if self.may_deliver(cause, &message) {
                 self.enqueue(
                     id,
                     Work {
                         message: message.clone(),
                         cause: Cause { retries, ..cause },
                         held: false,
+                        attempts: 0,
                         room: None,
                     },
                 );
@@ -189,10 +193,11 @@ impl Core {
         let ticket = &self.turns.get(&cause.turn)?.ticket;
         message.to = ticket.client.clone();
         let (outbox, thread, form) = (ticket.outbox.clone(), ticket.label.clone(), ticket.form);
-        if outbox.is_closed() {
-            self.dead_letter(&message, conversation, "its client has gone");
+        // A durable exchange keeps it for the client to come back to.
+        if outbox.is_closed() && self.unsaved.is_none() {
+            self.dead_letter(&message, cause, Some(cause.turn), "its client has gone");
         } else {
-            self.post(&message, conversation, conversation, Some(Ending::Delivered));
+            self.post_ended(&message, cause, Some(cause.turn), Ending::Delivered);
             self.actions.push(Action::Tell(
                 outbox,
                 Outgoing::Reply(Reply { thread, form, message: message.clone() }),
@@ -203,7 +208,7 @@ impl Core {
 
     /// Applies the limits that end a runaway conversation. Their huh goes straight to the client,
     /// once: any handler on the way might only answer it with more messages.
-    fn may_deliver(&mut self, cause: Cause, conversation: ThreadId, message: &Message) -> bool {
+    fn may_deliver(&mut self, cause: Cause, message: &Message) -> bool {
         let limits = &self.table.limits;
         let Some(turn) = self.turns.get_mut(&cause.turn) else { return false };
         let error = if cause.hops >= limits.max_hops {
@@ -218,25 +223,28 @@ impl Core {
             return true;
         };
         if std::mem::replace(&mut turn.warned, true) {
-            self.dead_letter(message, conversation, &error);
+            self.dead_letter(message, cause, None, &error);
         } else {
-            self.post(message, conversation, conversation, Some(Ending::Answered));
+            self.post_ended(message, cause, None, Ending::Answered);
             self.refuse(None, cause, Huh::new(Code::Limit, error));
         }
         false
     }
 
     fn enqueue(&mut self, id: ThreadId, mut work: Work) {
-        let Some((thread, turn)) = self.threads.get(&id).zip(self.turns.get_mut(&work.cause.turn))
-        else {
-            return;
-        };
-        turn.open += 1;
-        work.cause.hops += 1;
+        self.turns.entry(work.cause.turn).and_modify(|turn| turn.open += 1);
+        self.post(&work.message, work.cause, Some(id), None);
+        (work.cause.message, work.cause.hops) = (work.message.id, work.cause.hops + 1);
+        self.save_work(id, &work);
+        self.changed(Changed::Thread(id));
+        self.put_in_mailbox(id, work);
+        self.wake(id);
+    }
+
+    pub(super) fn put_in_mailbox(&mut self, id: ThreadId, work: Work) -> Option<()> {
+        let thread = self.threads.get_mut(&id)?;
         self.backlog += 1;
         self.stations.entry(thread.listener.clone()).or_default().queued += 1;
-        self.post(&work.message, thread.conversation, id, None);
-        let Some(thread) = self.threads.get_mut(&id) else { return };
         match work.message.kind {
             Kind::Call => thread.calls.push_back(work),
             // A reply goes ahead of huhs when only the first reply is wanted.
@@ -247,7 +255,7 @@ impl Core {
             }
             _ => thread.replies.push_back(work),
         }
-        self.wake(id);
+        Some(())
     }
 
     fn message(&mut self, kind: Kind, from: Name, to: Name, payload: Payload) -> Message {
@@ -264,21 +272,39 @@ impl Core {
     fn post(
         &mut self,
         message: &Message,
-        conversation: ThreadId,
-        thread: ThreadId,
-        ending: Option<Ending>,
+        cause: Cause,
+        thread: Option<ThreadId>,
+        answers: Option<u64>,
     ) {
+        let Some(turn) = self.turns.get(&cause.turn) else { return };
+        let (conversation, origin) = (turn.conversation, turn.ticket.origin.clone());
+        let (message, thread) = (message.clone(), thread.unwrap_or(conversation));
+        self.tally.posted += 1;
         self.steps.posted.push(Posted {
-            message: message.clone(),
+            message,
+            parent: cause.message,
             conversation,
             thread,
+            answers,
+            origin,
             at: self.wall,
         });
-        self.steps.ended.extend(ending.map(|ending| (message.id, ending)));
     }
 
-    fn dead_letter(&mut self, message: &Message, conversation: ThreadId, why: &str) {
-        crate::pump::client::log_dead_letter(message, why);
-        self.post(message, conversation, conversation, Some(Ending::DeadLetter));
+    /// Posts a message that is queued for no thread, and so ends at once.
+    fn post_ended(
+        &mut self,
+        message: &Message,
+        cause: Cause,
+        answers: Option<u64>,
+        ending: Ending,
+    ) {
+        self.post(message, cause, None, answers);
+        self.record_ending(message.id, ending);
+    }
+
+    fn dead_letter(&mut self, message: &Message, cause: Cause, answers: Option<u64>, why: &str) {
+        log_dead_letter(message, why);
+        self.post_ended(message, cause, answers, Ending::DeadLetter);
     }
 }

@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Action, Core, State, Station, Thread, Work};
+use tokio::time::Instant;
+
+use super::{Action, Changed, Core, State, Station, Thread, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, ThreadId};
 use crate::pipeline::Outcome;
-use crate::pump::{Access, Account, Delivery, Gather, Limits, Meter, Table};
+use crate::pump::events::log_dead_letter;
+use crate::pump::{Access, Account, Delivery, Gather, Limits, Listener, Meter, Table};
 
 impl Core {
     /// Applies the deadlines that have passed, then starts all that may start.
@@ -27,6 +30,7 @@ impl Core {
             self.finish(id, run, Err(huh));
         }
         self.deny_unattended();
+        self.try_suspect();
         while self.running() < self.table.limits.max_concurrent
             && let Some(name) = self.runnable.pop_front()
         {
@@ -78,7 +82,8 @@ impl Core {
         station.handled += 1;
         station.failed += u64::from(result.is_err());
         self.offer(&name);
-        self.conclude(id, work, result);
+        let ending = if result.is_ok() { Ending::Delivered } else { Ending::Answered };
+        self.conclude(id, work, result, ending);
     }
 
     /// Queues thread `id` if it has something to do, and frees it if nothing is left in or under it.
@@ -88,6 +93,9 @@ impl Core {
         {
             if thread.has_work() {
                 thread.state = State::Ready;
+                if thread.next_work().is_some_and(|work| work.attempts > 1) {
+                    return self.suspects.push_back(id);
+                }
                 let name = thread.listener.clone();
                 self.stations.entry(name.clone()).or_default().ready.push(thread.conversation, id);
                 return self.offer(&name);
@@ -96,6 +104,7 @@ impl Core {
                 return;
             }
             if let Some(cause) = thread.owing.take() {
+                self.changed(Changed::Thread(id));
                 self.remind(id, cause);
                 continue;
             }
@@ -113,6 +122,8 @@ impl Core {
     /// Takes a thread out of the tree.
     pub(super) fn detach(&mut self, id: ThreadId) -> Option<Thread> {
         let thread = self.threads.remove(&id)?;
+        self.changed(Changed::Thread(id));
+        self.forget_memories(id, thread.history.as_deref().map_or(&[], Vec::as_slice));
         match thread.parent {
             Some(parent) => {
                 self.threads.entry(parent).and_modify(|parent| _ = parent.children.remove(&id));
@@ -143,7 +154,8 @@ impl Core {
         if work.held {
             self.held.remove(&work.message.id);
         }
-        self.steps.ended.push((work.message.id, ending));
+        self.forget_work(&work);
+        self.record_ending(work.message.id, ending);
         self.release(work.cause.turn);
     }
 
@@ -151,35 +163,89 @@ impl Core {
         self.deadlines.len()
     }
 
+    fn try_suspect(&mut self) {
+        let is_on_trial = |id| {
+            self.threads.get(&id).is_some_and(|thread| !matches!(thread.state, State::Waiting))
+                && !self.suspects.contains(&id)
+        };
+        if self.on_trial.is_some_and(is_on_trial) {
+            return;
+        }
+        self.on_trial = self.suspects.pop_front();
+        if let Some((id, thread)) = self.on_trial.and_then(|id| Some((id, self.threads.get(&id)?)))
+        {
+            let name = thread.listener.clone();
+            self.stations.entry(name.clone()).or_default().ready.push(thread.conversation, id);
+            self.offer(&name);
+        }
+    }
+
     fn start(&mut self, id: ThreadId) {
         let run = self.next_id();
         self.cancel_losers(id);
         let Some(thread) = self.threads.get_mut(&id) else { return };
-        let mut work = thread.take_work();
-        work.iter_mut().for_each(|work| work.room = None);
-        let station = self.stations.entry(thread.listener.clone()).or_default();
+        let (mut work, name, limits) =
+            (thread.take_work(), thread.listener.clone(), &self.table.limits);
+        (thread.state, thread.owing) =
+            (State::Running { run, deadline: self.now, work: Vec::new() }, None);
+        let station = self.stations.entry(name.clone()).or_default();
         station.queued -= work.len();
-        let Some(((last, earlier), listener)) = work.split_last().zip(station.listener.clone())
-        else {
-            let huh = Huh::new(
-                Code::NoRoute,
-                format!("{} was removed while this waited for it", thread.listener),
-            );
-            thread.state = State::Running { run, deadline: self.now, work: Vec::new() };
-            return self.conclude(id, work, Err(huh));
+        let Some(listener) = station.listener.clone() else {
+            let huh =
+                Huh::new(Code::NoRoute, format!("{name} was removed while this waited for it"));
+            return self.conclude(id, work, Err(huh), Ending::Answered);
         };
-        thread.owing = None;
-        if last.message.kind == Kind::Call {
-            thread.calls_taken += 1;
+        if let Some(deadly) = work.iter().find(|work| work.attempts as usize >= limits.max_attempts)
+        {
+            let why = format!(
+                "the organism died {} times while {name} handled this, so it is a dead letter (max_attempts)",
+                deadly.attempts
+            );
+            log_dead_letter(&deadly.message, &why);
+            return self.conclude(id, work, Err(Huh::failed(why)), Ending::DeadLetter);
+        }
+        station.running += 1;
+        for work in &mut work {
+            (work.room, work.attempts) = (None, work.attempts + 1);
+            self.save_work(id, work);
+        }
+        let deadline = self.now + listener.timeout;
+        let Some(delivery) = self.delivery(id, &work, &listener, deadline) else { return };
+        self.threads
+            .get_mut(&id)
+            .into_iter()
+            .zip([work])
+            .for_each(|(thread, work)| thread.state = State::Running { run, deadline, work });
+        self.deadlines.insert((deadline, run), id);
+        self.actions.push(Action::Start { run, listener, delivery });
+    }
+
+    /// It leaves nothing behind that would be counted twice if the work had to run again.
+    fn delivery(
+        &mut self,
+        id: ThreadId,
+        work: &[Work],
+        listener: &Listener,
+        deadline: Instant,
+    ) -> Option<Delivery> {
+        let (last, earlier) = work.split_last()?;
+        let is_call = last.message.kind == Kind::Call;
+        if is_call {
+            let thread = self.threads.get_mut(&id)?;
             thread.gather = listener.gather;
-            thread.history.take_if(|_| listener.gather.is_none());
-            thread.history.iter_mut().for_each(|history| trim(history, &self.table.limits));
+            let forgotten = trim(
+                &mut thread.history,
+                listener.gather.map_or(0, |_| self.table.limits.max_history),
+                &self.table.limits,
+            );
+            self.forget_memories(id, &forgotten);
         }
-        for gathered in earlier {
-            Arc::make_mut(thread.history.get_or_insert_default()).push(gathered.message.clone());
-        }
+        let thread = self.threads.get(&id)?;
+        let mut history = thread.history.clone();
+        earlier.iter().for_each(|gathered| {
+            Arc::make_mut(history.get_or_insert_default()).push(gathered.message.clone())
+        });
         let turn = self.turns.get(&last.cause.turn).filter(|_| thread.parent.is_none());
-        let access = turn.map_or(Access::Listener, |turn| turn.ticket.access);
         let conversation =
             listener.meter.as_ref().and_then(|_| self.conversations.get_mut(&thread.conversation));
         let account = conversation.map(|found| {
@@ -190,36 +256,44 @@ impl Core {
             };
             found.account.get_or_insert_with(|| Arc::new(open())).clone()
         });
-        let deadline = self.now + listener.timeout;
-        let delivery = Delivery {
+        Some(Delivery {
             message: last.message.clone(),
+            identity: self.identity,
             thread: id,
-            access,
-            calls: thread.calls_taken,
+            access: turn.map_or(Access::Listener, |turn| turn.ticket.access),
+            calls: thread.calls_taken + usize::from(is_call),
             account,
-            history: thread.history.clone(),
+            history,
             open_calls: thread.children.len() + thread.replies.len(),
             deadline,
             table: self.table.clone(),
-        };
-        station.running += 1;
-        thread.state = State::Running { run, deadline, work };
-        self.deadlines.insert((deadline, run), id);
-        self.actions.push(Action::Start { run, listener, delivery });
+        })
     }
 
     /// One atomic step: these deliveries end, and what follows from them is posted.
-    fn conclude(&mut self, id: ThreadId, work: Vec<Work>, result: Result<Vec<Outcome>, Huh>) {
-        let ending = if result.is_ok() { Ending::Delivered } else { Ending::Answered };
+    fn conclude(
+        &mut self,
+        id: ThreadId,
+        work: Vec<Work>,
+        result: Result<Vec<Outcome>, Huh>,
+        ending: Ending,
+    ) {
+        if let Some(thread) = self.threads.get_mut(&id) {
+            thread.calls_taken +=
+                work.iter().filter(|work| work.message.kind == Kind::Call).count();
+            let conversation = thread.conversation;
+            self.changed(Changed::Conversation(conversation));
+            self.changed(Changed::Thread(id));
+        }
         if let Some(last) = work.last() {
             let mut cause = last.cause;
             for gathered in &work {
+                self.remember(id, &gathered.message, gathered.message.role);
                 (cause.hops, cause.retries) = (
                     cause.hops.max(gathered.cause.hops),
                     cause.retries.max(gathered.cause.retries),
                 );
             }
-            self.remember(id, &last.message, last.message.role);
             let listener = self.table.get(&last.message.to);
             let owes_answer =
                 result.is_ok() && listener.is_some_and(|listener| listener.owes_answer);
@@ -268,6 +342,10 @@ impl Thread {
         }
     }
 
+    pub(super) fn next_work(&self) -> Option<&Work> {
+        self.replies.front().or(self.calls.front())
+    }
+
     fn take_work(&mut self) -> Vec<Work> {
         match self.gather {
             _ if self.replies.is_empty() => self.calls.pop_front().into_iter().collect(),
@@ -277,19 +355,18 @@ impl Thread {
     }
 }
 
-/// Forgets the oldest exchanges, each a call with all that followed it, until the rest fit.
-fn trim(history: &mut Arc<Vec<Message>>, limits: &Limits) {
+/// Takes out the oldest exchanges, each a call with all that followed it, until the rest fit.
+fn trim(kept: &mut Option<Arc<Vec<Message>>>, most: usize, limits: &Limits) -> Vec<Message> {
+    let Some(history) = kept else { return Vec::new() };
     let mut bytes = 0;
-    let fitting = history.iter().rev().take(limits.max_history).take_while(|message| {
+    let fitting = history.iter().rev().take(most).take_while(|message| {
         bytes += message.payload.xml().len();
         bytes <= limits.text.max_message_bytes
     });
     let oldest = history.len() - fitting.count();
-    if oldest > 0 {
-        let cut = history[oldest..]
-            .iter()
-            .position(Message::begins_exchange)
-            .map_or(history.len(), |at| oldest + at);
-        Arc::make_mut(history).drain(..cut);
+    match history[oldest..].iter().position(Message::begins_exchange) {
+        _ if oldest == 0 => Vec::new(),
+        Some(at) => Arc::make_mut(history).drain(..oldest + at).collect(),
+        None => kept.take().map(Arc::unwrap_or_clone).unwrap_or_default(),
     }
 }

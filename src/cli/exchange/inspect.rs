@@ -1,0 +1,66 @@
+//! `exchange inspect`: a conversation as a tree of messages and their claims.
+
+use std::collections::{HashMap, HashSet};
+
+use super::super::{Done, Failure, print};
+use super::to_json;
+use crate::exchange::{Board, Filter, Record};
+use crate::xml;
+
+pub(super) async fn print_tree(
+    board: &Board,
+    message: Option<String>,
+    conversation: Option<String>,
+    json: bool,
+) -> Done {
+    let missing = |id: &str| Failure::Usage(format!("there is no message or conversation {id}"));
+    let conversation = match (&message, conversation) {
+        (Some(id), _) => board.find(id.clone()).await?.ok_or_else(|| missing(id))?.conversation_id,
+        (None, id) => id.unwrap_or_default(),
+    };
+    let (mut all, mut filter) =
+        (Vec::new(), Filter { conversation: Some(conversation.clone()), ..Filter::default() });
+    while let page @ [.., last] = board.read(filter.clone()).await?.as_slice() {
+        filter.after = last.seq;
+        all.extend_from_slice(page);
+    }
+    let ids: HashSet<_> = all.iter().map(|record| &record.id).collect();
+    let mut children: HashMap<_, Vec<&Record>> = HashMap::new();
+    for record in all.iter().rev() {
+        children
+            .entry(record.parent_id.as_ref().filter(|parent| ids.contains(parent)))
+            .or_default()
+            .push(record);
+    }
+    let roots = match &message {
+        Some(id) => all.iter().filter(|record| record.id == *id).collect(),
+        None => children.remove(&None).ok_or_else(|| missing(&conversation))?,
+    };
+    let mut next: Vec<_> = roots.into_iter().map(|record| (record, 0)).collect();
+    while let Some((record, depth)) = next.pop() {
+        let (claims, mut value) = (board.claims(record.id.clone()).await?, to_json(record));
+        (value["depth"], value["claims"]) = (depth.into(), serde_json::json!(claims));
+        let indent = "  ".repeat(depth.min(32));
+        let (at, producer) = (
+            value["created_at"].as_str().unwrap_or_default(),
+            record.producer.as_deref().unwrap_or("-"),
+        );
+        let mut text = format!("{indent}{} {} by {producer} at {at}\n", record.topic, record.id);
+        text.extend(record.body.lines().map(|line| format!("{indent}  | {line}\n")));
+        text.extend(claims.iter().map(|claim| {
+            format!(
+                "{indent}  claim {}: {}, by {} {}\n",
+                claim.id, claim.status, claim.worker_group, claim.worker_instance_id
+            )
+        }));
+        print(&if json { format!("{value}\n") } else { xml::printable(&text).into_owned() })?;
+        next.extend(
+            children
+                .remove(&Some(&record.id))
+                .into_iter()
+                .flatten()
+                .map(|child| (child, depth + 1)),
+        );
+    }
+    Ok(())
+}

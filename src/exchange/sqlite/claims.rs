@@ -1,0 +1,326 @@
+//! The exchange as workers see it: leases on jobs, and what becomes of those that keep failing.
+
+use std::sync::PoisonError;
+use std::time::Duration;
+
+use rusqlite::{Connection, OptionalExtension};
+use serde::Serialize;
+
+use super::board::{self, Board, COLUMNS, Draft, Record};
+use super::{bell, now};
+use crate::exchange::Done;
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Claim {
+    pub id: i64,
+    pub worker_group: String,
+    pub worker_instance_id: String,
+    #[serde(serialize_with = "super::as_date")]
+    pub claimed_at: i64,
+    #[serde(serialize_with = "super::as_date")]
+    pub lease_until: i64,
+    pub status: String,
+    pub completed_at: Option<String>,
+    /// The message that its worker published.
+    pub result_id: Option<String>,
+}
+
+/// How a worker ends its claim.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Status {
+    Completed,
+    Failed,
+    TimedOut,
+}
+
+/// A message on which the holder has a lease.
+#[derive(Debug, Clone)]
+pub(crate) struct Job {
+    pub claim: i64,
+    pub message: Record,
+}
+
+/// A job whose lease has run out this often is taken to be what kills its workers.
+const MAX_ATTEMPTS: i64 = 5;
+
+impl Status {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Completed => "completed",
+            Self::Failed => "failed",
+            Self::TimedOut => "timed_out",
+        }
+    }
+}
+
+impl Board {
+    /// Claims the oldest free jobs of each topic, up to `most` in all.
+    pub async fn claim(
+        &self,
+        topics: Vec<String>,
+        worker: [String; 2],
+        lease: Duration,
+        most: usize,
+    ) -> Done<Vec<Job>> {
+        self.with(move |store| {
+            // Looking first keeps idle workers from taking the write lock.
+            if store.read(|connection| free(connection, &topics, 1))?.is_empty() {
+                return Ok(Vec::new());
+            }
+            let (mut jobs, mut notices) = (Vec::new(), Vec::new());
+            store.write(|transaction| {
+                for (message, attempts) in free(transaction, &topics, most)? {
+                    transaction.prepare_cached("UPDATE claims SET status = 'expired' WHERE message_id = ? AND status = 'active'")?.execute([&message.id])?;
+                    let (now, [group, instance]) = (now(), &worker);
+                    let until = now + lease.as_millis() as i64;
+                    let mut insert = transaction.prepare_cached("INSERT INTO claims VALUES (NULL, ?, ?, ?, ?, ?, 'active', NULL, NULL)")?;
+                    let job = Job { claim: insert.insert((&message.id, group, instance, now, until))?, message };
+                    transaction.prepare_cached("UPDATE jobs SET free_at = ?, attempts = attempts + 1 WHERE seq = ?")?.execute((until, job.message.seq))?;
+                    if attempts < MAX_ATTEMPTS {
+                        jobs.push(job);
+                        continue;
+                    }
+                    let body = format!("{attempts} workers in a row let their lease on it run out, so it is a dead letter");
+                    let notice = Draft { topic: format!("{}.timed_out", job.message.topic), body, producer: Some(group.clone()), ..Draft::default() };
+                    notices.extend(end(transaction, &job, "dead", Some(notice))?.flatten());
+                }
+                Ok(())
+            })?;
+            notices.iter().for_each(|notice| board::announce(&store.path, notice));
+            Ok(jobs)
+        })
+        .await
+    }
+
+    /// Extends a lease, and says whether it was still the holder's.
+    pub async fn renew(&self, job: &Job, lease: Duration) -> Done<bool> {
+        let (claim, seq) = (job.claim, job.message.seq);
+        let renew = move |connection: &rusqlite::Transaction<'_>| {
+            let (now, lease) = (now(), lease.as_millis() as i64);
+            let mut update = connection.prepare_cached("UPDATE claims SET lease_until = ? WHERE id = ? AND status = 'active' AND lease_until > ?")?;
+            let is_held = update.execute((now + lease, claim, now))? > 0;
+            connection
+                .prepare_cached("UPDATE jobs SET free_at = ? WHERE seq = ? AND ?")?
+                .execute((now + lease, seq, is_held))?;
+            Ok(is_held)
+        };
+        self.with(move |store| store.write(renew)).await
+    }
+
+    /// Ends claims and publishes their follow-ups in one commit. Returns how many were still held.
+    pub async fn complete(&self, endings: Vec<(Job, Status, Option<Draft>)>) -> Done<usize> {
+        self.with(move |store| {
+            let ended = store.write(|transaction| {
+                let each = endings.into_iter().map(|(job, status, follow_up)| {
+                    end(transaction, &job, status.as_str(), follow_up)
+                });
+                each.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()
+            })?;
+            ended.iter().flatten().for_each(|follow_up| board::announce(&store.path, follow_up));
+            Ok(ended.len())
+        })
+        .await
+    }
+
+    /// Frees the jobs of a group whose only worker is known to be gone.
+    pub async fn release(&self, group: &'static str) -> Done<()> {
+        const FREE: &str = "UPDATE jobs SET free_at = 0, attempts = 0 WHERE free_at > 0 AND EXISTS (SELECT 1 FROM messages m JOIN claims c \
+            ON c.message_id = m.id WHERE m.seq = jobs.seq AND c.status = 'active' AND c.worker_group = ?)";
+        self.with(move |store| {
+            store.write(|transaction| transaction.execute(FREE, [group]).map(drop))
+        })
+        .await
+    }
+
+    /// Makes a message a job again, unless it is one or a worker has finished it.
+    pub async fn reopen(&self, message: Record) -> Done<()> {
+        const REOPEN: &str = "INSERT OR IGNORE INTO jobs (seq, topic) SELECT ?1, ?2 WHERE NOT EXISTS (SELECT 1 FROM claims WHERE message_id = ?3 AND result_id IS NOT NULL)";
+        self.with(move |store| {
+            if store.write(|transaction| {
+                transaction.execute(REOPEN, (message.seq, &message.topic, &message.id))
+            })? > 0
+            {
+                bell::ring(&store.path, [&message.topic]);
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Takes back a job that is no longer wanted. Its worker, if it has one, loses the lease.
+    pub fn withdraw(&self, message: &Record) {
+        let (store, seq, id) = (self.store().clone(), message.seq, message.id.clone());
+        tokio::task::spawn_blocking(move || {
+            store.lock().unwrap_or_else(PoisonError::into_inner).write(|transaction| {
+                transaction.execute("UPDATE claims SET status = 'expired' WHERE message_id = ? AND status = 'active'", [id])?;
+                transaction.execute("DELETE FROM jobs WHERE seq = ?", [seq])
+            })
+        });
+    }
+
+    /// A message's claims, oldest first. One whose lease has run out shows as expired.
+    pub async fn claims(&self, message_id: String) -> Done<Vec<Claim>> {
+        self.with(move |store| store.read(|connection| claims(connection, &message_id))).await
+    }
+
+    /// The dead letters after claim number `after`, a page at a time, each with its claim's number.
+    pub async fn dead_letters(&self, after: i64) -> Done<Vec<(i64, Record)>> {
+        let query = format!(
+            "SELECT {COLUMNS}, c.id FROM claims c JOIN messages m ON m.id = c.message_id WHERE c.status = 'dead' AND c.id > ? ORDER BY c.id LIMIT 16"
+        );
+        let list = move |connection: &Connection| {
+            connection
+                .prepare(&query)?
+                .query_map([after], |row| Ok((row.get(9)?, board::record(row)?)))?
+                .collect()
+        };
+        self.with(move |store| store.read(list)).await
+    }
+
+    /// Publishes a dead letter again, once. A call that the pump gave up on goes to its listener.
+    pub async fn resend(&self, id: String) -> Done<Option<Record>> {
+        self.with(move |store| {
+            let copy = store.write(|transaction| {
+                let revived = transaction.execute(
+                    "UPDATE claims SET status = 'resent' WHERE message_id = ? AND status = 'dead'",
+                    [&id],
+                )?;
+                let Some(dead) = board::find(transaction, &id)?.filter(|_| revived > 0) else {
+                    return Ok(None);
+                };
+                let called = dead.metadata["pump"]["to"]
+                    .as_str()
+                    .filter(|_| dead.metadata["pump"]["kind"] == "call");
+                let (topic, metadata) = called
+                    .map_or((dead.topic.clone(), dead.metadata.clone()), |to| {
+                        (to.to_owned(), serde_json::Value::Null)
+                    });
+                let Record { id, body, conversation_id, producer, .. } = dead;
+                board::insert(
+                    transaction,
+                    Draft {
+                        id: None,
+                        topic,
+                        body,
+                        parent_id: Some(id),
+                        conversation_id: Some(conversation_id),
+                        producer,
+                        metadata,
+                    },
+                )
+                .map(Some)
+            })?;
+            copy.iter().for_each(|copy| board::announce(&store.path, copy));
+            Ok(copy)
+        })
+        .await
+    }
+
+    /// One tracked request that has ended, with the reply that ended it. No one is given it again.
+    pub async fn take_notice(&self) -> Done<Option<(Record, Record)>> {
+        self.with(|store| {
+            while let Some((request, reply)) = store.read(ended_request)? {
+                if store.write(|transaction| {
+                    transaction.execute("DELETE FROM tracked WHERE seq = ?", [request.seq])
+                })? > 0
+                {
+                    return Ok(Some((request, reply)));
+                }
+            }
+            Ok(None)
+        })
+        .await
+    }
+}
+
+fn free(
+    connection: &Connection,
+    topics: &[String],
+    most: usize,
+) -> rusqlite::Result<Vec<(Record, i64)>> {
+    let query = format!(
+        "SELECT {COLUMNS}, j.attempts FROM jobs j JOIN messages m USING (seq) WHERE j.topic = ? AND j.free_at <= ? ORDER BY j.seq LIMIT ?"
+    );
+    let (mut statement, mut found, now) = (connection.prepare_cached(&query)?, Vec::new(), now());
+    for topic in topics {
+        let rows = statement.query_map((topic, now, (most - found.len()) as i64), |row| {
+            Ok((board::record(row)?, row.get(9)?))
+        })?;
+        found.extend(rows.collect::<Result<Vec<_>, _>>()?);
+    }
+    Ok(found)
+}
+
+/// `None` if the claim is no longer live, in which case nothing is published.
+fn end(
+    connection: &Connection,
+    job: &Job,
+    status: &str,
+    follow_up: Option<Draft>,
+) -> rusqlite::Result<Option<Option<Record>>> {
+    let mut update = connection.prepare_cached("UPDATE claims SET status = ?1, completed_at = ?2 WHERE id = ?3 AND status = 'active' AND lease_until > ?2")?;
+    if update.execute((status, now(), job.claim))? == 0 {
+        return Ok(None);
+    }
+    connection.prepare_cached("DELETE FROM jobs WHERE seq = ?")?.execute([job.message.seq])?;
+    let Some(draft) = follow_up else { return Ok(Some(None)) };
+    let (parent_id, conversation_id) =
+        (Some(job.message.id.clone()), Some(job.message.conversation_id.clone()));
+    let result = board::insert(connection, Draft { parent_id, conversation_id, ..draft })?;
+    connection
+        .prepare_cached("UPDATE claims SET result_id = ? WHERE id = ?")?
+        .execute((&result.id, job.claim))?;
+    connection
+        .prepare_cached("UPDATE jobs SET is_follow_up = 1 WHERE seq = ?")?
+        .execute([result.seq])?;
+    Ok(Some(Some(result)))
+}
+
+fn claims(connection: &Connection, message_id: &str) -> rusqlite::Result<Vec<Claim>> {
+    let mut statement =
+        connection.prepare_cached("SELECT * FROM claims WHERE message_id = ? ORDER BY id")?;
+    let rows = statement.query_map([message_id], |row| {
+        let (lease_until, status): (i64, String) = (row.get("lease_until")?, row.get("status")?);
+        let completed_at = row.get::<_, Option<i64>>("completed_at")?;
+        Ok(Claim {
+            id: row.get("id")?,
+            worker_group: row.get("worker_group")?,
+            worker_instance_id: row.get("worker_instance_id")?,
+            claimed_at: row.get("claimed_at")?,
+            lease_until,
+            status: if status == "active" && lease_until <= now() {
+                "expired".into()
+            } else {
+                status
+            },
+            completed_at: completed_at
+                .map(|at| humantime::format_rfc3339_millis(super::time(at)).to_string()),
+            result_id: row.get("result_id")?,
+        })
+    });
+    rows?.collect()
+}
+
+/// A request has ended when its worker has published, or when anyone has on its reply topics.
+fn ended_request(connection: &Connection) -> rusqlite::Result<Option<(Record, Record)>> {
+    let mut tracked = connection.prepare_cached(&format!(
+        "SELECT {COLUMNS} FROM tracked JOIN messages m USING (seq) ORDER BY seq"
+    ))?;
+    let mut replies = connection.prepare_cached(&format!(
+        "SELECT {COLUMNS} FROM messages m WHERE conversation_id = ?1 AND seq > ?2 AND (+topic IN (?3, ?4, ?5) \
+         OR +id IN (SELECT result_id FROM claims WHERE message_id = ?6)) ORDER BY seq LIMIT 1"
+    ))?;
+    for request in tracked.query_map([], board::record)? {
+        let request = request?;
+        let ([success, failure], late) =
+            (request.reply_topics(), format!("{}.timed_out", request.topic));
+        let reply = replies.query_row(
+            (&request.conversation_id, request.seq, success, failure, late, &request.id),
+            board::record,
+        );
+        if let Some(reply) = reply.optional()? {
+            return Ok(Some((request, reply)));
+        }
+    }
+    Ok(None)
+}

@@ -1,0 +1,90 @@
+//! `queue`: each message is a job on a topic, for whichever outside worker claims it.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tokio::sync::OnceCell;
+
+use super::Handled;
+use super::io::Io;
+use crate::exchange::{Board, ClaimStatus, Draft, Record};
+use crate::message::{Code, Huh};
+use crate::pump::{Delivery, Handler, Output};
+
+pub(crate) struct Queue {
+    file: PathBuf,
+    board: OnceCell<Board>,
+    topic: String,
+    io: Io,
+}
+
+impl Handler for Queue {
+    fn handle(&self, delivery: Delivery) -> Handled<'_> {
+        Box::pin(self.ask(delivery))
+    }
+}
+
+impl Queue {
+    pub fn new(file: PathBuf, topic: String, io: Io) -> Self {
+        Self { file, board: OnceCell::new(), topic, io }
+    }
+
+    async fn ask(&self, delivery: Delivery) -> Result<Output, Huh> {
+        let file = self.file.clone();
+        let board = self
+            .board
+            .get_or_try_init(async || {
+                Ok::<_, Huh>(tokio::task::spawn_blocking(move || Board::open(&file)).await??)
+            })
+            .await?;
+        // The id follows from the delivery's, so after a crash the same job is found again.
+        let id = format!("{}.job", delivery.id());
+        let bell = board.bell(&id);
+        let body = String::from_utf8(self.io.input(delivery.payload())?)
+            .map_err(|_| Huh::invalid("a job's body must be text"))?;
+        let producer = Some(delivery.message().to().to_owned());
+        let job = board
+            .publish(Draft {
+                id: Some(id),
+                topic: self.topic.clone(),
+                body,
+                producer,
+                ..Draft::default()
+            })
+            .await?;
+        board.reopen(job.clone()).await?;
+        let mut wanted = Wanted { board, job: Some(&job) };
+        let (status, result) = loop {
+            let ended = board
+                .claims(job.id.clone())
+                .await?
+                .into_iter()
+                .find_map(|claim| Some((claim.status, claim.result_id?)));
+            match ended {
+                Some((status, result)) => break (status, board.find(result).await?),
+                None => bell.wait(Duration::from_millis(250)).await,
+            }
+        };
+        wanted.job = None;
+        let body = result.ok_or_else(|| Huh::failed("the worker's reply is no longer kept"))?.body;
+        match status {
+            _ if status == ClaimStatus::Completed.as_str() => {
+                self.io.output(body.as_bytes(), &delivery.table.limits.text)
+            }
+            _ if status == ClaimStatus::TimedOut.as_str() => Err(Huh::new(Code::Timeout, body)),
+            _ => Err(Huh::failed(body)),
+        }
+    }
+}
+
+/// Takes the job back if the handler times out or is cancelled.
+struct Wanted<'a> {
+    board: &'a Board,
+    job: Option<&'a Record>,
+}
+
+impl Drop for Wanted<'_> {
+    fn drop(&mut self) {
+        self.job.inspect(|job| self.board.withdraw(job));
+    }
+}

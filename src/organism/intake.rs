@@ -1,0 +1,70 @@
+//! Takes what is published on a listener's topic into the running organism.
+//!
+//! It is a worker like any other. A crash between the pump's commit and the end of the claim does no
+//! harm, because the published message's id makes a second sending a duplicate.
+
+use std::time::Duration;
+
+use crate::exchange::{Bell, Board, ClaimStatus, Done, Job, Origin};
+use crate::pump::{Access, Caller, Event, Pump};
+
+const GROUP: &str = "exchange";
+/// Only a pump claims these jobs, and the next pump frees them, so the lease need never run out.
+const LEASE: Duration = Duration::from_secs(365 * 24 * 3600);
+const RECHECK: Duration = Duration::from_millis(250);
+const BATCH: usize = 64;
+
+pub(super) async fn run(board: Board, pump: Pump) {
+    while let Err(error) = take(&board, &pump).await {
+        tracing::error!("published messages cannot be taken: {error}");
+        tokio::time::sleep(Duration::from_secs(5)).await;
+    }
+}
+
+async fn take(board: &Board, pump: &Pump) -> Done<()> {
+    board.release(GROUP).await?;
+    let bell = board.bell(Bell::JOBS);
+    loop {
+        let table = pump.table();
+        let topics = table
+            .listeners()
+            .iter()
+            .filter(|listener| !listener.boots())
+            .map(|listener| listener.name().to_string())
+            .collect();
+        drop(table);
+        let jobs = board
+            .claim(topics, [GROUP.into(), std::process::id().to_string()], LEASE, BATCH)
+            .await?;
+        if jobs.is_empty() {
+            bell.wait(RECHECK).await;
+            continue;
+        }
+        // Replies are read from the exchange, so this client is dropped as soon as it has its receipts.
+        let (client, mut events) =
+            pump.connect(Caller { access: Access::Anonymous, ..Caller::operator(GROUP) }, BATCH);
+        for Job { message, .. } in &jobs {
+            let [success_topic, failure_topic] = message.reply_topics();
+            let origin = Origin {
+                id: message.id.clone(),
+                conversation_id: message.conversation_id.clone(),
+                success_topic,
+                failure_topic,
+            };
+            client.send_published(message.topic.as_str().into(), &message.body, origin).await;
+        }
+        drop(client);
+        let mut unstored = jobs.len();
+        while unstored > 0 {
+            match events.next().await {
+                Some(Event::Stored { .. }) => unstored -= 1,
+                Some(_) => {}
+                // The pump is ending, and the next will claim them again.
+                None => return Ok(()),
+            }
+        }
+        board
+            .complete(jobs.into_iter().map(|job| (job, ClaimStatus::Completed, None)).collect())
+            .await?;
+    }
+}

@@ -1,0 +1,112 @@
+//! A worker: claims jobs on one topic, runs a program on each, and publishes what came of it.
+
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+
+use crate::exchange::{Board, ClaimStatus, Done, Draft, Job};
+use crate::handlers::child::{Program, Ran};
+use crate::pipeline::Limits;
+
+pub(crate) struct Worker {
+    pub topic: String,
+    pub success_topic: String,
+    pub failure_topic: String,
+    pub group: String,
+    pub program: Program,
+    pub timeout: Duration,
+    pub lease: Duration,
+    pub recheck: Duration,
+    pub concurrency: usize,
+    pub once: bool,
+}
+
+impl Worker {
+    /// Works until `stop`, and then finishes the jobs that it has.
+    pub async fn run(&self, board: &Board, stop: impl Future<Output = ()>) -> Done<()> {
+        let (bell, instance) = (board.bell(&self.topic), uuid::Uuid::new_v4().to_string());
+        let (mut working, mut stop) = (FuturesUnordered::new(), std::pin::pin!(stop));
+        let mut is_taking = true;
+        while is_taking || !working.is_empty() {
+            let mut may_be_more = false;
+            if is_taking && working.len() < self.concurrency {
+                let worker = [self.group.clone(), instance.clone()];
+                let claimed = board.claim(vec![self.topic.clone()], worker, self.lease, 1).await?;
+                (may_be_more, is_taking) = (!claimed.is_empty(), !self.once || claimed.is_empty());
+                working.extend(claimed.into_iter().map(|job| self.work(board, job)));
+            }
+            tokio::select! {
+                biased;
+                () = &mut stop, if is_taking => is_taking = false,
+                Some(finished) = working.next() => finished?,
+                () = bell.wait(if may_be_more { Duration::ZERO } else { self.recheck }) => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn work(&self, board: &Board, job: Job) -> Done<()> {
+        let keeping = async {
+            loop {
+                tokio::time::sleep(self.lease / 3).await;
+                if !board.renew(&job, self.lease).await? {
+                    return Done::Ok(());
+                }
+            }
+        };
+        let id = job.message.id.clone();
+        let held = tokio::select! {
+            // Dropping the program's future kills it, since someone else may have the job by now.
+            lost = keeping => lost.map(|()| 0)?,
+            (status, topic, body) = self.execute(&job) => {
+                let follow_up = Draft { topic, body, producer: Some(self.group.clone()), ..Draft::default() };
+                board.complete(vec![(job.clone(), status, Some(follow_up))]).await?
+            }
+        };
+        if held == 0 {
+            tracing::warn!("the lease on {id} was lost, so nothing is published for it");
+        }
+        Ok(())
+    }
+
+    /// How the job ended, and the topic and the body of its follow-up.
+    async fn execute(&self, Job { message, .. }: &Job) -> (ClaimStatus, String, String) {
+        let env = [
+            ("XMLPUMP_MESSAGE_ID", message.id.as_str().into()),
+            ("XMLPUMP_CONVERSATION_ID", message.conversation_id.as_str().into()),
+            (
+                "XMLPUMP_METADATA",
+                if message.metadata.is_null() {
+                    "{}".into()
+                } else {
+                    message.metadata.to_string().into()
+                },
+            ),
+        ];
+        let (limits, name) = (Limits::default(), self.program.name());
+        let failure = match tokio::time::timeout(
+            self.timeout,
+            self.program.run(message.body.clone().into(), &env, &limits),
+        )
+        .await
+        {
+            Err(_) => {
+                let body = format!(
+                    "{name} did not finish within {}",
+                    humantime::format_duration(self.timeout)
+                );
+                return (ClaimStatus::TimedOut, format!("{}.timed_out", self.topic), body);
+            }
+            Ok(Ok(Ran { status: Ok(status), output, .. })) if status.success() => {
+                match String::from_utf8(output) {
+                    Ok(body) => return (ClaimStatus::Completed, self.success_topic.clone(), body),
+                    Err(_) => format!("the output of {name} is not UTF-8 text"),
+                }
+            }
+            Ok(Ok(Ran { status, tail, .. })) => self.program.ending(status, &tail),
+            Ok(Err(huh)) => huh.faults()[0].error.clone(),
+        };
+        (ClaimStatus::Failed, self.failure_topic.clone(), failure)
+    }
+}

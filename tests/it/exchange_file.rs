@@ -1,0 +1,125 @@
+//! The SQLite file itself: its versions, its bounds, and what can go wrong with it.
+
+use std::process::{Command, Stdio};
+
+use crate::network::*;
+use crate::support::*;
+
+const FILE: &str = ".xmlpump/exchange.db";
+const CALCULATOR: &str =
+    "exchange: sqlite\nlisteners: [{name: calculator, capability: calculator.add}]";
+
+fn sums(count: usize) -> String {
+    (0..count).map(|n| add(n, 1) + "\n").collect()
+}
+
+#[test]
+fn a_version_1_file_opens_whole() {
+    let fixture = |name| std::fs::read(repository("tests/data/exchange").join(name)).unwrap();
+    let project = Project::empty()
+        .with(FILE, fixture("v1.db"))
+        .with("organism.yaml", fixture("organism.yaml"))
+        .with("go", "");
+    assert_eq!(project.exchange("read --topic notes")[0]["metadata"]["k"], "v");
+    assert_eq!(project.exchange("notify --once")[0]["body"], "done before");
+    assert_eq!(project.worker("--once", "cat").exit_code(), 0);
+    assert_eq!(project.await_topic("job.done", 2), ["done before", "still waiting"]);
+
+    let service = Service::in_project(project);
+    let mut client = service.client("app-secret");
+    assert_holds(client.ask("<resume thread='running'/>"), &["<late>"]);
+    assert_holds(client.ask(&identified("first", "<recall/>")), &["duplicate=\"true\""]);
+    assert_holds(client.ask(&on("running", "<recall/>")), &["remember me"]);
+    assert_holds(service.admin(&["approvals"]), &["held"]);
+}
+
+#[test]
+fn a_second_pump_is_refused() {
+    let service = Service::start(&format!("{CALCULATOR}\nbus: {{listen: '127.0.0.1:0'}}"));
+    let second = service.project.run(&["send", &add(1, 2)]);
+    assert_eq!(second.code, 2);
+    assert_holds(second.stderr, &["another pump is using it"]);
+    assert_holds(service.client("").ask(&add(1, 2)), &["<result>3</result>"]);
+}
+
+#[test]
+fn a_newer_a_foreign_and_a_damaged_file_are_refused_untouched() {
+    let sound = Project::new(CALCULATOR);
+    assert_eq!(sound.pipe(&["send", "--lines"], sums(200)).code, 0);
+    let sound = std::fs::read(sound.path(FILE)).unwrap();
+    let patched = |at: usize, bytes: &[u8]| {
+        let mut file = sound.clone();
+        file[at..at + bytes.len()].copy_from_slice(bytes);
+        file
+    };
+    // SQLite's header has `user_version` at byte 60 and `application_id` at byte 68.
+    for (file, error) in [
+        (patched(60, &[0, 0, 0, 99]), "version is 99"),
+        (patched(68, b"else"), "some other program's"),
+        (patched(sound.len() / 8192 * 4096, &[0xff; 8192]), "damaged"),
+        (sound[..sound.len() / 2].to_vec(), "damaged"),
+        (b"not a database at all".repeat(50), "damaged"),
+    ] {
+        let project = Project::new(CALCULATOR).with(FILE, &file);
+        let ran = project.run(&["send", &add(1, 2)]);
+        assert_eq!((ran.code, ran.stdout.as_str()), (2, ""));
+        assert_holds(ran.stderr, &["exchange.db", error]);
+        assert!(std::fs::read(project.path(FILE)).unwrap() == file, "{error}");
+    }
+}
+
+#[test]
+fn a_full_disk_stops_intake_and_keeps_every_reply_that_was_given() {
+    let project = Project::new(CALCULATOR);
+    let mut command = Command::new("sh");
+    command.args([
+        "-c",
+        "trap '' XFSZ; ulimit -f 2000; exec \"$0\" send --lines",
+        env!("CARGO_BIN_EXE_xmlpump"),
+    ]);
+    command
+        .current_dir(project.path(""))
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let ran = finish(&mut command, sums(20_000).as_bytes());
+    assert_eq!(ran.code, 2);
+    assert_holds(&ran.stderr, &["the disk may be full"]);
+    assert_holds(&ran.stdout, &["code=\"cancelled\""]);
+    let given = ran.stdout.matches("<result>").count();
+    assert!((1..20_000).contains(&given));
+    assert_eq!(project.exchange("read --topic calculator.reply").len(), given);
+    assert_eq!(project.send(&add(1, 2))[0]["value"], 3);
+    let count = |topic| project.exchange(&format!("read --topic calculator.{topic}")).len();
+    assert_eq!(count("call"), count("reply"));
+}
+
+#[test]
+fn retention_bounds_the_file_and_keeps_unclaimed_jobs() {
+    let project =
+        Project::new(&format!("{CALCULATOR}\ndurability: relaxed\nretention: {{max_bytes: 1MiB}}"));
+    project.exchange("publish job.request wanted");
+    assert_eq!(
+        project.pipe(&["send", "--lines"], sums(5000)).stdout.matches("<result>").count(),
+        5000
+    );
+    assert!(std::fs::metadata(project.path(FILE)).unwrap().len() < 3 << 19);
+    let kept = project.await_topic("calculator.reply", 1);
+    assert!(
+        kept.contains(&"<result>5000</result>".into())
+            && !kept.contains(&"<result>1</result>".into())
+    );
+    assert_eq!(project.await_topic("job.request", 1), ["wanted"]);
+    let big = "x".repeat(1 << 20);
+    let codes = [(); 2].map(|()| project.pipe(&["exchange", "publish", "job.request"], &big).code);
+    assert_eq!(codes, [0, 2]);
+}
+
+#[test]
+fn retention_deletes_by_age_while_the_pump_is_idle() {
+    let service = Service::start(&format!(
+        "{CALCULATOR}\nretention: {{max_age: 200ms}}\nbus: {{listen: '127.0.0.1:0'}}"
+    ));
+    assert_holds(service.client("").ask(&add(1, 2)), &["<result>3</result>"]);
+    eventually("all is deleted", || service.project.exchange("read").is_empty());
+}
