@@ -65,6 +65,14 @@ impl Store {
         self.checked(work(&self.connection))
     }
 
+    /// Moves the log into the file, so that the file alone is whole. SQLite does this by itself only
+    /// for the last connection to close.
+    pub fn close(self) {
+        if self.connection.db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE) == Ok(false) {
+            self.connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)").ok();
+        }
+    }
+
     fn checked<T>(&self, result: rusqlite::Result<T>) -> Done<T> {
         result.map_err(|error| {
             // Closing would otherwise copy the log into a file that may be damaged or out of room.

@@ -47,9 +47,11 @@ impl Sqlite {
                             .write(|transaction| retention::prune(transaction))
                             .unwrap_or(false)
                     }
-                    Err(RecvTimeoutError::Disconnected) => return drop((store, lock)),
+                    Err(RecvTimeoutError::Disconnected) => break,
                 }
             }
+            store.close();
+            drop(lock);
         });
         Ok(Self {
             tasks: Some(tasks),
