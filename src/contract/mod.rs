@@ -3,6 +3,7 @@
 mod describe;
 mod example;
 mod explain;
+mod fast;
 mod from_json;
 mod generate;
 #[cfg(feature = "mcp")]
@@ -36,6 +37,7 @@ use crate::xml::{self, Document, ElementRef};
 pub(crate) struct Schema {
     source: Arc<Source>,
     shape: Shape,
+    fast: Option<fast::Fast>,
 }
 
 impl Schema {
@@ -51,7 +53,7 @@ impl Schema {
         let source = Arc::new(source);
         validator::check_compiles(&source)?;
         let shape = read_xsd::read(&source)?;
-        Ok(Arc::new(Self { source, shape }))
+        Ok(Arc::new(Self { fast: fast::Fast::new(&source, &shape), source, shape }))
     }
 
     pub fn source(&self) -> &Source {
@@ -62,7 +64,17 @@ impl Schema {
     pub fn validate(&self, root: ElementRef<'_>) -> Result<(), Vec<Fault>> {
         let field = self.shape.global(root.namespace(), root.local());
         let counted = || explain::counts_hold(&self.shape, field, root);
-        if validator::accepts(&self.source, root) && counted() {
+        let fast = self
+            .fast
+            .as_ref()
+            .zip(field)
+            .is_some_and(|(fast, field)| fast.accepts(&self.shape, field, root));
+        // So every test and every fuzzing run also compares the two.
+        debug_assert!(!fast || validator::accepts(&self.source, root));
+        if !fast {
+            tracing::debug!("<{}> is left to the full validator", root.local());
+        }
+        if (fast || validator::accepts(&self.source, root)) && counted() {
             return Ok(());
         }
         Err(explain::faults(self, field, root))

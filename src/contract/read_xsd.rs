@@ -423,7 +423,8 @@ fn narrow(mut simple: Simple, restriction: Part<'_>) -> Simple {
     let (mut enumeration, mut patterns) = (Vec::new(), Vec::new());
     for facet in restriction.parts() {
         let Some(value) = facet.get("value") else { continue };
-        let number = value.trim().parse().ok();
+        let number = value.trim().parse::<usize>().ok();
+        let least = |inherited: Option<usize>| inherited.into_iter().chain(number).min();
         let bound = |inclusive| Some(Bound { value: value.trim().to_owned(), inclusive });
         match facet.element.local() {
             "enumeration" => enumeration.push(value.to_owned()),
@@ -432,11 +433,14 @@ fn narrow(mut simple: Simple, restriction: Part<'_>) -> Simple {
             "minExclusive" => simple.min = bound(false),
             "maxInclusive" => simple.max = bound(true),
             "maxExclusive" => simple.max = bound(false),
-            "length" => (simple.min_length, simple.max_length) = (number, number),
-            "minLength" => simple.min_length = number,
-            "maxLength" => simple.max_length = number,
-            "totalDigits" => simple.total_digits = number,
-            "fractionDigits" => simple.fraction_digits = number,
+            "length" => {
+                (simple.min_length, simple.max_length) =
+                    (simple.min_length.max(number), least(simple.max_length))
+            }
+            "minLength" => simple.min_length = simple.min_length.max(number),
+            "maxLength" => simple.max_length = least(simple.max_length),
+            "totalDigits" => simple.total_digits = least(simple.total_digits),
+            "fractionDigits" => simple.fraction_digits = least(simple.fraction_digits),
             _ => {}
         }
     }

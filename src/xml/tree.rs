@@ -219,6 +219,15 @@ impl<'d> ElementRef<'d> {
         })
     }
 
+    /// What is inside, if that is no more than one run of text.
+    pub fn only_text(self) -> Option<&'d str> {
+        match &self.document.nodes[self.index + 1..self.end()] {
+            [] => Some(""),
+            [Node::Text(text)] => Some(text),
+            _ => None,
+        }
+    }
+
     /// All the text inside, at any depth.
     pub fn text(self) -> Cow<'d, str> {
         let mut all = Cow::Borrowed("");
