@@ -4,6 +4,7 @@ mod admin;
 mod args;
 mod documents;
 mod exchange;
+mod input;
 mod logging;
 mod project;
 mod send;

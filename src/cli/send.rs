@@ -1,34 +1,33 @@
 //! `send`: to an organism that is booted for the purpose, or to one that is running.
 
-use std::io::{self, BufReader};
-use std::os::unix::ffi::OsStringExt;
+use std::io;
 
 use futures_util::FutureExt;
-use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
 use super::args::SendArguments;
-use super::signals::{self, Stop};
-use super::{Done, Failure, complain, verdict};
+use super::input::{BATCH_BYTES, Input};
+use super::{Done, Failure, complain, signals, verdict};
 use crate::bus::Remote;
 use crate::handlers::console::write_stdout;
-use crate::handlers::lines::Lines;
-use crate::message::Huh;
+use crate::message::Name;
 use crate::organism::Organism;
 use crate::pipeline::{Limits, Outcome};
 use crate::pump::{Caller, Event, Events};
 
 pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
     organism.cache_schemas();
-    let mut input = Input::open(&arguments, organism.table().limits.text)?;
+    let input = Input::open(&arguments, organism.table().limits.text)?;
     signals::run(|stop| async move {
         let running = organism.start().await?;
-        let (client, events) =
-            running.pump().connect(Caller::operator("cli"), arguments.in_flight as usize);
-        let ((finished, printing), runtime) = (oneshot::channel(), Handle::current());
-        // Writing may block for ever, so it has a thread that the process does not wait for.
-        std::thread::spawn(move || {
-            finished.send(print_replies(events, &arguments, &runtime)).is_ok()
+        let (pump, caller) = (running.pump().clone(), Caller::operator("cli"));
+        let (client, events) = pump.connect(caller.clone(), arguments.in_flight as usize);
+        let mut batches = input.prepared(move |number, message| {
+            let found = match message {
+                Ok(text) => pump.extract(&caller, &text, None),
+                Err(huh) => vec![Outcome::Refused(huh).into()],
+            };
+            (found, number.map(|number| Name::from(number.to_string())))
         });
         let (pump, ending) = (running.pump().clone(), stop.clone());
         tokio::spawn(async move {
@@ -36,17 +35,14 @@ pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
             ending.ask();
         });
         let sending = async move {
-            while let Some(batch) = input.next(&stop).await {
-                for (number, message) in batch {
-                    let label = number.map(|number| number.to_string().into());
-                    match message {
-                        Ok(text) => client.send_labelled(&text, label).await,
-                        Err(huh) => client.send_outcome(Outcome::Refused(huh), label).await,
-                    }
+            while let Some(batch) = batches.next(&stop).await {
+                for (found, label) in batch {
+                    client.submit_all(found, label).await;
                 }
             }
             Ok(())
         };
+        let printing = tokio::spawn(print_replies(events, arguments));
         let ((), passed) =
             tokio::try_join!(sending, async { printing.await.map_err(io::Error::other)? })?;
         running.drain().await?;
@@ -56,8 +52,9 @@ pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
 
 pub(super) fn remote(url: String, arguments: SendArguments) -> Done {
     // The organism has its own limit, which is not known here.
-    let mut input =
-        Input::open(&arguments, Limits { max_message_bytes: 256 << 20, ..Limits::default() })?;
+    let mut batches =
+        Input::open(&arguments, Limits { max_message_bytes: 256 << 20, ..Limits::default() })?
+            .prepared(|number, message| (number, message));
     signals::run(|stop| async move {
         let remote = Remote {
             url: &url,
@@ -68,7 +65,7 @@ pub(super) fn remote(url: String, arguments: SendArguments) -> Done {
             remote.connect(arguments.json, arguments.in_flight).await.map_err(Failure::Usage)?;
         let sending = async {
             let mut passed = true;
-            while let Some(batch) = input.next(&stop).await {
+            while let Some(batch) = batches.next(&stop).await {
                 for (number, message) in batch {
                     passed &= message.is_ok();
                     match message {
@@ -102,71 +99,36 @@ pub(super) fn remote(url: String, arguments: SendArguments) -> Done {
     })
 }
 
-/// A message with its line number, if it is one of several.
-type Numbered = (Option<u64>, Result<String, Huh>);
-
-/// The messages to send. Reading stdin cannot be interrupted, so a thread of its own does it.
-struct Input(mpsc::Receiver<Numbered>);
-
-impl Input {
-    fn open(arguments: &SendArguments, limits: Limits) -> Result<Self, Failure> {
-        let (sender, receiver) = mpsc::channel(BATCH);
-        if arguments.lines {
-            std::thread::spawn(move || {
-                let mut lines =
-                    Lines::new(BufReader::with_capacity(BATCH_BYTES, io::stdin().lock()), limits);
-                lines
-                    .try_for_each(|(number, line)| sender.blocking_send((Some(number), line)))
-                    .is_ok()
-            });
-        } else {
-            let bytes = match arguments.message.clone().filter(|message| message != "-") {
-                Some(message) => message.into_vec(),
-                None => super::read(None, limits.max_message_bytes)?,
-            };
-            sender.try_send((None, limits.decode(&bytes).map(Into::into))).ok();
-        }
-        Ok(Self(receiver))
-    }
-
-    /// The messages that are ready; `None` when the input has ended or a signal has come.
-    async fn next(&mut self, stop: &Stop) -> Option<Vec<Numbered>> {
-        let mut batch = Vec::new();
-        tokio::select! {
-            biased;
-            () = stop.asked() => None,
-            count = self.0.recv_many(&mut batch, BATCH) => (count > 0).then_some(batch),
-        }
-    }
-}
-
 /// Prints until the client is done, and says whether no reply was a huh.
-fn print_replies(
-    mut events: Events,
-    arguments: &SendArguments,
-    runtime: &Handle,
-) -> io::Result<bool> {
-    let (mut out, mut passed) = (String::new(), true);
-    loop {
-        // Replies that are ready together are written together, and none waits for a later one.
-        let ready = events.ready();
-        if ready.is_none() || out.len() > BATCH_BYTES {
-            write_stdout(&out)?;
-            out.clear();
+async fn print_replies(mut events: Events, arguments: SendArguments) -> io::Result<bool> {
+    let ((chunks, mut queue), (finished, written)) =
+        (mpsc::channel::<String>(8), oneshot::channel());
+    // Writing may block for ever, so it has a thread that the process does not wait for.
+    std::thread::spawn(move || {
+        let mut chunks = std::iter::from_fn(|| queue.blocking_recv());
+        finished.send(chunks.try_for_each(|chunk| write_stdout(&chunk))).is_ok()
+    });
+    let formatting = async move {
+        let mut passed = true;
+        while let Some(first) = events.next().await {
+            // Replies that are ready together are written together, and none waits for a later one.
+            let (mut out, mut next) = (String::with_capacity(4096), Some(first));
+            while let Some(event) = next {
+                if let Event::Reply(reply) = event {
+                    passed &= reply.payload().huh().is_none();
+                    match (arguments.json, arguments.lines) {
+                        (true, _) => out.push_str(&reply.to_json().to_string()),
+                        (_, true) => reply.write_line(&mut out),
+                        _ => reply.write_envelope(&mut out),
+                    }
+                    out.push('\n');
+                }
+                next = (out.len() < BATCH_BYTES).then(|| events.ready()).flatten();
+            }
+            // If the thread has ended, it gives the reason.
+            chunks.send(out).await.ok();
         }
-        let Some(event) = ready.or_else(|| runtime.block_on(events.next())) else {
-            return Ok(passed);
-        };
-        let Event::Reply(reply) = event else { continue };
-        passed &= reply.payload().huh().is_none();
-        match (arguments.json, arguments.lines) {
-            (true, _) => out.push_str(&reply.to_json().to_string()),
-            (_, true) => reply.write_line(&mut out),
-            _ => reply.write_envelope(&mut out),
-        }
-        out.push('\n');
-    }
+        Ok(passed)
+    };
+    Ok(tokio::try_join!(formatting, async { written.await.map_err(io::Error::other)? })?.0)
 }
-
-const BATCH: usize = 64;
-const BATCH_BYTES: usize = 64 << 10;

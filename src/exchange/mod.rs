@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use memory::Memory;
 pub(crate) use sqlite::{
-    Bell, Board, Draft, Filter, Job, Record, Retention, Sqlite, Status as ClaimStatus,
+    Bell, Board, Draft, Filter, Job, Record, Retention, Sqlite, Status as ClaimStatus, job_id,
 };
 
 use crate::message::{Message, ThreadId};

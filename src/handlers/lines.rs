@@ -91,6 +91,16 @@ impl<R: BufRead> Lines<R> {
     }
 }
 
+impl<R: io::Read> Lines<io::BufReader<R>> {
+    /// Whether the next line can be had without waiting. It may say no when in doubt.
+    pub fn is_ready(&self) -> bool {
+        let buffer = self.input.buffer();
+        self.newline.len() == 1
+            && matches!(buffer, [b'<', b'A'..=b'z', ..])
+            && memchr::memchr(b'\n', buffer).is_some()
+    }
+}
+
 impl<R: BufRead> Iterator for Lines<R> {
     type Item = (u64, Result<String, Huh>);
 

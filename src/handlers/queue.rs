@@ -7,7 +7,7 @@ use tokio::sync::OnceCell;
 
 use super::Handled;
 use super::io::Io;
-use crate::exchange::{Board, ClaimStatus, Draft, Record};
+use crate::exchange::{Board, ClaimStatus, Draft, Record, job_id};
 use crate::message::{Code, Huh};
 use crate::pump::{Delivery, Handler, Output};
 
@@ -37,8 +37,7 @@ impl Queue {
                 Ok::<_, Huh>(tokio::task::spawn_blocking(move || Board::open(&file)).await??)
             })
             .await?;
-        // The id follows from the delivery's, so after a crash the same job is found again.
-        let id = format!("{}.job", delivery.id());
+        let id = job_id(&delivery.id());
         let bell = board.bell(&id);
         let body = String::from_utf8(self.io.input(delivery.payload())?)
             .map_err(|_| Huh::invalid("a job's body must be text"))?;
@@ -52,7 +51,7 @@ impl Queue {
                 ..Draft::default()
             })
             .await?;
-        board.reopen(job.clone()).await?;
+        board.reopen(Record { topic: self.topic.clone(), ..job.clone() }).await?;
         let mut wanted = Wanted { board, job: Some(&job) };
         let (status, result) = loop {
             let ended = board

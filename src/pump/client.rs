@@ -128,7 +128,11 @@ impl Ticket {
         let message = Message { id: 0, kind: Kind::Huh, role: Role::Received, from, to, payload };
         let outbox = self.outbox.clone();
         outbox
-            .send(Outgoing::Reply(Reply { thread: self.label.clone(), form: self.form, message }))
+            .send(Outgoing::Reply(Reply {
+                thread: self.label.clone(),
+                form: Form { numbered: false, ..self.form },
+                message,
+            }))
             .ok();
         outbox.send(self.settled(true)).ok();
     }
@@ -143,6 +147,20 @@ impl Pump {
             Client { pump: self.clone(), caller, outbox, window },
             Events { receiver, unread: self.0.unread.clone() },
         )
+    }
+
+    /// Checks a text from outside, on this thread. With `only`, no other listener is seen.
+    pub fn extract(&self, caller: &Caller, text: &str, only: Option<Name>) -> Vec<Found> {
+        let table = self.0.table.load();
+        let only = only.map(|name| Visibility::Only([name].into_iter().collect()));
+        let sees = only.as_ref().unwrap_or_else(|| table.sight(&caller.name, caller.access));
+        let extract = AssertUnwindSafe(|| table.sender(sees, Replies::None).extract(text));
+        // Even a fault of our own must not leave a sender with no answer.
+        std::panic::catch_unwind(extract).unwrap_or_else(|_| {
+            let huh =
+                Huh::new(Code::Malformed, "an internal error stopped the reading of this message");
+            vec![Outcome::Refused(huh.with_attempt(text)).into()]
+        })
     }
 
     /// Sends one message, and gives all its replies when its thread is done.
@@ -222,39 +240,17 @@ impl Client {
         self.submit(submission, Vec::new()).await;
     }
 
-    /// With `only`, no other listener is seen.
     async fn extract(&self, text: &str, only: Option<Name>) -> Vec<Found> {
-        let (table, name, access) =
-            (self.pump.table(), self.caller.name.clone(), self.caller.access);
-        let extract = move |text: &str| {
-            let only = only.map(|name| Visibility::Only([name].into_iter().collect()));
-            let sender = table
-                .sender(only.as_ref().unwrap_or_else(|| table.sight(&name, access)), Replies::None);
-            // Even a fault of our own must not leave a sender with no answer.
-            std::panic::catch_unwind(AssertUnwindSafe(|| sender.extract(text))).unwrap_or_else(
-                |_| {
-                    let huh = Huh::new(
-                        Code::Malformed,
-                        "an internal error stopped the reading of this message",
-                    );
-                    vec![Found {
-                        start: 0,
-                        header: None,
-                        outcome: Outcome::Refused(huh.with_attempt(text)),
-                    }]
-                },
-            )
-        };
         if text.len() < LARGE {
-            return extract(text);
+            return self.pump.extract(&self.caller, text, only);
         }
-        let text = text.to_owned();
-        sized(text.len(), move || extract(&text)).await
+        let (pump, caller, text) = (self.pump.clone(), self.caller.clone(), text.to_owned());
+        sized(text.len(), move || pump.extract(&caller, &text, only)).await
     }
 
     /// Sends what has been checked, or refused, already.
     pub(crate) async fn send_outcome(&self, outcome: Outcome, label: Option<Name>) {
-        self.submit_all(vec![Found { start: 0, header: None, outcome }], label).await;
+        self.submit_all(vec![outcome.into()], label).await;
     }
 
     /// Cancels a conversation, and sees to it that this client is told when it is done.
@@ -276,7 +272,7 @@ impl Client {
     }
 
     /// Payloads in a row that have the same label and id go in as one message.
-    async fn submit_all(&self, found: Vec<Found>, mut bare_label: Option<Name>) {
+    pub(crate) async fn submit_all(&self, found: Vec<Found>, mut bare_label: Option<Name>) {
         fn address(header: &Option<Arc<Header>>) -> (Option<&str>, Option<&str>) {
             let Some(header) = header else { return (None, None) };
             (header.thread.as_deref().filter(|label| !label.is_empty()), header.id.as_deref())

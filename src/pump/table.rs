@@ -27,6 +27,8 @@ pub(crate) struct Listener {
     /// Whether it owes an answer to every call. It is then also woken when its own calls end with
     /// no reply, and no output means that it is waiting.
     pub owes_answer: bool,
+    /// Whether its work is done elsewhere, so that it is never to blame for a crash.
+    pub only_waits: bool,
     /// Whether each call is held until it is approved.
     pub needs_approval: bool,
     /// What it has spent, if it spends tokens. It is then given its conversation's account.

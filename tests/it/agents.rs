@@ -370,3 +370,12 @@ agents:
         ],
     );
 }
+
+#[test]
+fn a_good_call_beside_a_bad_one_does_not_renew_its_retries() {
+    let (replies, seen) = ask("", &[say("<add><a>1</a><b>2</b></add><add><a>x</a></add>")]);
+    assert_eq!(
+        json!([replies.len(), replies[0]["code"], seen.len()]),
+        json!([1, "invalid-payload", 4])
+    );
+}

@@ -185,3 +185,24 @@ fn work_for_a_listener_that_has_gone_from_the_file_is_answered_with_a_huh() {
         &["code=\"no-route\""],
     );
 }
+
+#[test]
+fn resending_a_dead_reply_asks_its_listener_again() {
+    let script = "case $XMLPUMP_KIND in call) echo '<add><a>1</a><b>2</b></add>';; *) test -e defused || kill -9 $PPID; cat;; esac";
+    let project = Project::new(
+        "listeners:
+  - {name: calculator, capability: calculator.add}
+  - {name: asker, exec: [sh, asker.sh], tools: [calculator], on_reply: handle}
+limits: {max_attempts: 1}",
+    )
+    .with("asker.sh", script);
+    project.exchange("publish asker <asker/>");
+    project.spawn(&["run"]).child.wait().unwrap();
+    project.write("defused", "");
+    let _pump = project.spawn(&["run"]);
+    project.await_topic("asker.failed", 1);
+    let dead = project.exchange("dead-letters").remove(0);
+    assert_eq!(dead["topic"], "calculator.reply");
+    project.exchange(&format!("resend {}", dead["id"].as_str().unwrap()));
+    assert_eq!(project.await_topic("asker.done", 1), ["<result>3</result>"]);
+}

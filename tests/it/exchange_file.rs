@@ -64,6 +64,7 @@ fn a_newer_a_foreign_and_a_damaged_file_are_refused_untouched() {
         let ran = project.run(&["send", &add(1, 2)]);
         assert_eq!((ran.code, ran.stdout.as_str()), (2, ""));
         assert_holds(ran.stderr, &["exchange.db", error]);
+        assert_eq!(project.run(&["exchange", "publish", "t", "x"]).code, 2);
         assert!(std::fs::read(project.path(FILE)).unwrap() == file, "{error}");
     }
 }
@@ -122,4 +123,33 @@ fn retention_deletes_by_age_while_the_pump_is_idle() {
     ));
     assert_holds(service.client("").ask(&add(1, 2)), &["<result>3</result>"]);
     eventually("all is deleted", || service.project.exchange("read").is_empty());
+}
+
+#[test]
+fn retention_takes_no_more_than_it_must_and_keeps_an_open_receipt() {
+    let service = Service::start(
+        "retention: {max_bytes: 1MiB}
+listeners:
+  - {name: big, io: text, exec: [sh, -c, 'yes | head -c 200000']}
+  - {name: timer, capability: timer.sleep}
+bus: {listen: '127.0.0.1:0'}",
+    );
+    let (mut client, slow) = (service.client(""), identified("m", "<sleep><ms>50000</ms></sleep>"));
+    client.send(&slow);
+    client.next();
+    for _ in 0..12 {
+        let ran = service.project.run(&[
+            "exchange",
+            "request",
+            "big",
+            "--body",
+            "<big/>",
+            "--timeout-seconds",
+            "30",
+        ]);
+        assert_eq!((ran.code, ran.stdout.len()), (0, 200_017));
+    }
+    assert!(service.project.exchange("read --topic timer.call").is_empty());
+    client.send(&slow);
+    assert_holds(client.next(), &["duplicate=\"true\""]);
 }

@@ -132,6 +132,11 @@ fn a_job_that_kills_its_workers_becomes_a_dead_letter() {
     assert_eq!(project.exchange("dead-letters")[0]["id"], job["id"]);
     project.exchange(&format!("resend {}", job["id"].as_str().unwrap()));
     assert_eq!(project.await_topic("job.done", 1), ["x"]);
+    let check = format!(
+        "check --conversation-id {} --success-topic job.done --failure-topic job.failed",
+        job["id"].as_str().unwrap()
+    );
+    assert_eq!(project.exchange(&check)[0]["state"], "success");
 }
 
 #[test]
@@ -158,4 +163,32 @@ fn a_queue_that_no_worker_could_serve_is_a_fault() {
     ] {
         assert_holds(Project::new(yaml).run(&["check"]).stderr, &[fault]);
     }
+}
+
+#[test]
+fn a_queued_job_waits_through_any_number_of_crashes_and_goes_with_its_listener() {
+    let rest = "limits: {max_attempts: 1}\nbus: {listen: '127.0.0.1:0'}";
+    let service =
+        Service::start(&format!("listeners: [{{name: q, queue: job.request, io: text}}]\n{rest}"));
+    service.project.exchange("publish q <q>unwanted</q>");
+    service.project.await_topic("job.request", 1);
+    let service = service.crash().crash();
+    assert!(service.project.exchange("dead-letters").is_empty());
+    service
+        .project
+        .write("organism.yaml", format!("listeners: [{{name: other, exec: [cat]}}]\n{rest}"));
+    let service = service.crash();
+    assert_holds(service.project.await_topic("q.failed", 1).concat(), &["no-route"]);
+    service.project.exchange("publish job.request wanted");
+    assert_eq!(service.project.worker("--once", "cat").exit_code(), 0);
+    assert_eq!(service.project.await_topic("job.done", 1), ["wanted"]);
+}
+
+#[test]
+fn a_worker_can_claim_the_organisms_reply() {
+    let project = Project::new("listeners: [{name: calculator, capability: calculator.add}]");
+    let _running = [project.spawn(&["run"]), project.worker("", "tr 3 x")];
+    project
+        .exchange(&format!("request calculator --success-topic job.request --body {}", add(1, 2)));
+    assert_eq!(project.await_topic("job.done", 1), ["<result>x</result>"]);
 }

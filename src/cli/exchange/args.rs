@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::NonEmptyStringValueParser as NotEmpty;
 use clap::{Args, Subcommand};
 
 #[derive(Args)]
@@ -35,10 +36,10 @@ pub(in crate::cli) enum Verb {
         #[arg(allow_hyphen_values = true)]
         body: Option<String>,
         /// The message that it follows from, whose conversation it joins
-        #[arg(long, value_name = "ID")]
+        #[arg(long, value_name = "ID", value_parser = NotEmpty::new())]
         parent_id: Option<String>,
         /// The conversation to join [default: its parent's, else a new one]
-        #[arg(long, value_name = "ID")]
+        #[arg(long, value_name = "ID", value_parser = NotEmpty::new())]
         conversation_id: Option<String>,
         #[command(flatten)]
         about: About,
@@ -49,7 +50,7 @@ pub(in crate::cli) enum Verb {
         #[arg(long)]
         topic: Option<String>,
         /// Only those of this conversation
-        #[arg(long, visible_alias = "conversation-id", value_name = "ID")]
+        #[arg(long, visible_alias = "conversation-id", value_name = "ID", value_parser = NotEmpty::new())]
         conversation: Option<String>,
         /// Go on printing them as they come
         #[arg(long)]
@@ -59,10 +60,10 @@ pub(in crate::cli) enum Verb {
     Request {
         topic: String,
         /// Where a successful reply comes [default: TOPIC.done, less any .request]
-        #[arg(long, value_name = "TOPIC")]
+        #[arg(long, value_name = "TOPIC", value_parser = NotEmpty::new())]
         success_topic: Option<String>,
         /// Where a failure comes [default: TOPIC.failed, less any .request]
-        #[arg(long, value_name = "TOPIC")]
+        #[arg(long, value_name = "TOPIC", value_parser = NotEmpty::new())]
         failure_topic: Option<String>,
         /// Any text [default: stdin]
         #[arg(long, allow_hyphen_values = true)]
@@ -75,21 +76,21 @@ pub(in crate::cli) enum Verb {
     },
     /// Say whether a conversation has its reply yet
     Check {
-        #[arg(long, visible_alias = "conversation", value_name = "ID")]
+        #[arg(long, visible_alias = "conversation", value_name = "ID", value_parser = NotEmpty::new())]
         conversation_id: String,
-        #[arg(long, value_name = "TOPIC")]
+        #[arg(long, value_name = "TOPIC", value_parser = NotEmpty::new())]
         success_topic: String,
-        #[arg(long, value_name = "TOPIC")]
+        #[arg(long, value_name = "TOPIC", value_parser = NotEmpty::new())]
         failure_topic: String,
     },
     /// Print messages with their claims, as a tree
     #[command(group = clap::ArgGroup::new("subject").required(true))]
     Inspect {
         /// One message, and all that followed from it
-        #[arg(long, value_name = "ID", group = "subject")]
+        #[arg(long, value_name = "ID", value_parser = NotEmpty::new(), group = "subject")]
         message: Option<String>,
         /// A whole conversation
-        #[arg(long, visible_alias = "conversation-id", value_name = "ID", group = "subject")]
+        #[arg(long, visible_alias = "conversation-id", value_name = "ID", value_parser = NotEmpty::new(), group = "subject")]
         conversation: Option<String>,
     },
     /// Print one notice for each *.request conversation that ends
@@ -124,10 +125,10 @@ pub(in crate::cli) struct RunArguments {
     #[arg(long)]
     pub topic: String,
     /// Where the command's stdout goes if it exits with 0
-    #[arg(long, value_name = "TOPIC")]
+    #[arg(long, value_name = "TOPIC", value_parser = NotEmpty::new())]
     pub success_topic: String,
     /// Where its exit status and the end of its stderr go if not
-    #[arg(long, value_name = "TOPIC")]
+    #[arg(long, value_name = "TOPIC", value_parser = NotEmpty::new())]
     pub failure_topic: String,
     /// After this long the command is killed, and TOPIC.timed_out is told
     #[arg(long, value_name = "N", value_parser = seconds, default_value = "60")]

@@ -32,7 +32,16 @@ pub(super) fn run(arguments: ExchangeArguments, config: Option<&Path>) -> Done {
             config.parent().unwrap_or(Path::new("")).to_owned(),
         ))
     };
-    let board = Board::open(&arguments.database.clone().or_else(configured).unwrap_or_else(usual))?;
+    let file = arguments.database.clone().or_else(configured).unwrap_or_else(usual);
+    if !file.exists()
+        && !matches!(arguments.verb, Verb::Publish { .. } | Verb::Request { .. } | Verb::Run(_))
+    {
+        complain(&format!(
+            "warning: there was no exchange at {}, so this one is new",
+            file.display()
+        ));
+    }
+    let board = Board::open(&file)?;
     let session = Session { board, json: arguments.json, recheck: arguments.recheck() };
     match arguments.verb {
         Verb::Run(arguments) => {
@@ -88,7 +97,9 @@ impl Session {
             }
             Verb::Resend { id } => match self.board.resend(id.clone()).await? {
                 Some(copy) => self.published(&copy),
-                None => Err(Failure::Usage(format!("{id} is not a dead letter"))),
+                None => Err(Failure::Usage(format!(
+                    "{id} is not a dead letter, or the call that led to it is no longer kept"
+                ))),
             },
             Verb::Run(_) => unreachable!("a worker has a runtime of its own"),
         }
@@ -144,8 +155,12 @@ impl Session {
 
     async fn check(&self, conversation: String, topics: [String; 2]) -> Done {
         let mut filter = Filter { conversation: Some(conversation.clone()), ..Filter::default() };
-        let ending = self.ending(&mut filter, &topics).await?;
-        if ending.is_none() && filter.after == 0 {
+        // The last word counts, since a dead letter may have been sent again.
+        let mut ending = None;
+        while let Some(later) = self.ending(&mut filter, &topics).await? {
+            ending = Some(later);
+        }
+        if filter.after == 0 {
             complain(&format!("warning: there is no message in the conversation {conversation}"));
         }
         print(&match &ending {
@@ -172,6 +187,7 @@ impl Session {
             if let Some((state, reply)) =
                 page.iter().find_map(|record| Some((state(record, topics)?, record)))
             {
+                filter.after = reply.seq;
                 return Ok(Some((state, reply.clone())));
             }
         }
@@ -278,6 +294,10 @@ fn draft(
     }
     if metadata.get("pump").is_some() || metadata.get("reply").is_some() {
         return Err(usage("the metadata keys pump and reply are the exchange's own".into()));
+    }
+    // A worker gets it in an environment variable.
+    if metadata.to_string().len() > 64 << 10 {
+        return Err(usage("metadata may have at most 64 KiB".into()));
     }
     let body = body.map_or_else(from_stdin, Ok)?;
     Ok(Draft { topic, body, producer, metadata, ..Draft::default() })

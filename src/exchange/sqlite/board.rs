@@ -88,7 +88,7 @@ impl Board {
                 }
                 let conversation_id =
                     draft.conversation_id.or(parent.flatten().map(|parent| parent.conversation_id));
-                insert(transaction, Draft { conversation_id, ..draft }).map(Ok)
+                insert(transaction, Draft { conversation_id, ..draft }, false).map(Ok)
             })?;
             let record = published.map_err(|why| failure(&store.path, why))?;
             announce(&store.path, &record);
@@ -157,7 +157,11 @@ impl Record {
 }
 
 /// Stores a message as a job, which anyone may then claim.
-pub(super) fn insert(connection: &Connection, draft: Draft) -> rusqlite::Result<Record> {
+pub(super) fn insert(
+    connection: &Connection,
+    draft: Draft,
+    is_reply: bool,
+) -> rusqlite::Result<Record> {
     if let Some(existing) =
         draft.id.as_deref().map(|id| find(connection, id)).transpose()?.flatten()
     {
@@ -178,14 +182,31 @@ pub(super) fn insert(connection: &Connection, draft: Draft) -> rusqlite::Result<
         metadata,
     };
     record.seq = append(connection, &record, &record.body)?;
-    connection
-        .prepare_cached("INSERT INTO jobs (seq, topic) VALUES (?, ?)")?
-        .execute((record.seq, &record.topic))?;
-    if record.topic.ends_with(".request") {
-        connection.prepare_cached("INSERT INTO tracked VALUES (?)")?.execute([record.seq])?;
-    }
+    offer(connection, record.seq, &record.topic, is_reply)?;
     retention::prune_now_and_then(connection, record.seq)?;
     Ok(record)
+}
+
+/// Makes a stored message a job. A reply on a `*.request` topic is a request like any other.
+pub(super) fn offer(
+    connection: &Connection,
+    seq: i64,
+    topic: &str,
+    is_reply: bool,
+) -> rusqlite::Result<()> {
+    let is_request = topic.ends_with(".request");
+    connection
+        .prepare_cached("INSERT INTO jobs (seq, topic, is_follow_up) VALUES (?, ?, ?)")?
+        .execute((seq, topic, is_reply && !is_request))?;
+    if is_request {
+        connection.prepare_cached("INSERT INTO tracked VALUES (?)")?.execute([seq])?;
+    }
+    Ok(())
+}
+
+/// The id of the job that a `queue` listener makes of a delivery, by which it is found after a crash.
+pub(crate) fn job_id(delivery: &str) -> String {
+    format!("{delivery}.job")
 }
 
 /// Adds `record` to the log with this body, and gives its `seq`.

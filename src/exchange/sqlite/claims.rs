@@ -132,9 +132,10 @@ impl Board {
         .await
     }
 
-    /// Makes a message a job again, unless it is one or a worker has finished it.
+    /// Makes a message a job on this topic, unless a worker has finished it.
     pub async fn reopen(&self, message: Record) -> Done<()> {
-        const REOPEN: &str = "INSERT OR IGNORE INTO jobs (seq, topic) SELECT ?1, ?2 WHERE NOT EXISTS (SELECT 1 FROM claims WHERE message_id = ?3 AND result_id IS NOT NULL)";
+        const REOPEN: &str = "INSERT INTO jobs (seq, topic) SELECT ?1, ?2 WHERE NOT EXISTS (SELECT 1 FROM claims WHERE message_id = ?3 AND result_id IS NOT NULL) \
+            ON CONFLICT DO UPDATE SET topic = ?2 WHERE topic != ?2";
         self.with(move |store| {
             if store.write(|transaction| {
                 transaction.execute(REOPEN, (message.seq, &message.topic, &message.id))
@@ -149,12 +150,12 @@ impl Board {
 
     /// Takes back a job that is no longer wanted. Its worker, if it has one, loses the lease.
     pub fn withdraw(&self, message: &Record) {
-        let (store, seq, id) = (self.store().clone(), message.seq, message.id.clone());
+        let (store, id) = (self.store().clone(), message.id.clone());
         tokio::task::spawn_blocking(move || {
-            store.lock().unwrap_or_else(PoisonError::into_inner).write(|transaction| {
-                transaction.execute("UPDATE claims SET status = 'expired' WHERE message_id = ? AND status = 'active'", [id])?;
-                transaction.execute("DELETE FROM jobs WHERE seq = ?", [seq])
-            })
+            store
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+                .write(|transaction| withdraw(transaction, &id))
         });
     }
 
@@ -177,38 +178,15 @@ impl Board {
         self.with(move |store| store.read(list)).await
     }
 
-    /// Publishes a dead letter again, once. A call that the pump gave up on goes to its listener.
+    /// Publishes a dead letter again, once. `None` if it is not one, or cannot be.
     pub async fn resend(&self, id: String) -> Done<Option<Record>> {
         self.with(move |store| {
             let copy = store.write(|transaction| {
-                let revived = transaction.execute(
-                    "UPDATE claims SET status = 'resent' WHERE message_id = ? AND status = 'dead'",
-                    [&id],
-                )?;
-                let Some(dead) = board::find(transaction, &id)?.filter(|_| revived > 0) else {
-                    return Ok(None);
-                };
-                let called = dead.metadata["pump"]["to"]
-                    .as_str()
-                    .filter(|_| dead.metadata["pump"]["kind"] == "call");
-                let (topic, metadata) = called
-                    .map_or((dead.topic.clone(), dead.metadata.clone()), |to| {
-                        (to.to_owned(), serde_json::Value::Null)
-                    });
-                let Record { id, body, conversation_id, producer, .. } = dead;
-                board::insert(
-                    transaction,
-                    Draft {
-                        id: None,
-                        topic,
-                        body,
-                        parent_id: Some(id),
-                        conversation_id: Some(conversation_id),
-                        producer,
-                        metadata,
-                    },
-                )
-                .map(Some)
+                let Some(draft) = second_try(transaction, &id)? else { return Ok(None) };
+                let revive =
+                    "UPDATE claims SET status = 'resent' WHERE message_id = ? AND status = 'dead'";
+                let is_dead = transaction.execute(revive, [&id])? > 0;
+                is_dead.then(|| board::insert(transaction, draft, false)).transpose()
             })?;
             copy.iter().for_each(|copy| board::announce(&store.path, copy));
             Ok(copy)
@@ -231,6 +209,47 @@ impl Board {
         })
         .await
     }
+}
+
+pub(super) fn withdraw(connection: &Connection, id: &str) -> rusqlite::Result<()> {
+    [
+        "UPDATE claims SET status = 'expired' WHERE message_id = ? AND status = 'active'",
+        "DELETE FROM jobs WHERE seq = (SELECT seq FROM messages WHERE id = ?)",
+    ]
+    .into_iter()
+    .try_for_each(|statement| connection.prepare_cached(statement)?.execute([id]).map(drop))
+}
+
+/// What to publish in order to try a message again. The thread that one of the pump's replies was
+/// for has ended, so the call that began it goes to its listener again.
+fn second_try(connection: &Connection, id: &str) -> rusqlite::Result<Option<Draft>> {
+    let Some(mut dead) = board::find(connection, id)? else { return Ok(None) };
+    let pump = dead.metadata["pump"].clone();
+    if pump.is_object() && pump["answers"].is_null() {
+        let query = format!(
+            "SELECT {COLUMNS} FROM messages m WHERE conversation_id = ? AND seq <= ? AND metadata_json ->> '$.pump.kind' = 'call' \
+             AND metadata_json ->> '$.pump.thread' = ? AND metadata_json ->> '$.pump.to' = ? ORDER BY seq DESC LIMIT 1"
+        );
+        let keys = (&dead.conversation_id, dead.seq, pump["thread"].as_str(), pump["to"].as_str());
+        let Some(call) = connection.query_row(&query, keys, board::record).optional()? else {
+            return Ok(None);
+        };
+        dead = Record {
+            topic: pump["to"].as_str().unwrap_or_default().into(),
+            metadata: Default::default(),
+            ..call
+        };
+    }
+    let Record { topic, body, conversation_id, producer, metadata, .. } = dead;
+    Ok(Some(Draft {
+        id: None,
+        topic,
+        body,
+        parent_id: Some(id.into()),
+        conversation_id: Some(conversation_id),
+        producer,
+        metadata,
+    }))
 }
 
 fn free(
@@ -266,13 +285,10 @@ fn end(
     let Some(draft) = follow_up else { return Ok(Some(None)) };
     let (parent_id, conversation_id) =
         (Some(job.message.id.clone()), Some(job.message.conversation_id.clone()));
-    let result = board::insert(connection, Draft { parent_id, conversation_id, ..draft })?;
+    let result = board::insert(connection, Draft { parent_id, conversation_id, ..draft }, true)?;
     connection
         .prepare_cached("UPDATE claims SET result_id = ? WHERE id = ?")?
         .execute((&result.id, job.claim))?;
-    connection
-        .prepare_cached("UPDATE jobs SET is_follow_up = 1 WHERE seq = ?")?
-        .execute([result.seq])?;
     Ok(Some(Some(result)))
 }
 

@@ -38,7 +38,11 @@ impl Store {
         let path = real_path(path).map_err(|error| failure(path, error))?;
         let turnstile = side_file(&path, "write.lock").map_err(|error| failure(&path, error))?;
         turnstile.lock().map_err(|error| failure(&path, error))?;
-        let version = inspect(&path, opener)?;
+        // Checking all of it is too slow for every script, so they do it only once someone has failed.
+        let doubt = side_folder(&path).join("doubted");
+        let version = inspect(&path, opener != Opener::Script || doubt.exists())
+            .inspect_err(|_| drop(File::create(&doubt)))?;
+        std::fs::remove_file(doubt).ok();
         let connection = connect(&path, opener, version).map_err(|error| explain(&path, &error))?;
         turnstile.unlock().map_err(|error| failure(&path, error))?;
         Ok(Self { connection, path, turnstile })
@@ -152,7 +156,7 @@ fn side_file(path: &Path, name: &str) -> std::io::Result<File> {
 }
 
 /// The file's format version, found without writing to it.
-fn inspect(path: &Path, opener: Opener) -> Done<usize> {
+fn inspect(path: &Path, thoroughly: bool) -> Done<usize> {
     let look = || {
         let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         connection.busy_timeout(PATIENCE)?;
@@ -164,7 +168,7 @@ fn inspect(path: &Path, opener: Opener) -> Done<usize> {
         );
         let check =
             || connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0));
-        Ok((facts, if opener == Opener::Script { "ok".to_owned() } else { check()? }))
+        Ok((facts, if thoroughly { check()? } else { "ok".to_owned() }))
     };
     match look().map_err(|error| explain(path, &error))? {
         ((0, 0, 0), _) => Ok(0),

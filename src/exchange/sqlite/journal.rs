@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 
 use super::board::{self, COLUMNS, Record};
 use super::file::{self, Opener, Store, set, setting};
-use super::{Retention, bell, millis, now, retention};
+use super::{Retention, bell, claims, millis, now, retention};
 use crate::exchange::{
     Done, Ending, Exchange, ExchangeError, Identity, Inheritance, Posted, Receipt, Steps, Which,
 };
@@ -177,9 +177,15 @@ fn write(
     steps: &Steps,
 ) -> rusqlite::Result<Vec<String>> {
     let (mut subjects, mut seq, now) = (Vec::new(), 0, now());
+    // The pump's own limits bound what it has open, so it carries on even if no room can be made.
+    retention::has_room(connection)?;
     for posted in &steps.posted {
         let record = record(posted, identity);
         seq = board::append(connection, &record, posted.message.payload.xml())?;
+        if posted.answers.is_some() && posted.origin.is_some() {
+            board::offer(connection, seq, &record.topic, true)?;
+            subjects.push(bell::Bell::JOBS.into());
+        }
         retention::prune_now_and_then(connection, seq)?;
         subjects.extend([record.topic, record.conversation_id]);
     }
@@ -191,7 +197,12 @@ fn write(
             Ending::Answered => "failed",
             Ending::DeadLetter => "dead",
         };
-        claim.execute((now, status, identity.message_id(*serial)))?;
+        let id = identity.message_id(*serial);
+        claim.execute((now, status, &id))?;
+        // Its handler may not have run since a crash, and so could not take its job back itself.
+        if *ending != Ending::Delivered {
+            claims::withdraw(connection, &board::job_id(&id))?;
+        }
     }
     for Receipt { key, conversation, turn } in &steps.receipts {
         let mut insert =
@@ -207,8 +218,6 @@ fn write(
         };
     }
     set(connection, "serial", steps.serial.cast_signed())?;
-    // The pump's own limits bound what it has open, so it carries on even if no room can be made.
-    retention::has_room(connection)?;
     Ok(subjects)
 }
 

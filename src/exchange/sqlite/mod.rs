@@ -8,7 +8,7 @@ mod journal;
 mod retention;
 
 pub(crate) use bell::Bell;
-pub(crate) use board::{Board, Draft, Filter, Record};
+pub(crate) use board::{Board, Draft, Filter, Record, job_id};
 pub(crate) use claims::{Job, Status};
 pub(crate) use journal::Sqlite;
 pub(crate) use retention::Retention;

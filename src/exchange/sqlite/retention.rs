@@ -57,19 +57,30 @@ fn is_over(connection: &Connection) -> rusqlite::Result<bool> {
     Ok(used > setting(connection, "max_bytes")?.unwrap_or(Retention::default().max_bytes as i64))
 }
 
-/// A job that someone published stays until it is done. A follow-up is a job too, but most are
+/// A job that someone published stays until it is done. A reply is a job too, but most are
 /// never claimed, so one stays only while it is. The pump keeps its own copy of what is open.
 fn delete_oldest(connection: &Connection, before: i64) -> rusqlite::Result<usize> {
-    const OLDEST: &str = "SELECT m.seq, m.id, m.created_at FROM messages m LEFT JOIN jobs j USING (seq) \
+    const OLDEST: &str = "SELECT m.seq, m.id, m.created_at, octet_length(m.body) FROM messages m LEFT JOIN jobs j USING (seq) \
         WHERE j.seq IS NULL OR (j.is_follow_up AND j.free_at <= ?1) ORDER BY m.seq LIMIT ?2";
     let mut statement = connection.prepare_cached(OLDEST)?;
     let rows = statement.query_map((now(), BATCH), |row| {
-        Ok((row.get::<_, i64>(0)?, row.get::<_, String>(1)?, row.get::<_, i64>(2)?))
+        Ok((
+            row.get::<_, i64>(0)?,
+            row.get::<_, String>(1)?,
+            row.get::<_, i64>(2)?,
+            row.get::<_, i64>(3)?,
+        ))
     })?;
+    let mut bytes = 0;
     let doomed = rows
-        .take_while(|row| row.as_ref().is_ok_and(|(.., at)| *at < before) || row.is_err())
+        .take_while(|row| {
+            row.as_ref().map_or(true, |(.., at, size)| {
+                bytes += size;
+                *at < before && bytes - size < BATCH_BYTES
+            })
+        })
         .collect::<Result<Vec<_>, _>>()?;
-    for (seq, id, _) in &doomed {
+    for (seq, id, ..) in &doomed {
         connection.prepare_cached("DELETE FROM claims WHERE message_id = ?")?.execute([id])?;
         for statement in [
             "DELETE FROM messages WHERE seq = ?",
@@ -80,9 +91,14 @@ fn delete_oldest(connection: &Connection, before: i64) -> rusqlite::Result<usize
         }
     }
     if let Some((seq, ..)) = doomed.last() {
+        // The receipt of a turn that is still open is kept as long as the next message will be.
+        const KEEP: &str = "UPDATE receipts SET seq = (SELECT seq + 1 FROM sqlite_sequence WHERE name = 'messages') \
+            WHERE seq <= ? AND EXISTS (SELECT 1 FROM state WHERE key = 'u' || turn)";
+        connection.prepare_cached(KEEP)?.execute([seq])?;
         connection.prepare_cached("DELETE FROM receipts WHERE seq <= ?")?.execute([seq])?;
     }
     Ok(doomed.len())
 }
 
 const BATCH: i64 = 64;
+const BATCH_BYTES: i64 = 64 << 10;

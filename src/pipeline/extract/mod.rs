@@ -31,6 +31,12 @@ pub(crate) enum Outcome {
     Refused(Huh),
 }
 
+impl From<Outcome> for Found {
+    fn from(outcome: Outcome) -> Self {
+        Self { start: 0, header: None, outcome }
+    }
+}
+
 impl Outcome {
     pub fn into_payload(self) -> Payload {
         match self {

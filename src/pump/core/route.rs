@@ -49,8 +49,18 @@ impl Core {
         let Some(thread) = self.threads.get(&id) else { return };
         let (from, parent, retries) =
             (thread.listener.clone(), thread.parent, thread.caller_retries);
+        // The huh that passes up is an agent's answer, so no reply may wake it afterwards.
+        let gives_up = outcomes.iter().any(|outcome| matches!(outcome, Outcome::Refused(_)))
+            && self
+                .table
+                .get(&from)
+                .is_some_and(|l| l.owes_answer && cause.retries >= l.max_retries);
         for outcome in outcomes {
             match outcome {
+                Outcome::Call { to, payload } if gives_up => {
+                    let message = self.message(Kind::Call, from.clone(), to, payload);
+                    self.dead_letter(&message, cause, None, "its sender has run out of retries");
+                }
                 Outcome::Call { to, payload } => {
                     let message = self.message(Kind::Call, from.clone(), to, payload);
                     self.remember(id, &message, Role::Sent);

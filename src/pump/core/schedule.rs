@@ -206,7 +206,7 @@ impl Core {
         }
         station.running += 1;
         for work in &mut work {
-            (work.room, work.attempts) = (None, work.attempts + 1);
+            (work.room, work.attempts) = (None, work.attempts + u32::from(!listener.only_waits));
             self.save_work(id, work);
         }
         let deadline = self.now + listener.timeout;
