@@ -1,0 +1,158 @@
+//! What is measured through the binary. Rates are a second, and times in seconds.
+
+use std::io::{BufRead, BufReader, Write};
+use std::time::Instant;
+
+use tokio_tungstenite::tungstenite;
+
+use crate::project::{Live, Project, checked, sum};
+use crate::{median, sorted};
+
+const CALCULATOR: &str = "listeners:\n  - {name: calculator, capability: calculator.add}";
+const BUS: &str = "bus: {listen: '127.0.0.1:0'}";
+
+fn add(_: usize) -> String {
+    "add".into()
+}
+
+pub fn lines(exchange: &str, count: usize) -> f64 {
+    median(3, || {
+        count as f64
+            / Project::new(&format!("{CALCULATOR}\nexchange: {exchange}")).sums("", count, add)
+    })
+}
+
+pub fn websocket(count: usize) -> f64 {
+    let project = Project::new(&format!("{CALCULATOR}\nexchange: memory\n{BUS}"));
+    let (_server, url) = project.serve();
+    median(3, || count as f64 / project.sums(&format!("--url {url}"), count, add))
+}
+
+pub fn python(count: usize) -> f64 {
+    let project = Project::new(
+        "listeners: [{name: add, fields: {a: int, b: int}, process: [python3, add.py]}]",
+    );
+    project.write("add.py", include_str!("add.py"));
+    median(3, || count as f64 / project.sums("", count, add))
+}
+
+/// One round trip, with the calls spread over all the listeners. The time to start is taken off.
+pub fn among(listeners: usize) -> f64 {
+    let each = (0..listeners)
+        .map(|n| format!("\n  - {{name: c{n}, capability: calculator.add, root_tag: add{n}}}"));
+    let project = Project::new(&format!("listeners:{}", each.collect::<String>()));
+    marginal(&project, 500_000, |n| format!("add{}", n % listeners))
+}
+
+/// One round trip on SQLite when this many are stored already. The time to start is taken off.
+pub fn after(stored: usize) -> f64 {
+    let project = Project::new(&format!("{CALCULATOR}\nexchange: sqlite"));
+    project.sums("", stored, add);
+    marginal(&project, 10_000, add)
+}
+
+fn marginal(project: &Project, count: usize, root: impl Fn(usize) -> String) -> f64 {
+    median(3, || {
+        let start = project.sums("", 0, &root);
+        (project.sums("", count, &root) - start) / count as f64
+    })
+}
+
+/// Writes `input`, and reads `replies` sums. The process stays alive, so that it can be measured.
+fn feed(live: &mut Live, input: &str, replies: usize) {
+    let (stdin, stdout) = live.0.stdin.as_mut().zip(live.0.stdout.as_mut()).expect("pipes");
+    std::thread::scope(|scope| {
+        scope.spawn(|| stdin.write_all(input.as_bytes()).expect("it reads"));
+        let sums = BufReader::new(stdout)
+            .lines()
+            .take(replies)
+            .map(|line| checked(&line.expect("a reply")));
+        assert_eq!(sums.collect::<Vec<_>>().len(), replies);
+    });
+}
+
+pub fn peak_kib() -> f64 {
+    let project = Project::new(CALCULATOR);
+    let mut live = project.spawn("send --lines");
+    feed(&mut live, &(1..=1_000_000).map(|n| sum("add", n) + "\n").collect::<String>(), 1_000_000);
+    live.kib("VmHWM")
+}
+
+/// Each conversation has a handler that is running, and asleep.
+pub fn waiting_kib() -> f64 {
+    const COUNT: usize = 100_000;
+    let project = Project::new(&format!(
+        "{CALCULATOR}\n  - {{name: timer, capability: timer.sleep}}\nlimits: {{max_concurrent: 200000}}"
+    ));
+    let mut live = project.spawn("send --lines --in-flight 200000");
+    feed(&mut live, &(sum("add", 1) + "\n"), 1);
+    let before = live.kib("VmRSS");
+    feed(
+        &mut live,
+        &("<sleep><ms>50000</ms></sleep>\n".repeat(COUNT) + &sum("add", COUNT + 2) + "\n"),
+        1,
+    );
+    (live.kib("VmRSS") - before) / COUNT as f64
+}
+
+/// Every reload changes a listener's contract.
+pub fn reloading_kib() -> [f64; 2] {
+    let yaml = |n| {
+        format!(
+            "{CALCULATOR}\n  - {{name: l, fields: {{f{n}: int}}, exec: [cat]}}\nadmin: {{listen: '127.0.0.1:0', keys: [admin.pub]}}"
+        )
+    };
+    let project = Project::new(&yaml(0));
+    project.time("keygen admin", "");
+    let (server, _) = project.serve();
+    [1..21, 21..221].map(|reloads| {
+        for n in reloads {
+            project.write("organism.yaml", &yaml(n));
+            project.time("admin hot-reload", "");
+        }
+        server.kib("VmRSS")
+    })
+}
+
+/// The p50 and p99 of one sum at a time. The flood is one conversation on another connection, to the same listener.
+pub fn latency(exchange: &str, flooded: bool) -> [f64; 2] {
+    const COUNT: usize = 3000;
+    let project = Project::new(&format!("{CALCULATOR}\nexchange: {exchange}\n{BUS}"));
+    let (_server, url) = project.serve();
+    let message = |n| format!("<message><thread>{n}</thread>{}</message>", sum("add", n));
+    let _flood = flooded.then(|| {
+        let mut live = project.spawn(&format!("send --lines --in-flight 1000 --url {url}"));
+        let (mut stdin, stdout) = live.0.stdin.take().zip(live.0.stdout.take()).expect("pipes");
+        let (lines, mut stdout) = ((message(0) + "\n").repeat(1000), BufReader::new(stdout));
+        std::thread::spawn(move || while stdin.write_all(lines.as_bytes()).is_ok() {});
+        stdout.fill_buf().expect("the flood is answered");
+        std::thread::spawn(move || std::io::copy(&mut stdout, &mut std::io::sink()).ok());
+        live
+    });
+    let (mut socket, mut n) = (tungstenite::connect(url).expect("it connects").0, 0);
+    let all = sorted(COUNT, || {
+        n += 1;
+        let start = Instant::now();
+        socket.send(message(n).into()).expect("it is sent");
+        let reply = socket.read().expect("a reply");
+        let seconds = start.elapsed().as_secs_f64();
+        assert_eq!(checked(&reply.to_string()), n);
+        socket.read().expect("its <done>");
+        seconds
+    });
+    [all[COUNT / 2], all[COUNT * 99 / 100]]
+}
+
+pub fn first_reply() -> f64 {
+    let project = Project::new(CALCULATOR);
+    median(51, || project.time(&format!("send {}", sum("add", 100)), "<result>103</result>"))
+}
+
+pub fn request() -> f64 {
+    let project = Project::new(CALCULATOR);
+    let _worker = project.spawn("exchange run --topic job.request --success-topic job.done --failure-topic job.failed -- cat");
+    median(101, || {
+        let body = fastrand::u64(..).to_string();
+        project.time(&format!("exchange request job.request --body {body}"), &body)
+    })
+}

@@ -1,0 +1,60 @@
+//! Invoices, which need a handler that only the library can give. Times are in seconds.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use rustix::time::{ClockId, clock_gettime};
+use tokio::runtime::Builder;
+
+use crate::workload::{self, drive};
+
+/// A whole round trip: the pipeline, and also the pump and the reply.
+pub fn cpu(invoice: &str) -> f64 {
+    let runtime = Builder::new_current_thread().enable_all().build().expect("a runtime");
+    let running = workload::start(&runtime);
+    least_cpu(invoice, |count| {
+        runtime.block_on(drive(&running, count, 1, |_| invoice.to_owned(), |_| 0));
+    })
+}
+
+pub fn only_reading(invoice: &str) -> f64 {
+    least_cpu(invoice, |count| {
+        for _ in 0..count {
+            let mut reader = quick_xml::Reader::from_str(invoice);
+            while std::hint::black_box(reader.read_event().expect("XML"))
+                != quick_xml::events::Event::Eof
+            {}
+        }
+    })
+}
+
+/// Eight clients, with eight in flight each.
+pub fn invoices_a_second(threads: usize) -> f64 {
+    const EACH: u64 = 5000;
+    let runtime = Builder::new_multi_thread()
+        .worker_threads(threads)
+        .enable_all()
+        .build()
+        .expect("a runtime");
+    let (running, start) = (Arc::new(workload::start(&runtime)), Instant::now());
+    let clients = [(); 8].map(|()| {
+        let (running, invoice) = (running.clone(), workload::invoice(22, workload::CLEAN));
+        runtime.spawn(async move { drive(&running, EACH, 8, |_| invoice.clone(), |_| 0).await })
+    });
+    runtime.block_on(futures_util::future::try_join_all(clients)).expect("all are answered");
+    (8 * EACH) as f64 / start.elapsed().as_secs_f64()
+}
+
+/// The best of five rounds, as `lxml_pipeline.py` takes it.
+fn least_cpu(invoice: &str, mut repeat: impl FnMut(u64)) -> f64 {
+    let now = || {
+        let time = clock_gettime(ClockId::ProcessCPUTime);
+        time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+    };
+    let count = 10_000_000 / invoice.len() as u64;
+    crate::sorted(5, || {
+        let start = now();
+        repeat(count);
+        (now() - start) / count as f64
+    })[0]
+}

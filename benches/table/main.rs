@@ -1,0 +1,139 @@
+//! Prints the table of `docs/performance.md`. Every answer is checked.
+
+mod binary;
+mod library;
+mod project;
+#[path = "../workload.rs"]
+mod workload;
+
+use std::process::Command;
+
+use serde_json::Value;
+
+fn main() {
+    println!("| measure | xmlpump | compared with | ratio |\n| --- | --- | --- | --- |");
+    round_trips();
+    pipeline();
+    growth();
+    let alone = |measure: &str, value: String| println!("| {measure} | {value} | | |");
+    alone(
+        "Memory for each of 100,000 waiting conversations",
+        format!("{:.2} KiB", binary::waiting_kib()),
+    );
+    alone(
+        "Peak memory over 1,000,000 round trips",
+        format!("{:.0} MiB", binary::peak_kib() / 1024.0),
+    );
+    let [before, after] = binary::reloading_kib().map(|kib| kib / 1024.0);
+    alone("Memory after 20 reloads, and after 200 more", format!("{before:.1}, {after:.1} MiB"));
+    for (exchange, flooded) in
+        [("memory", false), ("memory", true), ("sqlite", false), ("sqlite", true)]
+    {
+        let [p50, p99] = binary::latency(exchange, flooded).map(|seconds| seconds * 1e6);
+        let load = if flooded { "another conversation flooding" } else { "idle" };
+        alone(
+            &format!("WebSocket latency, p50 and p99: {exchange}, {load}"),
+            format!("{p50:.0}, {p99:.0} µs"),
+        );
+    }
+    alone(
+        "From start to first reply and exit, `send`",
+        format!("{:.1} ms", binary::first_reply() * 1e3),
+    );
+    alone(
+        "`exchange request` to an idle `cat` worker",
+        format!("{:.1} ms", binary::request() * 1e3),
+    );
+}
+
+fn round_trips() {
+    let peer = |name| {
+        median(3, || {
+            peers(&["peers.py", "--in-flight", "64", "--seconds", "2", "--peer", name])[0]["round_trips_per_s"].as_f64().expect("a rate")
+        })
+    };
+    let [autogen, langgraph] = ["autogen-core", "langgraph-sqlite"].map(|name| (name, peer(name)));
+    for (measure, ours, (name, theirs)) in [
+        ("`send --lines`, memory", binary::lines("memory", 1_000_000), autogen),
+        ("`send --lines`, SQLite, full durability", binary::lines("sqlite", 50_000), langgraph),
+        ("WebSocket bus, memory", binary::websocket(300_000), autogen),
+        ("warm Python `process`, memory", binary::python(200_000), autogen),
+    ] {
+        println!(
+            "| Round trips a second: {measure} | {ours:.0} | {name}: {theirs:.0} | {:.1}× |",
+            ours / theirs
+        );
+    }
+}
+
+fn pipeline() {
+    for (name, lines, theirs) in [("4 KB", 22, 1), ("1 MB", 5500, 2)].map({
+        let lxml = peers(&["lxml_pipeline.py"]);
+        move |(name, lines, row)| (name, lines, lxml[row]["cpu_us"].as_f64().expect("a time"))
+    }) {
+        let [clean, broken] =
+            [workload::CLEAN, workload::BROKEN].map(|remark| workload::invoice(lines, remark));
+        let [ours, repaired, floor] =
+            [library::cpu(&clean), library::cpu(&broken), library::only_reading(&clean)]
+                .map(|seconds| seconds * 1e6);
+        println!(
+            "| CPU µs for the {name} invoice | {ours:.1} | lxml: {theirs:.1} | {:.1}× faster |",
+            theirs / ours
+        );
+        println!(
+            "| | | only reading quick-xml's events: {floor:.1} | {:.1}× slower |",
+            ours / floor
+        );
+        println!("| The same with a bare `&` to repair in every line | {repaired:.1} | | |");
+    }
+    let [one, two] = [1, 2].map(|threads| median(3, || library::invoices_a_second(threads)));
+    println!(
+        "| 4 KB invoices a second on two threads | {two:.0} | one thread: {one:.0} | {:.2}× |",
+        two / one
+    );
+}
+
+fn growth() {
+    let per_byte = |lines| {
+        let invoice = workload::invoice(lines, workload::CLEAN);
+        library::cpu(&invoice) * 1e9 / invoice.len() as f64
+    };
+    for (measure, smaller, [less, more]) in [
+        (
+            "µs a round trip among 1,000 listeners",
+            "100",
+            [100, 1000].map(|count| binary::among(count) * 1e6),
+        ),
+        ("CPU ns a byte, 40 KB invoice", "4 KB", [22, 225].map(per_byte)),
+        ("CPU ns a byte, 1 MB invoice", "100 KB", [550, 5500].map(per_byte)),
+        (
+            "µs a round trip with 200,000 stored",
+            "20,000",
+            [20_000, 200_000].map(|count| binary::after(count) * 1e6),
+        ),
+    ] {
+        println!("| {measure} | {more:.1} | {smaller}: {less:.1} | {:.2}× |", more / less);
+    }
+}
+
+/// The JSON lines of a script in `benches/peers`.
+fn peers(arguments: &[&str]) -> Vec<Value> {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers");
+    let output =
+        Command::new("python3").args(arguments).current_dir(folder).output().expect("python3");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    serde_json::Deserializer::from_slice(&output.stdout)
+        .into_iter()
+        .map(|line| line.expect("JSON"))
+        .collect()
+}
+
+fn sorted(count: usize, measure: impl FnMut() -> f64) -> Vec<f64> {
+    let mut all: Vec<_> = std::iter::repeat_with(measure).take(count).collect();
+    all.sort_by(f64::total_cmp);
+    all
+}
+
+fn median(count: usize, measure: impl FnMut() -> f64) -> f64 {
+    sorted(count, measure)[count / 2]
+}
