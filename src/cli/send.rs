@@ -1,6 +1,7 @@
 //! `send`: to an organism that is booted for the purpose, or to one that is running.
 
 use std::io;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use tokio::sync::{mpsc, oneshot};
@@ -18,7 +19,10 @@ use crate::pump::{Caller, Event, Events};
 pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
     organism.cache_schemas();
     let input = Input::open(&arguments, organism.table().limits.text)?;
-    signals::run(|stop| async move {
+    // The thread that checks the lines keeps one core busy. Only Rust handlers may need them all.
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let threads = if arguments.lines && !organism.has_rust_handlers() { cores - 1 } else { cores };
+    signals::run_on(threads.max(1), |stop| async move {
         let running = organism.start().await?;
         let (pump, caller) = (running.pump().clone(), Caller::operator("cli"));
         let (client, events) = pump.connect(caller.clone(), arguments.in_flight as usize);
@@ -55,7 +59,7 @@ pub(super) fn remote(url: String, arguments: SendArguments) -> Done {
     let mut batches =
         Input::open(&arguments, Limits { max_message_bytes: 256 << 20, ..Limits::default() })?
             .prepared(|number, message| (number, message));
-    signals::run(|stop| async move {
+    signals::run_on(1, |stop| async move {
         let remote = Remote {
             url: &url,
             token: arguments.token.as_deref(),
@@ -102,11 +106,21 @@ pub(super) fn remote(url: String, arguments: SendArguments) -> Done {
 /// Prints until the client is done, and says whether no reply was a huh.
 async fn print_replies(mut events: Events, arguments: SendArguments) -> io::Result<bool> {
     let ((chunks, mut queue), (finished, written)) =
-        (mpsc::channel::<String>(8), oneshot::channel());
+        (mpsc::channel::<String>(CHUNKS), oneshot::channel());
     // Writing may block for ever, so it has a thread that the process does not wait for.
     std::thread::spawn(move || {
-        let mut chunks = std::iter::from_fn(|| queue.blocking_recv());
-        finished.send(chunks.try_for_each(|chunk| write_stdout(&chunk))).is_ok()
+        let mut ready = Vec::new();
+        while queue.blocking_recv_many(&mut ready, CHUNKS) > 0 {
+            let text = std::mem::take(&mut ready).concat();
+            if let Err(error) = write_stdout(&text) {
+                return finished.send(Err(error)).is_ok();
+            }
+            // Amid a stream of replies, a pause is cheaper than being woken for every few.
+            if (2048..BATCH_BYTES).contains(&text.len()) {
+                std::thread::sleep(Duration::from_micros(500));
+            }
+        }
+        finished.send(Ok(())).is_ok()
     });
     let formatting = async move {
         let mut passed = true;
@@ -132,3 +146,4 @@ async fn print_replies(mut events: Events, arguments: SendArguments) -> io::Resu
     };
     Ok(tokio::try_join!(formatting, async { written.await.map_err(io::Error::other)? })?.0)
 }
+const CHUNKS: usize = 16;

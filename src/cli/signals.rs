@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
@@ -28,7 +29,21 @@ pub(super) fn run<F>(work: impl FnOnce(Stop) -> F) -> Done
 where
     F: Future<Output = Done> + Send + 'static,
 {
-    let runtime = tokio::runtime::Runtime::new()?;
+    drive(Runtime::new()?, work)
+}
+
+/// The same, with this many async threads.
+pub(super) fn run_on<F>(threads: usize, work: impl FnOnce(Stop) -> F) -> Done
+where
+    F: Future<Output = Done> + Send + 'static,
+{
+    drive(Builder::new_multi_thread().worker_threads(threads).enable_all().build()?, work)
+}
+
+fn drive<F>(runtime: Runtime, work: impl FnOnce(Stop) -> F) -> Done
+where
+    F: Future<Output = Done> + Send + 'static,
+{
     let result = runtime.block_on(async {
         let (mut interrupt, mut terminate) =
             (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);

@@ -152,6 +152,9 @@ fn text(value: &Value, family: Family) -> std::borrow::Cow<'_, str> {
             size if family == Family::Float && size != 0.0 && !(1e-7..1e21).contains(&size) => {
                 format!("{float:e}").into()
             }
+            size if (1.0..1e15).contains(&size) && float.fract() == 0.0 => {
+                (float as i64).to_string().into()
+            }
             _ => float.to_string().into(),
         },
         _ => value.to_string().into(),

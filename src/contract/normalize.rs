@@ -6,6 +6,11 @@ use crate::xml::{self, Document, ElementRef, XSI_NAMESPACE};
 
 pub(super) fn normalize<'a>(document: &mut Document<'a>, shape: &'a Shape, root: &'a Field) {
     let adopting = document.root().namespace().is_empty() && !root.namespace.is_empty();
+    // With no namespace to give and no prefix in scope, only blank text is left to look for.
+    let has_prefixes = document.has_prefixes();
+    if !adopting && !has_prefixes && !document.has_blank_text() {
+        return;
+    }
     // The open elements: where each ends, and its type.
     let mut open: Vec<(usize, &Type)> = Vec::new();
     for index in 0..document.len() {
@@ -18,7 +23,8 @@ pub(super) fn normalize<'a>(document: &mut Document<'a>, shape: &'a Shape, root:
         let Some(element) = document.element(index) else { continue };
         let ty = shape.governing(field, element);
         open.push((element.end(), ty));
-        let (layout, prefixes) = (has_layout(ty, element), prefixes_in_values(ty, element));
+        let prefixes = if has_prefixes { prefixes_in_values(ty, element) } else { Vec::new() };
+        let layout = has_layout(ty, element);
         if layout {
             document.drop_text(index);
         }

@@ -189,7 +189,9 @@ impl Shape {
     }
 
     pub(super) fn global(&self, namespace: &str, name: &str) -> Option<&Field> {
-        self.globals.iter().find(|field| field.name == name && field.namespace == namespace)
+        self.globals
+            .iter()
+            .find(|field| field.name == name && xml::same(&field.namespace, namespace))
     }
 }
 
@@ -198,7 +200,7 @@ impl Type {
     pub(super) fn field_of(&self, element: ElementRef<'_>) -> Option<&Field> {
         let mut named = self.fields().iter().filter(|field| field.name == element.local());
         let first = named.next()?;
-        Some(named.find(|field| field.namespace == element.namespace()).unwrap_or(first))
+        Some(named.find(|field| xml::same(&field.namespace, element.namespace())).unwrap_or(first))
     }
 
     pub(super) fn fields(&self) -> &[Field] {

@@ -65,6 +65,6 @@ fn size(posted: &Posted) -> usize {
     posted.message.payload.xml().len()
 }
 
-const MAX_MESSAGES: usize = 4096;
+const MAX_MESSAGES: usize = 1024;
 const MAX_BYTES: usize = 4 << 20;
 const MAX_RECEIPTS: usize = 65_536;

@@ -26,6 +26,10 @@ impl Organism {
         self.start_with(Store::Memory, Attendance::Absent).await
     }
 
+    pub(crate) fn has_rust_handlers(&self) -> bool {
+        !self.builder.capabilities.is_empty()
+    }
+
     /// `default` is the exchange to use if the configuration names none.
     pub(crate) async fn start_with(
         mut self,

@@ -171,7 +171,9 @@ impl Pipeline {
         repairs: Vec<Repair>,
     ) -> Result<Payload, Huh> {
         let (contract, root) = (&self.contract, document.root());
-        let foreign = !["", contract.namespace()].contains(&root.namespace()) && !self.is_open();
+        let foreign = !root.namespace().is_empty()
+            && root.namespace() != contract.namespace()
+            && !self.is_open();
         if foreign || root.local() != contract.root() {
             let error = format!(
                 "no listener takes <{}> in the namespace \"{}\"",

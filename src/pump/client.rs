@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use super::dispatch::{LARGE, sized};
+use super::dispatch::{LARGE, off_thread};
 use super::driver::{Driver, Input};
 use super::events::{Outbox, Outgoing};
 use super::{Access, Event, Events, Pump, Reply, Table};
@@ -245,7 +245,7 @@ impl Client {
             return self.pump.extract(&self.caller, text, only);
         }
         let (pump, caller, text) = (self.pump.clone(), self.caller.clone(), text.to_owned());
-        sized(text.len(), move || pump.extract(&caller, &text, only)).await
+        off_thread(move || pump.extract(&caller, &text, only)).await
     }
 
     /// Sends what has been checked, or refused, already.

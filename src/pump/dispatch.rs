@@ -3,7 +3,7 @@
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, TryFutureExt};
 use serde_json::Value;
 
 use super::handler::Part;
@@ -13,10 +13,11 @@ use crate::pipeline::{Outcome, Pipeline, Sender};
 use crate::xml;
 
 /// The checked output of `listener`'s handler for one delivery, or why the handler failed.
-pub(super) async fn dispatch(
+// An `async fn` would hold its arguments twice, and spawning copies the future several times.
+pub(super) fn dispatch(
     listener: Arc<Listener>,
     mut delivery: Delivery,
-) -> Result<Vec<Outcome>, Huh> {
+) -> impl Future<Output = Result<Vec<Outcome>, Huh>> {
     let work = async move {
         let table = delivery.table.clone();
         let checked_by = delivery.payload().contract();
@@ -32,9 +33,12 @@ pub(super) async fn dispatch(
         let size = parts.iter().map(|part| {
             if let Part::Xml(text) | Part::Element(text) = part { text.len() } else { 0 }
         });
-        sized(size.sum(), move || check(parts, &listener, &table)).await
+        match size.sum::<usize>() {
+            ..LARGE => check(parts, &listener, &table),
+            _ => Box::pin(off_thread(move || check(parts, &listener, &table))).await,
+        }
     };
-    AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|panic| {
+    AssertUnwindSafe(work).catch_unwind().unwrap_or_else(|panic| {
         let text = panic
             .downcast_ref::<String>()
             .map(String::as_str)
@@ -43,14 +47,8 @@ pub(super) async fn dispatch(
     })
 }
 
-/// Runs `work` on `bytes` of text: here if it is little, and off the async threads if it is much.
-pub(super) async fn sized<T: Send + 'static>(
-    bytes: usize,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> T {
-    if bytes < LARGE {
-        return work();
-    }
+/// Runs `work` off the async threads.
+pub(super) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
@@ -59,7 +57,7 @@ pub(super) async fn sized<T: Send + 'static>(
     }
 }
 
-/// About a millisecond of checking.
+/// From this size on, a text may take a millisecond to check.
 pub(super) const LARGE: usize = 64 << 10;
 
 fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Outcome>, Huh> {

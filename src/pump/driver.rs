@@ -1,8 +1,10 @@
 //! The task that waits on the core's behalf: take a batch of events, decide, commit, act.
 
 use std::sync::atomic::Ordering;
+use std::task::Poll;
 use std::time::SystemTime;
 
+use futures_util::FutureExt;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
@@ -47,6 +49,11 @@ impl Driver {
                 biased;
                 taken = receiver.recv_many(&mut inputs, BATCH) => if taken == 0 { return },
                 () = &mut timer, if armed => armed = false,
+            }
+            if inputs.len() < self.tasks.len().min(BATCH) {
+                let_others_run().await;
+                let room = BATCH - inputs.len();
+                inputs.extend(std::iter::from_fn(|| receiver.try_recv().ok()).take(room));
             }
             if let Err(error) = self.step(&mut inputs).await {
                 receiver.close();
@@ -161,11 +168,13 @@ impl Driver {
             match action {
                 Action::Start { run, listener, delivery } => {
                     let (inputs, thread) = (self.pump.0.inputs.clone(), delivery.thread());
-                    let task = tokio::spawn(async move {
-                        let result = dispatch(listener, delivery).await;
-                        // The pump is gone only if it has cancelled this run already.
-                        inputs.send(Input::Finished { thread, run, result }).await.ok();
-                    });
+                    let task =
+                        tokio::spawn(dispatch(listener, delivery).then(move |result| async move {
+                            // The pump is gone only if it has cancelled this run already.
+                            if let Ok(place) = inputs.reserve().await {
+                                place.send(Input::Finished { thread, run, result });
+                            }
+                        }));
                     self.tasks.insert(run, task.abort_handle());
                 }
                 Action::Abort { run } => {
@@ -198,6 +207,20 @@ impl Driver {
             .chain(self.core.take_tickets())
             .for_each(|ticket| ticket.turn_away(huh.clone()));
     }
+}
+
+/// Tokio runs a woken task next, so each handler that ends would be a step, and a write, of its own.
+/// This goes to the back of the queue instead. `yield_now` would also poll the sockets.
+async fn let_others_run() {
+    let mut has_waited = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 impl Drop for Driver {

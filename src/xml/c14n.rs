@@ -1,12 +1,13 @@
 //! Exclusive XML Canonicalization 1.0, without comments.
 
+use super::chars::same;
 use super::escape::{push_attribute, push_text};
-use super::tree::{ElementRef, Node};
+use super::tree::{ElementRef, NO_NAMESPACE, Node, Scope};
 
 /// The canonical form of an element and all in it.
 pub(crate) fn canonicalize(root: ElementRef<'_>, capacity: usize) -> String {
     let mut writer = Writer { out: String::with_capacity(capacity), declared: Vec::new() };
-    writer.element(root);
+    writer.element(root, NO_NAMESPACE);
     writer.out
 }
 
@@ -18,24 +19,32 @@ struct Writer<'d> {
 
 impl<'d> Writer<'d> {
     // The recursion is as deep as the document, which the parser has bounded.
-    fn element(&mut self, element: ElementRef<'d>) {
+    fn element(&mut self, element: ElementRef<'d>, parent: Scope) {
         let outer = self.declared.len();
         self.out.push('<');
         self.out.push_str(element.name());
-        self.declarations(element, outer);
+        // Most elements use no prefix but their parent's.
+        if parent != element.element.binding
+            || element.attributes().any(|(namespace, _)| !namespace.is_empty())
+            || !element.document.kept.is_empty()
+        {
+            self.declarations(element, outer);
+        }
         for (_, attribute) in element.attributes() {
             push_attribute(&mut self.out, attribute.name, &attribute.value);
         }
         self.out.push('>');
         for content in element.content() {
             match content {
-                (_, Some(child)) => self.element(child),
+                (_, Some(child)) => self.element(child, element.element.binding),
                 (Node::Text(text), _) => push_text(&mut self.out, text),
                 (Node::Instruction(text), _) => self.out.push_str(text),
                 (Node::Element(_), None) => {}
             }
         }
-        self.out.extend(["</", element.name(), ">"]);
+        self.out.push_str("</");
+        self.out.push_str(element.name());
+        self.out.push('>');
         self.declared.truncate(outer);
     }
 
@@ -48,8 +57,8 @@ impl<'d> Writer<'d> {
             .chain(prefixed.map(|(_, attribute)| attribute.binding))
             .chain(kept.iter().take_while(|(at, _)| *at == element.index).map(|(_, kept)| *kept));
         for (prefix, uri) in used.map(|binding| document.namespace(binding)) {
-            let current = self.declared.iter().rev().find(|(declared, _)| *declared == prefix);
-            if prefix != "xml" && current.map_or("", |(_, uri)| uri) != uri {
+            let current = self.declared.iter().rev().find(|(declared, _)| same(declared, prefix));
+            if prefix != "xml" && !same(current.map_or("", |(_, uri)| uri), uri) {
                 self.declared.push((prefix, uri));
             }
         }

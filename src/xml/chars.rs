@@ -8,6 +8,13 @@ pub(crate) fn is_blank(text: &str) -> bool {
     text.bytes().all(is_space)
 }
 
+/// `==`, for names that are often empty. An empty string's pointer dangles, and on that the C
+/// library's vectorized `memcmp` takes a microcode assist that costs a hundred cycles.
+#[inline]
+pub(crate) fn same(a: &str, b: &str) -> bool {
+    a.len() == b.len() && (a.is_empty() || std::ptr::eq(a, b) || a == b)
+}
+
 /// The offset of the first byte at or after `at` that is not whitespace.
 pub(crate) fn skip_space(text: &str, mut at: usize) -> usize {
     while text.as_bytes().get(at).copied().is_some_and(is_space) {
@@ -32,6 +39,9 @@ pub(crate) fn first_forbidden(text: &str) -> Option<(usize, char)> {
 pub(crate) fn name_end(text: &str, at: usize) -> usize {
     let bytes = text.as_bytes();
     let mut end = at;
+    while bytes.get(end).is_some_and(|byte| byte.is_ascii_alphabetic()) {
+        end += 1;
+    }
     while let Some(&byte) = bytes.get(end) {
         if byte.is_ascii_alphabetic()
             || byte == b'_'

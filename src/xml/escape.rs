@@ -16,7 +16,9 @@ pub(crate) fn push_text(out: &mut String, text: &str) {
 
 /// Writes ` name="value"`.
 pub(crate) fn push_attribute(out: &mut String, name: &str, value: &str) {
-    out.extend([" ", name, "=\""]);
+    out.push(' ');
+    out.push_str(name);
+    out.push_str("=\"");
     push_escaped(out, value, |byte| match byte {
         b'&' => Some("&amp;"),
         b'<' => Some("&lt;"),
@@ -64,6 +66,13 @@ pub(crate) fn clip(text: &str, max: usize) -> Cow<'_, str> {
 }
 
 fn push_escaped(out: &mut String, text: &str, escape: impl Fn(u8) -> Option<&'static str>) {
+    // With no early exit, this is vectorized.
+    if !text
+        .bytes()
+        .fold(false, |any, byte| any | (byte < 0x20) | matches!(byte, b'"' | b'&' | b'<' | b'>'))
+    {
+        return out.push_str(text);
+    }
     let mut written = 0;
     for (at, byte) in text.bytes().enumerate() {
         if let Some(replacement) = escape(byte) {

@@ -9,7 +9,7 @@ mod tree;
 
 pub(crate) use c14n::canonicalize;
 pub(crate) use chars::{
-    Reference, first_forbidden, is_blank, is_name, is_space, local_part, name_end, reference,
+    Reference, first_forbidden, is_blank, is_name, is_space, local_part, name_end, reference, same,
     skip_space,
 };
 pub(crate) use decode::{decode, decode_yaml, wide_encoding, without_declaration};

@@ -131,7 +131,9 @@ impl<'a> Parser<'a> {
         // Text on both sides of a comment or a CDATA marker is one run.
         let mut run = Cow::Borrowed("");
         loop {
-            self.characters(&mut run, b'<')?;
+            if self.text.as_bytes().get(self.at) != Some(&b'<') {
+                self.characters(&mut run, b'<')?;
+            }
             match self.rest().as_bytes() {
                 [] | [_] => return self.truncated(format!("<{name}>")),
                 [_, b'!', ..] => {
@@ -257,6 +259,10 @@ impl<'a> Parser<'a> {
 
     fn close_tag(&mut self, name: &str) -> Parsed<()> {
         self.at += 2;
+        if let Some([b'>', ..]) = self.text.as_bytes()[self.at..].strip_prefix(name.as_bytes()) {
+            self.at += name.len() + 1;
+            return Ok(());
+        }
         let found = self.name()?;
         self.space();
         if !self.eat(">") {
@@ -414,6 +420,7 @@ impl<'a> Parser<'a> {
     }
 }
 
+#[inline]
 fn append<'a>(run: &mut Cow<'a, str>, more: Cow<'a, str>) {
     if run.is_empty() {
         *run = more;

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::XML_NAMESPACE;
+use super::chars::{is_blank, same};
 
 /// One element and all in it. Nodes are in document order, and the root is node 0.
 #[derive(Debug, Clone)]
@@ -81,6 +82,15 @@ impl<'a> Document<'a> {
         }
     }
 
+    /// Whether any prefix is declared.
+    pub fn has_prefixes(&self) -> bool {
+        self.bindings.iter().any(|binding| !binding.prefix.is_empty())
+    }
+
+    pub fn has_blank_text(&self) -> bool {
+        self.nodes.iter().any(|node| matches!(node, Node::Text(text) if is_blank(text)))
+    }
+
     /// Puts an element that has no prefix into `namespace`.
     pub fn adopt(&mut self, index: usize, namespace: &'a str) {
         let last = self.bindings.last();
@@ -125,13 +135,13 @@ impl<'a> Document<'a> {
 
     pub(super) fn resolve(&self, mut scope: Scope, prefix: &str) -> Option<Scope> {
         while let Some(binding) = self.binding(scope) {
-            if binding.prefix == prefix {
+            if same(binding.prefix, prefix) {
                 return Some(scope);
             }
             scope = binding.outer;
         }
         match prefix {
-            "" => Some(NO_NAMESPACE),
+            _ if prefix.is_empty() => Some(NO_NAMESPACE),
             "xml" => Some(XML_PREFIX),
             _ => None,
         }
@@ -188,7 +198,7 @@ impl<'d> ElementRef<'d> {
 
     pub fn attribute(self, namespace: &str, local: &str) -> Option<&'d str> {
         let mut attributes = self.attributes();
-        let found = attributes.find(|(uri, found)| found.local == local && *uri == namespace);
+        let found = attributes.find(|(uri, found)| found.local == local && same(uri, namespace));
         found.map(|(_, attribute)| &*attribute.value)
     }
 
