@@ -105,7 +105,7 @@ pub fn reloading_kib() -> [f64; 2] {
     let project = Project::new(&yaml(0));
     project.time("keygen admin", "");
     let (server, _) = project.serve();
-    [1..21, 21..221].map(|reloads| {
+    [1..201, 201..1001].map(|reloads| {
         for n in reloads {
             project.write("organism.yaml", &yaml(n));
             project.time("admin hot-reload", "");

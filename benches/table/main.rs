@@ -25,7 +25,7 @@ fn main() {
         format!("{:.0} MiB", binary::peak_kib() / 1024.0),
     );
     let [before, after] = binary::reloading_kib().map(|kib| kib / 1024.0);
-    alone("Memory after 20 reloads, and after 200 more", format!("{before:.1}, {after:.1} MiB"));
+    alone("Memory after 200 reloads, and after 1,000", format!("{before:.1}, {after:.1} MiB"));
     for (exchange, flooded) in
         [("memory", false), ("memory", true), ("sqlite", false), ("sqlite", true)]
     {

@@ -262,12 +262,9 @@ impl Client {
             is_waiting
         };
         if self.pump.visit(cancel).await != Some(true) {
-            let submission = self.submission(&self.caller.scope, thread.into(), None);
-            self.submit(
-                Submission { intent: Intent::Send { receipt: None, tell: false }, ..submission },
-                Vec::new(),
-            )
-            .await;
+            let mut submission = self.submission(&self.caller.scope, thread.into(), None);
+            submission.intent = Intent::Send { receipt: None, tell: false };
+            self.submit(submission, Vec::new()).await;
         }
     }
 
@@ -297,7 +294,7 @@ impl Client {
         }
     }
 
-    fn submission(&self, scope: &str, label: Name, header: Option<&Header>) -> Submission {
+    fn submission(&self, scope: &str, label: Name, header: Option<&Header>) -> Box<Submission> {
         let (caller, id) = (&self.caller, header.and_then(|header| header.id.as_deref()));
         let form = Form {
             numbered: caller.wants_numbers || id.is_some(),
@@ -307,7 +304,7 @@ impl Client {
             id.map(|id| self.pump.derive(&[b"receipt", caller.scope.as_bytes(), id.as_bytes()]));
         let conversation = self.pump.derive(&[scope.as_bytes(), label.as_bytes()]);
         let (client, outbox) = (caller.name.clone(), self.outbox.clone());
-        Submission {
+        Box::new(Submission {
             conversation,
             ticket: Ticket {
                 client,
@@ -323,20 +320,20 @@ impl Client {
             id: id.map(Name::from),
             outcomes: Vec::new(),
             rooms: Vec::new(),
-        }
+        })
     }
 
-    async fn submit(&self, mut submission: Submission, outcomes: Vec<Outcome>) {
-        submission.ticket.window = self.window.clone().acquire_owned().await.ok();
+    async fn submit(&self, mut submission: Box<Submission>, outcomes: Vec<Outcome>) {
+        submission.ticket.window = permit(&self.window).await;
         submission.rooms = rooms(&self.pump.table(), &outcomes).await;
-        submission.ticket.place = self.pump.0.conversations.clone().acquire_owned().await.ok();
+        submission.ticket.place = permit(&self.pump.0.conversations).await;
         submission.outcomes = outcomes;
-        if let Err(mpsc::error::SendError(Input::Submit(Submission { ticket, .. }))) =
+        if let Err(mpsc::error::SendError(Input::Submit(submission))) =
             self.pump.0.inputs.send(Input::Submit(submission)).await
         {
             let why =
                 self.pump.failure().map_or(String::new(), |error| format!(", because of {error}"));
-            ticket.turn_away(
+            submission.ticket.turn_away(
                 Huh::new(Code::Cancelled, format!("the organism has stopped{why}")).retryable(true),
             );
         }
@@ -350,6 +347,11 @@ impl Client {
 /// Waits for a place in the queue of each listener called. Taking them in the order of their
 /// names keeps two broadcasts from each holding what the other waits for.
 async fn rooms(table: &Table, outcomes: &[Outcome]) -> Vec<(Name, OwnedSemaphorePermit)> {
+    if let [Outcome::Call { to, .. }] = outcomes
+        && let Some(listener) = table.get(to)
+    {
+        return permit(&listener.room).await.map(|room| (to.clone(), room)).into_iter().collect();
+    }
     let called = outcomes.iter().filter_map(|outcome| match outcome {
         Outcome::Call { to, .. } => table.get(to),
         _ => None,
@@ -359,11 +361,17 @@ async fn rooms(table: &Table, outcomes: &[Outcome]) -> Vec<(Name, OwnedSemaphore
     listeners.dedup_by(|a, b| a.name() == b.name());
     let mut rooms = Vec::with_capacity(listeners.len());
     for listener in listeners {
-        rooms.extend(
-            listener.room.clone().acquire_owned().await.map(|room| (listener.name().clone(), room)),
-        );
+        rooms.extend(permit(&listener.room).await.map(|room| (listener.name().clone(), room)));
     }
     rooms
+}
+
+/// Trying first is cheaper, and no less fair: a freed permit goes straight to whoever waits.
+async fn permit(semaphore: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
+    match semaphore.clone().try_acquire_owned() {
+        Ok(permit) => Some(permit),
+        Err(_) => semaphore.clone().acquire_owned().await.ok(),
+    }
 }
 
 impl std::fmt::Debug for Client {

@@ -16,7 +16,7 @@ use crate::xml;
 // An `async fn` would hold its arguments twice, and spawning copies the future several times.
 pub(super) fn dispatch(
     listener: Arc<Listener>,
-    mut delivery: Delivery,
+    mut delivery: Box<Delivery>,
 ) -> impl Future<Output = Result<Vec<Outcome>, Huh>> {
     let work = async move {
         let table = delivery.table.clone();
@@ -29,7 +29,7 @@ pub(super) fn dispatch(
             delivery.message.payload =
                 listener.pipeline.check(delivery.payload().xml(), &table.limits.text)?;
         }
-        let parts = listener.handler.handle(delivery).await?.parts;
+        let parts = listener.handler.handle(*delivery).await?.parts;
         let size = parts.iter().map(|part| {
             if let Part::Xml(text) | Part::Element(text) = part { text.len() } else { 0 }
         });

@@ -21,8 +21,9 @@ use crate::pipeline::Outcome;
 /// How many events are decided on, committed and acted on together.
 pub(super) const BATCH: usize = 256;
 
+/// Large values are boxed here and in `Action`, since each is moved many times.
 pub(super) enum Input {
-    Submit(Submission),
+    Submit(Box<Submission>),
     Finished { thread: ThreadId, run: u64, result: Result<Vec<Outcome>, Huh> },
     Visit(Box<dyn FnOnce(&mut Driver) + Send>),
 }
@@ -104,7 +105,7 @@ impl Driver {
                         submission.intent = Intent::Resume { after: 0, turn: Some(first.turn) };
                     }
                     match submission.intent {
-                        Intent::Send { .. } => self.core.submit(submission),
+                        Intent::Send { .. } => self.core.submit(*submission),
                         Intent::Resume { .. } => resuming.push(Input::Submit(submission)),
                     }
                 }
@@ -121,7 +122,7 @@ impl Driver {
         // Only now has every reply so far been stored, so that none is missed or sent twice.
         for input in inputs.drain(..) {
             if let Input::Submit(submission) = input {
-                self.resume(submission).await?;
+                self.resume(*submission).await?;
             }
         }
         Ok(())

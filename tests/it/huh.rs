@@ -6,7 +6,7 @@ fn invoices() -> Project {
     Project::new(
         "listeners: [{name: billing, root_tag: invoice, schema: invoice.xsd, exec: [cat]}]",
     )
-    .with("invoice.xsd", std::fs::read(repository("benches/invoice.xsd")).unwrap())
+    .with("invoice.xsd", std::fs::read(repository("benches/peers/invoice.xsd")).unwrap())
 }
 
 const LINE: &str = "<line code='AB-1234' state='open'><item>x</item><count>1</count><price>2</price><due>2027-01-01</due></line>";

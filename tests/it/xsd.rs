@@ -77,6 +77,30 @@ fn includes_stay_in_the_schemas_folder_and_off_the_network() {
 }
 
 #[test]
+fn only_unusual_payloads_are_left_to_the_full_validator() {
+    let project = Project::new(
+        "listeners:
+  - {name: calculator, capability: calculator.add}
+  - {name: invoice, schema: invoice.xsd, exec: ['true']}",
+    )
+    .with("invoice.xsd", std::fs::read(repository("benches/peers/invoice.xsd")).unwrap());
+    let invoice = |count| {
+        format!(
+            "<invoice issued='2026-12-01'><customer>c</customer> <line code='AB-1234' state='paid'><item/><count>{count}</count><price>2.5</price><due>2028-02-29</due></line></invoice>"
+        )
+    };
+    for (message, code, is_left) in [
+        ("<add><b>1</b><a>-2.5</a></add>".into(), 0, false),
+        (invoice("1"), 0, false),
+        (invoice("+1"), 0, true),
+        (invoice("0"), 1, true),
+    ] {
+        let ran = project.run(&["--log", "debug", "send", &message]);
+        assert_eq!((ran.code, ran.stderr.contains("full validator")), (code, is_left), "{ran:?}");
+    }
+}
+
+#[test]
 fn a_prefix_that_only_a_value_uses_stays_declared() {
     let project =
         Project::new("listeners: [{name: q, schema: xsd/main.xsd, returns: [q], exec: [cat]}]")

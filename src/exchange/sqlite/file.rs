@@ -195,6 +195,8 @@ fn connect(path: &Path, opener: Opener, version: usize) -> rusqlite::Result<Conn
     connection.set_prepared_statement_cache_capacity(64);
     let synchronous = if opener == (Opener::Pump { relaxed: true }) { "NORMAL" } else { "FULL" };
     connection.execute_batch(&format!("PRAGMA journal_mode = WAL; PRAGMA synchronous = {synchronous}; PRAGMA journal_size_limit = 16777216"))?;
+    // Conversations' ids are random, so every commit touches pages all over their index.
+    connection.execute_batch("PRAGMA cache_size = -16384; PRAGMA wal_autocheckpoint = 4000")?;
     if version < MIGRATIONS.len() {
         let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         MIGRATIONS[version..]

@@ -36,7 +36,7 @@ use crate::message::{Message, Name, RepairKind, SYSTEM, ThreadId};
 
 /// What the driver must do once the steps that led to it are committed.
 pub(super) enum Action {
-    Start { run: u64, listener: Arc<Listener>, delivery: Delivery },
+    Start { run: u64, listener: Arc<Listener>, delivery: Box<Delivery> },
     Abort { run: u64 },
     Tell(Outbox, Outgoing),
 }
@@ -56,7 +56,7 @@ pub(crate) struct Core {
     serial: u64,
     conversations: HashMap<ThreadId, Conversation>,
     turns: HashMap<u64, Turn>,
-    threads: HashMap<ThreadId, Thread>,
+    threads: HashMap<ThreadId, Box<Thread>>,
     stations: HashMap<Name, Station>,
     /// The stations that have a ready thread and a free slot, in the order of their next turn.
     runnable: VecDeque<Name>,

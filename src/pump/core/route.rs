@@ -134,7 +134,7 @@ impl Core {
             }
         };
         if let std::collections::hash_map::Entry::Vacant(vacant) = self.threads.entry(id) {
-            vacant.insert(Thread {
+            vacant.insert(Box::new(Thread {
                 conversation,
                 parent: caller,
                 listener: message.to.clone(),
@@ -147,7 +147,7 @@ impl Core {
                 calls_taken: 0,
                 owing: None,
                 state: State::Waiting,
-            });
+            }));
             match caller.and_then(|caller| self.threads.get_mut(&caller)) {
                 Some(parent) => drop(parent.children.insert(id)),
                 None => self

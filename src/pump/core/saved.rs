@@ -238,7 +238,7 @@ impl Core {
                 let (history, state) = (None, State::Waiting);
                 self.threads.insert(
                     id,
-                    Thread {
+                    Box::new(Thread {
                         conversation,
                         parent,
                         listener,
@@ -251,7 +251,7 @@ impl Core {
                         calls_taken,
                         owing,
                         state,
-                    },
+                    }),
                 );
             }
             Saved::Memory { thread, message, .. } => {

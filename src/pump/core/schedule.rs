@@ -120,7 +120,7 @@ impl Core {
     }
 
     /// Takes a thread out of the tree.
-    pub(super) fn detach(&mut self, id: ThreadId) -> Option<Thread> {
+    pub(super) fn detach(&mut self, id: ThreadId) -> Option<Box<Thread>> {
         let thread = self.threads.remove(&id)?;
         self.changed(Changed::Thread(id));
         self.forget_memories(id, thread.history.as_deref().map_or(&[], Vec::as_slice));
@@ -227,7 +227,7 @@ impl Core {
         work: &[Work],
         listener: &Listener,
         deadline: Instant,
-    ) -> Option<Delivery> {
+    ) -> Option<Box<Delivery>> {
         let (last, earlier) = work.split_last()?;
         let is_call = last.message.kind == Kind::Call;
         if is_call {
@@ -256,7 +256,7 @@ impl Core {
             };
             found.account.get_or_insert_with(|| Arc::new(open())).clone()
         });
-        Some(Delivery {
+        Some(Box::new(Delivery {
             message: last.message.clone(),
             identity: self.identity,
             thread: id,
@@ -267,7 +267,7 @@ impl Core {
             open_calls: thread.children.len() + thread.replies.len(),
             deadline,
             table: self.table.clone(),
-        })
+        }))
     }
 
     /// One atomic step: these deliveries end, and what follows from them is posted.
@@ -348,6 +348,10 @@ impl Thread {
 
     fn take_work(&mut self) -> Vec<Work> {
         match self.gather {
+            // The usual single call keeps its allocation.
+            _ if self.replies.is_empty() && self.calls.len() == 1 => {
+                std::mem::take(&mut self.calls).into()
+            }
             _ if self.replies.is_empty() => self.calls.pop_front().into_iter().collect(),
             Some(Gather::All | Gather::First) => self.replies.drain(..).collect(),
             _ => self.replies.pop_front().into_iter().collect(),
