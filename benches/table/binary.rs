@@ -1,4 +1,4 @@
-//! What is measured through the binary. Rates are a second, and times in seconds.
+//! What is measured through the binary. Times are in seconds, for one round trip.
 
 use std::io::{BufRead, BufReader, Write};
 use std::time::Instant;
@@ -16,16 +16,13 @@ fn add(_: usize) -> String {
 }
 
 pub fn lines(exchange: &str, count: usize) -> f64 {
-    median(3, || {
-        count as f64
-            / Project::new(&format!("{CALCULATOR}\nexchange: {exchange}")).sums("", count, add)
-    })
+    Project::new(&format!("{CALCULATOR}\nexchange: {exchange}")).sums("", count, add) / count as f64
 }
 
 pub fn websocket(count: usize) -> f64 {
     let project = Project::new(&format!("{CALCULATOR}\nexchange: memory\n{BUS}"));
     let (_server, url) = project.serve();
-    median(3, || count as f64 / project.sums(&format!("--url {url}"), count, add))
+    project.sums(&format!("--url {url}"), count, add) / count as f64
 }
 
 pub fn python(count: usize) -> f64 {
@@ -33,10 +30,10 @@ pub fn python(count: usize) -> f64 {
         "listeners: [{name: add, fields: {a: int, b: int}, process: [python3, add.py]}]",
     );
     project.write("add.py", include_str!("add.py"));
-    median(3, || count as f64 / project.sums("", count, add))
+    project.sums("", count, add) / count as f64
 }
 
-/// One round trip, with the calls spread over all the listeners. The time to start is taken off.
+/// The calls are spread over all the listeners.
 pub fn among(listeners: usize) -> f64 {
     let each = (0..listeners)
         .map(|n| format!("\n  - {{name: c{n}, capability: calculator.add, root_tag: add{n}}}"));
@@ -44,18 +41,21 @@ pub fn among(listeners: usize) -> f64 {
     marginal(&project, 500_000, |n| format!("add{}", n % listeners))
 }
 
-/// One round trip on SQLite when this many are stored already. The time to start is taken off.
-pub fn after(stored: usize) -> f64 {
+/// A SQLite exchange that holds this many round trips.
+pub fn store(count: usize) -> Project {
     let project = Project::new(&format!("{CALCULATOR}\nexchange: sqlite"));
-    project.sums("", stored, add);
-    marginal(&project, 10_000, add)
+    project.sums("", count, add);
+    project
 }
 
+pub fn after(store: &Project) -> f64 {
+    marginal(store, 10_000, add)
+}
+
+/// The time to start is taken off.
 fn marginal(project: &Project, count: usize, root: impl Fn(usize) -> String) -> f64 {
-    median(3, || {
-        let start = project.sums("", 0, &root);
-        (project.sums("", count, &root) - start) / count as f64
-    })
+    let start = project.sums("", 0, &root);
+    (project.sums("", count, &root) - start) / count as f64
 }
 
 /// Writes `input`, and reads `replies` sums. The process stays alive, so that it can be measured.

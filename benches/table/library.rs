@@ -28,8 +28,8 @@ pub fn only_reading(invoice: &str) -> f64 {
     })
 }
 
-/// Eight clients, with eight in flight each.
-pub fn invoices_a_second(threads: usize) -> f64 {
+/// One 4 KB invoice, from eight clients with eight in flight each.
+pub fn on_threads(threads: usize) -> f64 {
     const EACH: u64 = 5000;
     let runtime = Builder::new_multi_thread()
         .worker_threads(threads)
@@ -42,7 +42,7 @@ pub fn invoices_a_second(threads: usize) -> f64 {
         runtime.spawn(async move { drive(&running, EACH, 8, |_| invoice.clone(), |_| 0).await })
     });
     runtime.block_on(futures_util::future::try_join_all(clients)).expect("all are answered");
-    (8 * EACH) as f64 / start.elapsed().as_secs_f64()
+    start.elapsed().as_secs_f64() / (8 * EACH) as f64
 }
 
 /// The best of five rounds, as `lxml_pipeline.py` takes it.

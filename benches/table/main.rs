@@ -48,16 +48,25 @@ fn main() {
 
 fn round_trips() {
     let peer = |name| {
-        median(3, || {
-            peers(&["peers.py", "--in-flight", "64", "--seconds", "2", "--peer", name])[0]["round_trips_per_s"].as_f64().expect("a rate")
-        })
+        let lines = peers(&["peers.py", "--in-flight", "64", "--seconds", "2", "--peer", name]);
+        1.0 / lines[0]["round_trips_per_s"].as_f64().expect("a rate")
     };
-    let [autogen, langgraph] = ["autogen-core", "langgraph-sqlite"].map(|name| (name, peer(name)));
-    for (measure, ours, (name, theirs)) in [
-        ("`send --lines`, memory", binary::lines("memory", 1_000_000), autogen),
-        ("`send --lines`, SQLite, full durability", binary::lines("sqlite", 50_000), langgraph),
-        ("WebSocket bus, memory", binary::websocket(300_000), autogen),
-        ("warm Python `process`, memory", binary::python(200_000), autogen),
+    let [autogen, memory, websocket, python, langgraph, sqlite] = least(|| {
+        [
+            peer("autogen-core"),
+            binary::lines("memory", 1_000_000),
+            binary::websocket(300_000),
+            binary::python(200_000),
+            peer("langgraph-sqlite"),
+            binary::lines("sqlite", 30_000),
+        ]
+    })
+    .map(f64::recip);
+    for (measure, ours, name, theirs) in [
+        ("`send --lines`, memory", memory, "autogen-core", autogen),
+        ("`send --lines`, SQLite, full durability", sqlite, "LangGraph with SQLite", langgraph),
+        ("WebSocket bus, memory", websocket, "autogen-core", autogen),
+        ("warm Python `process`, memory", python, "autogen-core", autogen),
     ] {
         println!(
             "| Round trips a second: {measure} | {ours:.0} | {name}: {theirs:.0} | {:.1}× |",
@@ -67,15 +76,14 @@ fn round_trips() {
 }
 
 fn pipeline() {
-    for (name, lines, theirs) in [("4 KB", 22, 1), ("1 MB", 5500, 2)].map({
-        let lxml = peers(&["lxml_pipeline.py"]);
-        move |(name, lines, row)| (name, lines, lxml[row]["cpu_us"].as_f64().expect("a time"))
-    }) {
+    for (name, lines, row) in [("4 KB", 22, 1), ("1 MB", 5500, 2)] {
         let [clean, broken] =
             [workload::CLEAN, workload::BROKEN].map(|remark| workload::invoice(lines, remark));
-        let [ours, repaired, floor] =
-            [library::cpu(&clean), library::cpu(&broken), library::only_reading(&clean)]
-                .map(|seconds| seconds * 1e6);
+        let lxml = || peers(&["lxml_pipeline.py"])[row]["cpu_us"].as_f64().expect("a time") / 1e6;
+        let [theirs, ours, repaired, floor] = least(|| {
+            [lxml(), library::cpu(&clean), library::cpu(&broken), library::only_reading(&clean)]
+        })
+        .map(|seconds| seconds * 1e6);
         println!(
             "| CPU µs for the {name} invoice | {ours:.1} | lxml: {theirs:.1} | {:.1}× faster |",
             theirs / ours
@@ -86,7 +94,7 @@ fn pipeline() {
         );
         println!("| The same with a bare `&` to repair in every line | {repaired:.1} | | |");
     }
-    let [one, two] = [1, 2].map(|threads| median(3, || library::invoices_a_second(threads)));
+    let [one, two] = least(|| [1, 2].map(library::on_threads)).map(f64::recip);
     println!(
         "| 4 KB invoices a second on two threads | {two:.0} | one thread: {one:.0} | {:.2}× |",
         two / one
@@ -98,22 +106,30 @@ fn growth() {
         let invoice = workload::invoice(lines, workload::CLEAN);
         library::cpu(&invoice) * 1e9 / invoice.len() as f64
     };
+    let stores = [20_000, 200_000].map(binary::store);
     for (measure, smaller, [less, more]) in [
         (
             "µs a round trip among 1,000 listeners",
             "100",
-            [100, 1000].map(|count| binary::among(count) * 1e6),
+            least(|| [100, 1000].map(|count| binary::among(count) * 1e6)),
         ),
-        ("CPU ns a byte, 40 KB invoice", "4 KB", [22, 225].map(per_byte)),
-        ("CPU ns a byte, 1 MB invoice", "100 KB", [550, 5500].map(per_byte)),
+        ("CPU ns a byte, 40 KB invoice", "4 KB", least(|| [22, 225].map(per_byte))),
+        ("CPU ns a byte, 1 MB invoice", "100 KB", least(|| [550, 5500].map(per_byte))),
         (
             "µs a round trip with 200,000 stored",
             "20,000",
-            [20_000, 200_000].map(|count| binary::after(count) * 1e6),
+            least(|| stores.each_ref().map(|store| binary::after(store) * 1e6)),
         ),
     ] {
         println!("| {measure} | {more:.1} | {smaller}: {less:.1} | {:.2}× |", more / less);
     }
+}
+
+/// Each side's least time in three rounds. They take turns, so that a slow spell of the machine
+/// does not fall on one side alone.
+fn least<const N: usize>(round: impl Fn() -> [f64; N]) -> [f64; N] {
+    let rounds = [(); 3].map(|()| round());
+    std::array::from_fn(|side| rounds.iter().map(|times| times[side]).fold(f64::MAX, f64::min))
 }
 
 /// The JSON lines of a script in `benches/peers`.

@@ -15,6 +15,10 @@ pub(super) fn normalize<'a>(document: &mut Document<'a>, shape: &'a Shape, root:
     let mut open: Vec<(usize, &Type)> = Vec::new();
     for index in 0..document.len() {
         let Some(element) = document.element(index) else { continue };
+        let is_plain_leaf = element.only_text().is_some_and(|text| !xml::is_blank(text));
+        if is_plain_leaf && !adopting && !has_prefixes {
+            continue;
+        }
         while open.pop_if(|(end, _)| *end <= index).is_some() {}
         let field = open.last().map_or(Some(root), |(_, parent)| parent.field_of(element));
         if adopting && element.namespace().is_empty() {

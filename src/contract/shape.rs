@@ -191,14 +191,15 @@ impl Shape {
     pub(super) fn global(&self, namespace: &str, name: &str) -> Option<&Field> {
         self.globals
             .iter()
-            .find(|field| field.name == name && xml::same(&field.namespace, namespace))
+            .find(|field| xml::same(&field.name, name) && xml::same(&field.namespace, namespace))
     }
 }
 
 impl Type {
     /// The child that `element` is. The namespace only decides between fields of one name.
     pub(super) fn field_of(&self, element: ElementRef<'_>) -> Option<&Field> {
-        let mut named = self.fields().iter().filter(|field| field.name == element.local());
+        let mut named =
+            self.fields().iter().filter(|field| xml::same(&field.name, element.local()));
         let first = named.next()?;
         Some(named.find(|field| xml::same(&field.namespace, element.namespace())).unwrap_or(first))
     }

@@ -8,11 +8,22 @@ pub(crate) fn is_blank(text: &str) -> bool {
     text.bytes().all(is_space)
 }
 
-/// `==`, for names that are often empty. An empty string's pointer dangles, and on that the C
-/// library's vectorized `memcmp` takes a microcode assist that costs a hundred cycles.
+/// `==` for names, which are short, with no call to `memcmp`. That is slowest of all on an empty
+/// string, whose pointer dangles.
 #[inline]
 pub(crate) fn same(a: &str, b: &str) -> bool {
-    a.len() == b.len() && (a.is_empty() || std::ptr::eq(a, b) || a == b)
+    fn ends_match<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        a.first_chunk::<N>() == b.first_chunk::<N>() && a.last_chunk::<N>() == b.last_chunk::<N>()
+    }
+    let (a, b) = (a.as_bytes(), b.as_bytes());
+    a.len() == b.len()
+        && match a.len() {
+            0..4 => a.iter().zip(b).all(|(a, b)| a == b),
+            4..8 => ends_match::<4>(a, b),
+            8..16 => ends_match::<8>(a, b),
+            16..32 => ends_match::<16>(a, b),
+            _ => a == b,
+        }
 }
 
 /// The offset of the first byte at or after `at` that is not whitespace.
@@ -113,4 +124,14 @@ fn starts_name(c: char) -> bool {
 
 fn continues_name(c: char) -> bool {
     matches!(u32::from(c), 0xB7 | 0x300..=0x36F | 0x203F..=0x2040)
+}
+
+#[test]
+fn same_sees_a_difference_at_any_place() {
+    for length in 0..40 {
+        let name = "a".repeat(length);
+        assert!(same(&name, &name.clone()) && !same(&name, &"a".repeat(length + 1)));
+        (0..length)
+            .for_each(|at| assert!(!same(&name, &format!("{}b{}", &name[..at], &name[at + 1..]))));
+    }
 }

@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 
 use super::XML_NAMESPACE;
-use super::chars::{self, Reference, is_name, name_end, skip_space};
+use super::chars::{self, Reference, is_name, name_end, same, skip_space};
 use super::tree::{Attribute, Document, Element, NO_NAMESPACE, Node, Scope};
 
 /// The limits on a document's structure.
@@ -66,12 +66,12 @@ pub(crate) fn parse_document(text: &str, bounds: Bounds) -> Result<Document<'_>,
     }
     parser.skip_misc()?;
     if !parser.rest().starts_with('<') {
-        return parser.malformed("expected a start tag".into());
+        parser.malformed::<()>("expected a start tag".into())?;
     }
     parser.element(NO_NAMESPACE)?;
     parser.skip_misc()?;
     if !parser.rest().is_empty() {
-        return parser.malformed("there is more after the root element".into());
+        parser.malformed::<()>("there is more after the root element".into())?;
     }
     Ok(parser.document)
 }
@@ -92,7 +92,14 @@ pub(crate) fn parse_element<'a>(
     Ok((parser.document, parser.at))
 }
 
-type Parsed<T> = Result<T, SyntaxError>;
+/// The box keeps a result small enough for registers.
+type Parsed<T> = Result<T, Box<SyntaxError>>;
+
+impl From<Box<SyntaxError>> for SyntaxError {
+    fn from(error: Box<SyntaxError>) -> Self {
+        *error
+    }
+}
 
 struct Parser<'a> {
     text: &'a str,
@@ -113,9 +120,11 @@ impl<'a> Parser<'a> {
             return self.fail(Problem::TooDeep(self.bounds.max_depth));
         }
         let index = self.document.nodes.len();
-        let (element, empty) = self.start_tag(outer)?;
-        let (name, scope) = (element.name, element.scope);
-        self.document.nodes.push(Node::Element(element));
+        if index + 1 >= self.document.nodes.capacity() {
+            // Doubling would copy a large document's nodes over and over.
+            self.document.nodes.reserve_exact((index * 7).min(self.rest().len() / 8).max(index));
+        }
+        let (name, scope, empty) = self.start_tag(outer)?;
         if !empty {
             self.content(name, scope)?;
         }
@@ -128,6 +137,13 @@ impl<'a> Parser<'a> {
     }
 
     fn content(&mut self, name: &str, scope: Scope) -> Parsed<()> {
+        // Most elements hold only plain text.
+        let (start, end) = (self.at, self.plain_end());
+        if end > start && self.text.as_bytes()[end..].starts_with(b"</") {
+            self.document.nodes.push(Node::Text(Cow::Borrowed(&self.text[start..end])));
+            self.at = end;
+            return self.close_tag(name);
+        }
         // Text on both sides of a comment or a CDATA marker is one run.
         let mut run = Cow::Borrowed("");
         loop {
@@ -159,8 +175,9 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// The element, and whether its tag closes itself.
-    fn start_tag(&mut self, mut scope: Scope) -> Parsed<(Element<'a>, bool)> {
+    /// Adds the element. Gives its name, its scope, and whether its tag closes itself.
+    #[inline]
+    fn start_tag(&mut self, mut scope: Scope) -> Parsed<(&'a str, Scope, bool)> {
         self.at += 1;
         let name = self.name()?;
         let first = self.document.attributes.len();
@@ -192,7 +209,16 @@ impl<'a> Parser<'a> {
         let (binding, local) = self.resolve(scope, name)?;
         self.settle_attributes(scope, first)?;
         let attributes = first as u32..self.document.attributes.len() as u32;
-        Ok((Element { name, local, binding, scope, attributes, end: 0 }, empty))
+        let prefix = (name.len() - local.len()) as u32;
+        self.document.nodes.push(Node::Element(Element {
+            name,
+            prefix,
+            binding,
+            scope,
+            attributes,
+            end: 0,
+        }));
+        Ok((name, scope, empty))
     }
 
     fn attribute(&mut self) -> Parsed<(&'a str, Cow<'a, str>)> {
@@ -236,15 +262,20 @@ impl<'a> Parser<'a> {
         for attribute in all[first..].iter_mut().filter(|attribute| attribute.name.contains(':')) {
             (attribute.binding, attribute.local) = self.resolve(scope, attribute.name)?;
         }
-        let key = |a: &Attribute<'a>| (self.document.namespace(a.binding).1, a.local);
-        all[first..].sort_unstable_by_key(key);
-        if let Some(pair) = all[first..].windows(2).find(|pair| key(&pair[0]) == key(&pair[1])) {
+        let uri = |a: &Attribute<'a>| self.document.namespace(a.binding).1;
+        let order = |a: &Attribute<'a>, b: &Attribute<'a>| match same(uri(a), uri(b)) {
+            true => a.local.bytes().cmp(b.local.bytes()),
+            false => uri(a).cmp(uri(b)),
+        };
+        all[first..].sort_unstable_by(order);
+        if let Some(pair) = all[first..].windows(2).find(|pair| order(&pair[0], &pair[1]).is_eq()) {
             return self.malformed(format!("the attribute {} is given twice", pair[1].name));
         }
         self.document.attributes = all;
         Ok(())
     }
 
+    #[inline]
     fn resolve(&self, scope: Scope, name: &'a str) -> Parsed<(Scope, &'a str)> {
         let local = chars::local_part(name);
         let prefix = &name[..(name.len() - local.len()).saturating_sub(1)];
@@ -259,8 +290,9 @@ impl<'a> Parser<'a> {
 
     fn close_tag(&mut self, name: &str) -> Parsed<()> {
         self.at += 2;
-        if let Some([b'>', ..]) = self.text.as_bytes()[self.at..].strip_prefix(name.as_bytes()) {
-            self.at += name.len() + 1;
+        let end = self.at + name.len();
+        if self.text.as_bytes().get(end) == Some(&b'>') && same(&self.text[self.at..end], name) {
+            self.at = end + 1;
             return Ok(());
         }
         let found = self.name()?;
@@ -280,8 +312,7 @@ impl<'a> Parser<'a> {
         let bytes = self.text.as_bytes();
         let mut start = self.at;
         loop {
-            let plain = bytes[self.at..].iter().position(|&byte| SPECIAL[usize::from(byte)]);
-            self.at = plain.map_or(bytes.len(), |length| self.at + length);
+            self.at = self.plain_end();
             let (replacement, length) = match bytes.get(self.at) {
                 None => break,
                 Some(&byte) if byte == stop => break,
@@ -304,6 +335,9 @@ impl<'a> Parser<'a> {
                     continue;
                 }
             };
+            if run.is_empty() {
+                *run = Cow::Owned(String::with_capacity(self.at - start + 32));
+            }
             let owned = run.to_mut();
             owned.push_str(&self.text[start..self.at]);
             owned.push(replacement);
@@ -312,6 +346,13 @@ impl<'a> Parser<'a> {
         }
         append(run, Cow::Borrowed(&self.text[start..self.at]));
         Ok(())
+    }
+
+    /// Where the text from here on first needs a closer look.
+    fn plain_end(&self) -> usize {
+        let bytes = self.text.as_bytes();
+        let plain = bytes[self.at..].iter().position(|&byte| SPECIAL[usize::from(byte)]);
+        plain.map_or(bytes.len(), |length| self.at + length)
     }
 
     fn reference(&self) -> Parsed<(char, usize)> {
@@ -416,7 +457,7 @@ impl<'a> Parser<'a> {
 
     #[cold]
     fn fail<T>(&self, problem: Problem) -> Parsed<T> {
-        Err(SyntaxError { problem, at: self.at })
+        Err(Box::new(SyntaxError { problem, at: self.at }))
     }
 }
 

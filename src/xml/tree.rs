@@ -27,7 +27,8 @@ pub(crate) enum Node<'a> {
 #[derive(Debug, Clone)]
 pub(crate) struct Element<'a> {
     pub(super) name: &'a str,
-    pub(super) local: &'a str,
+    /// The length of its prefix, with the colon.
+    pub(super) prefix: u32,
     pub(super) binding: Scope,
     pub(super) scope: Scope,
     pub(super) attributes: Range<u32>,
@@ -176,7 +177,7 @@ impl<'d> ElementRef<'d> {
     }
 
     pub fn local(self) -> &'d str {
-        self.element.local
+        &self.element.name[self.element.prefix as usize..]
     }
 
     /// The namespace; empty if there is none.
@@ -198,7 +199,8 @@ impl<'d> ElementRef<'d> {
 
     pub fn attribute(self, namespace: &str, local: &str) -> Option<&'d str> {
         let mut attributes = self.attributes();
-        let found = attributes.find(|(uri, found)| found.local == local && same(uri, namespace));
+        let found =
+            attributes.find(|(uri, found)| same(found.local, local) && same(uri, namespace));
         found.map(|(_, attribute)| &*attribute.value)
     }
 

@@ -40,9 +40,9 @@ impl Fast {
         let mut required = 0;
         for (namespace, attribute) in element.attributes() {
             let mut declared = ty.attributes.iter().zip(&checks.attributes);
-            match declared
-                .find(|(d, _)| d.name == attribute.local && xml::same(&d.namespace, namespace))
-            {
+            match declared.find(|(d, _)| {
+                xml::same(&d.name, attribute.local) && xml::same(&d.namespace, namespace)
+            }) {
                 Some((declared, Some(check))) if check.accepts(&attribute.value) => {
                     required += usize::from(declared.required);
                 }
@@ -134,7 +134,7 @@ impl<'w, I: Iterator<Item = ElementRef<'w>>> Walk<'w, I> {
 
     fn field(&mut self, field: &Field) -> Option<bool> {
         let is_named = |child: &ElementRef<'_>| {
-            child.local() == field.name && xml::same(child.namespace(), &field.namespace)
+            xml::same(child.local(), &field.name) && xml::same(child.namespace(), &field.namespace)
         };
         let Some(child) = self.next.filter(is_named) else { return Some(false) };
         (self.next, self.taken) = (self.children.next(), self.taken + 1);

@@ -6,6 +6,7 @@ use regex::bytes::Regex;
 
 use super::pattern;
 use crate::contract::shape::{Bound, Simple};
+use crate::xml;
 
 #[derive(Debug)]
 pub(super) struct Check {
@@ -72,7 +73,8 @@ impl Check {
 
     pub fn accepts(&self, text: &str) -> bool {
         self.form.accepts(text)
-            && (self.enumeration.is_empty() || self.enumeration.iter().any(|value| value == text))
+            && (self.enumeration.is_empty()
+                || self.enumeration.iter().any(|value| xml::same(value, text)))
             && self
                 .patterns
                 .iter()
