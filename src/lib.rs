@@ -45,6 +45,7 @@ mod exchange;
 
 mod pump;
 
+mod flow;
 mod llm;
 
 mod handlers;

@@ -1,6 +1,6 @@
 //! What is measured through the binary. Times are in seconds, for one round trip.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::time::Instant;
 
 use tokio_tungstenite::tungstenite;
@@ -69,6 +69,29 @@ fn feed(live: &mut Live, input: &str, replies: usize) {
             .map(|line| checked(&line.expect("a reply")));
         assert_eq!(sums.collect::<Vec<_>>().len(), replies);
     });
+}
+
+/// The seconds a payload and the peak KiB of `filter ; map`, which drops one in a hundred.
+pub fn flow(count: usize) -> [f64; 2] {
+    let project = Project::new(
+        "types: {add: {fields: {a: int, b: int}}, sum: {fields: {value: int}}}\n\
+         flows: {f: {input: add, output: sum, steps: {plus: {map: {value: a + b}, output: sum}}, \
+         wiring: [input ; filter(a % 100 != 1) ; plus ; output]}}",
+    );
+    let input: String = (1..=count).map(|n| sum("add", n) + "\n").collect();
+    let kept = (1..=count).filter(|n| n % 100 != 1);
+    let expected: String =
+        kept.map(|n| format!("<sum><value>{}</value></sum>\n", n + n % 97)).collect();
+    let (start, mut live, mut output) =
+        (Instant::now(), project.spawn("flow f"), vec![0; expected.len()]);
+    let (stdin, stdout) = live.0.stdin.as_mut().zip(live.0.stdout.as_mut()).expect("pipes");
+    std::thread::scope(|scope| {
+        scope.spawn(|| stdin.write_all(input.as_bytes()).expect("it reads"));
+        stdout.read_exact(&mut output).expect("all the sums");
+    });
+    let seconds = start.elapsed().as_secs_f64();
+    assert!(output == expected.as_bytes());
+    [seconds / count as f64, live.kib("VmHWM")]
 }
 
 pub fn peak_kib() -> f64 {

@@ -24,6 +24,11 @@ fn main() {
         "Peak memory over 1,000,000 round trips",
         format!("{:.0} MiB", binary::peak_kib() / 1024.0),
     );
+    let [less, more] = [100_000, 1_000_000].map(|count| binary::flow(count)[1] / 1024.0);
+    alone(
+        "Peak memory of that flow over 100,000 payloads, and over 1,000,000",
+        format!("{less:.0}, {more:.0} MiB"),
+    );
     let [before, after] = binary::reloading_kib().map(|kib| kib / 1024.0);
     alone("Memory after 200 reloads, and after 1,000", format!("{before:.1}, {after:.1} MiB"));
     for (exchange, flooded) in
@@ -51,10 +56,11 @@ fn round_trips() {
         let lines = peers(&["peers.py", "--in-flight", "64", "--seconds", "2", "--peer", name]);
         1.0 / lines[0]["round_trips_per_s"].as_f64().expect("a rate")
     };
-    let [autogen, memory, websocket, python, langgraph, sqlite] = least(|| {
+    let [autogen, memory, flow, websocket, python, langgraph, sqlite] = least(|| {
         [
             peer("autogen-core"),
             binary::lines("memory", 1_000_000),
+            binary::flow(1_000_000)[0],
             binary::websocket(300_000),
             binary::python(200_000),
             peer("langgraph-sqlite"),
@@ -73,6 +79,10 @@ fn round_trips() {
             ours / theirs
         );
     }
+    println!(
+        "| Payloads a second through the flow `filter ; map` | {flow:.0} | `send --lines`: {memory:.0} | {:.2}× |",
+        flow / memory
+    );
 }
 
 fn pipeline() {

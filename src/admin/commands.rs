@@ -46,13 +46,10 @@ impl Commands {
                 Ok(("schema", xsd.ok_or_else(|| not_found("listener", "name"))?.into()))
             }
             "get-status" => Ok(("status", self.status().await)),
-            "get-graph" => Ok((
-                "graph",
-                GraphFormat::from_str(attribute("format"), false)
-                    .unwrap_or_default()
-                    .draw(&pump.table())
-                    .into(),
-            )),
+            "get-graph" => {
+                let format = GraphFormat::from_str(attribute("format"), false).unwrap_or_default();
+                Ok(("graph", self.control.look(|organism| organism.draw(format)).await.into()))
+            }
             "list-threads" => {
                 let mut threads = pump.conversations(MAX_LISTED + 1).await;
                 let truncated = threads.len() > MAX_LISTED;

@@ -32,6 +32,8 @@ pub(super) enum Command {
     Run,
     /// Send a message and print each reply as it arrives
     Send(SendArguments),
+    /// Run a flow from stdin to stdout
+    Flow(super::flow::FlowArguments),
     /// Write a starter organism
     Init {
         /// Where to write it
@@ -52,7 +54,7 @@ pub(super) enum Command {
         #[arg(long, value_name = "FOLDER")]
         out: Option<PathBuf>,
     },
-    /// Print who may call whom
+    /// Print who may call whom, and the flows
     Graph {
         /// How to draw it
         #[arg(long, value_enum, default_value_t)]

@@ -4,8 +4,10 @@ mod admin;
 mod args;
 mod documents;
 mod exchange;
+mod flow;
 mod input;
 mod logging;
+mod output;
 mod project;
 mod send;
 mod serve;
@@ -40,6 +42,7 @@ pub fn main(builder: Builder) -> ExitCode {
         },
         Command::Admin(arguments) => admin::run(arguments, config.as_deref()),
         Command::Exchange(arguments) => exchange::run(arguments, config.as_deref()),
+        Command::Flow(arguments) => load().and_then(|organism| flow::run(organism, arguments)),
         Command::Keygen { name } => project::keygen(&name),
         Command::Init { folder, agent } => project::init(&folder, agent),
         #[cfg(feature = "mcp")]
@@ -48,9 +51,7 @@ pub fn main(builder: Builder) -> ExitCode {
         Command::Schemas { out } => {
             load().and_then(|organism| project::schemas(&organism, out.as_deref()))
         }
-        Command::Graph { format } => {
-            load().and_then(|organism| print(&format.draw(organism.table())))
-        }
+        Command::Graph { format } => load().and_then(|organism| print(&organism.draw(format))),
         Command::Repair { file, json } => {
             load().and_then(|organism| documents::repair(&organism, file.as_deref(), json))
         }

@@ -1,13 +1,12 @@
 //! `send`: to an organism that is booted for the purpose, or to one that is running.
 
 use std::io;
-use std::time::Duration;
 
 use futures_util::FutureExt;
-use tokio::sync::{mpsc, oneshot};
 
 use super::args::SendArguments;
 use super::input::{BATCH_BYTES, Input};
+use super::output::Printer;
 use super::{Done, Failure, complain, signals, verdict};
 use crate::bus::Remote;
 use crate::handlers::console::write_stdout;
@@ -19,10 +18,8 @@ use crate::pump::{Caller, Event, Events};
 pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
     organism.cache_schemas();
     let input = Input::open(&arguments, organism.table().limits.text)?;
-    // The thread that checks the lines keeps one core busy. Only Rust handlers may need them all.
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let threads = if arguments.lines && !organism.has_rust_handlers() { cores - 1 } else { cores };
-    signals::run_on(threads.max(1), |stop| async move {
+    let threads = if arguments.lines { threads_beside_a_reader(&organism) } else { cores() };
+    signals::run_on(threads, |stop| async move {
         let running = organism.start().await?;
         let (pump, caller) = (running.pump().clone(), Caller::operator("cli"));
         let (client, events) = pump.connect(caller.clone(), arguments.in_flight as usize);
@@ -52,6 +49,15 @@ pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
         running.drain().await?;
         verdict(passed)
     })
+}
+
+/// The thread that checks the lines keeps one core busy. Only Rust handlers may need them all.
+pub(super) fn threads_beside_a_reader(organism: &Organism) -> usize {
+    (cores() - usize::from(!organism.has_rust_handlers())).max(1)
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 pub(super) fn remote(url: String, arguments: SendArguments) -> Done {
@@ -105,25 +111,8 @@ pub(super) fn remote(url: String, arguments: SendArguments) -> Done {
 
 /// Prints until the client is done, and says whether no reply was a huh.
 async fn print_replies(mut events: Events, arguments: SendArguments) -> io::Result<bool> {
-    let ((chunks, mut queue), (finished, written)) =
-        (mpsc::channel::<String>(CHUNKS), oneshot::channel());
-    // Writing may block for ever, so it has a thread that the process does not wait for.
-    std::thread::spawn(move || {
-        let mut ready = Vec::new();
-        while queue.blocking_recv_many(&mut ready, CHUNKS) > 0 {
-            let text = std::mem::take(&mut ready).concat();
-            if let Err(error) = write_stdout(&text) {
-                return finished.send(Err(error)).is_ok();
-            }
-            // Amid a stream of replies, a pause is cheaper than being woken for every few.
-            if (2048..BATCH_BYTES).contains(&text.len()) {
-                std::thread::sleep(Duration::from_micros(500));
-            }
-        }
-        finished.send(Ok(())).is_ok()
-    });
-    let formatting = async move {
-        let mut passed = true;
+    let (printer, mut passed) = (Printer::start(), true);
+    let formatting = async {
         while let Some(first) = events.next().await {
             // Replies that are ready together are written together, and none waits for a later one.
             let (mut out, mut next) = (String::with_capacity(4096), Some(first));
@@ -139,11 +128,13 @@ async fn print_replies(mut events: Events, arguments: SendArguments) -> io::Resu
                 }
                 next = (out.len() < BATCH_BYTES).then(|| events.ready()).flatten();
             }
-            // If the thread has ended, it gives the reason.
-            chunks.send(out).await.ok();
+            printer.print(out).await;
         }
-        Ok(passed)
     };
-    Ok(tokio::try_join!(formatting, async { written.await.map_err(io::Error::other)? })?.0)
+    tokio::select! {
+        biased;
+        () = formatting => {}
+        () = printer.closed() => {}
+    }
+    printer.finish().await.map(|()| passed)
 }
-const CHUNKS: usize = 16;

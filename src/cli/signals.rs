@@ -19,6 +19,10 @@ impl Stop {
         self.0.send_replace(true);
     }
 
+    pub fn is_asked(&self) -> bool {
+        *self.0.borrow()
+    }
+
     pub async fn asked(&self) {
         self.0.subscribe().wait_for(|asked| *asked).await.ok();
     }

@@ -27,6 +27,10 @@ pub(crate) enum HandlerSettings {
     Http(Http),
     Agent(Box<AgentSettings>),
     Google(Google),
+    Flow {
+        name: String,
+        streams: bool,
+    },
     Queue {
         topic: String,
         io: Io,
@@ -42,12 +46,12 @@ impl HandlerSettings {
     }
 }
 
-const KINDS: [&str; 6] = ["capability", "exec", "process", "http", "mcp", "queue"];
+const KINDS: [&str; 7] = ["capability", "exec", "process", "http", "mcp", "flow", "queue"];
 
 pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<HandlerSettings>> {
     let given: Vec<_> = KINDS.iter().filter_map(|kind| section.get(kind)).collect();
     let (io, env, folder) = (section.get("io"), section.get("env"), section.get("folder"));
-    let endpoint = section.get("endpoint");
+    let (endpoint, stream) = (section.get("endpoint"), section.get("stream"));
     let item = match given.as_slice() {
         [] => return section.missing(&KINDS, &format!("a handler ({})", KINDS.join(", "))),
         [only] => *only,
@@ -61,6 +65,7 @@ pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<Handle
     for (extra, applies, to) in [
         (io, matches!(item.key, "exec" | "http" | "queue"), "exec, http and queue"),
         (env, matches!(item.key, "exec" | "process" | "mcp"), "exec, process and mcp"),
+        (stream, item.key == "flow", "flow"),
         (endpoint, is_google, google::NAME),
         (folder, is_files, "the files capabilities"),
     ] {
@@ -78,6 +83,10 @@ pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<Handle
         "process" => HandlerSettings::Process(program(item, env, place)?),
         "http" => HandlerSettings::Http(http(item, io, place)?),
         "queue" => HandlerSettings::Queue { topic: item.string()?, io: io.unwrap_or_default() },
+        "flow" => HandlerSettings::Flow {
+            name: item.string()?,
+            streams: stream.and_then(Item::switch) == Some(true),
+        },
         "mcp" => mcp(item, env, place)?,
         _ if is_google => {
             let url = endpoint

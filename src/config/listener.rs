@@ -66,6 +66,13 @@ pub(super) fn read(item: Item<'_>, place: &Place) -> Option<ListenerSettings> {
         });
     let handler = handler::read(&mut section, place);
     let is_agent = handler.as_ref().is_some_and(|handler| handler.value.agent_name().is_some());
+    if handler.as_ref().is_some_and(|handler| matches!(handler.value, HandlerSettings::Flow { .. }))
+    {
+        let own = ["tools", "returns", "on_reply", "max_retries"]
+            .into_iter()
+            .filter_map(|key| section.get(key));
+        own.for_each(|item| _ = item.fault::<()>("for a flow, its wiring decides this"));
+    }
     let on_reply = section
         .get("on_reply")
         .and_then(|item| item.choice(&[("bubble", false), ("handle", true)]));
@@ -112,16 +119,20 @@ pub(super) fn gather(item: Item<'_>) -> Option<Gather> {
 /// The name of a listener or a client. It is used in paths and addresses, so it is kept plain.
 pub(super) fn name(item: Item<'_>) -> Option<At<String>> {
     let name = item.text()?;
-    let plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
-    if name.is_empty() || name.len() > 128 || name.starts_with('.') || !name.chars().all(plain) {
-        return item.fault(format!(
-            "\"{name}\" must be 1 to 128 letters, digits, -, _ or ., and not start with a dot"
-        ));
-    }
     if RESERVED_NAMES.contains(&name) || message::is_introspection(name) {
         return item.fault(format!("\"{name}\" is reserved"));
     }
-    item.located()
+    item.located().filter(|_| check_name(item, name))
+}
+
+pub(super) fn check_name(item: Item<'_>, name: &str) -> bool {
+    let plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+    let is_sound =
+        (1..=128).contains(&name.len()) && !name.starts_with('.') && name.chars().all(plain);
+    let fault = || {
+        format!("\"{name}\" must be 1 to 128 letters, digits, -, _ or ., and not start with a dot")
+    };
+    is_sound || item.fault::<()>(fault()).is_some()
 }
 
 pub(super) fn payload(section: &mut Section<'_>, place: &Place) -> PayloadSettings {

@@ -3,6 +3,7 @@
 mod agents;
 mod exchange;
 mod fields;
+mod flows;
 mod handler;
 mod listener;
 mod place;
@@ -18,6 +19,7 @@ pub(crate) use ports::{Address, AdminSettings, BusSettings};
 pub(crate) use reader::{At, Faults};
 
 use self::reader::Item;
+use crate::flow::Spec;
 use crate::handlers::introspection::{Policies, Policy};
 use crate::pump::Limits;
 
@@ -27,6 +29,9 @@ pub(crate) struct Settings {
     pub types: Vec<(At<String>, PayloadSettings)>,
     pub listeners: Vec<ListenerSettings>,
     agents: Vec<agents::AgentEntry>,
+    pub flows: Vec<Spec>,
+    /// Those of the flows that are at fault, too.
+    pub flow_names: Vec<String>,
     pub limits: Limits,
     pub exchange: ExchangeSettings,
     pub meta: Policies,
@@ -55,7 +60,12 @@ pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
         top.get("backends").map(|item| agents::backends(item, place)).unwrap_or_default();
     let agents = top.get("agents").map(Item::list).unwrap_or_default().into_iter();
     let agents: Vec<_> = agents.filter_map(|item| agents::read(item, &backends, place)).collect();
-    let listeners = if agents.is_empty() { top.require("listeners") } else { top.get("listeners") };
+    let flows = top.get("flows").map(Item::entries).unwrap_or_default();
+    let listeners = if agents.is_empty() && flows.is_empty() {
+        top.require("listeners")
+    } else {
+        top.get("listeners")
+    };
     let listeners = listeners.map(Item::list).unwrap_or_default().into_iter();
     let mut listeners = listeners.filter_map(|item| listener::read(item, place)).collect();
     agents::join_all(&agents, &mut listeners, faults);
@@ -66,6 +76,8 @@ pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
         types: types.into_iter().filter_map(named_type).collect(),
         listeners,
         agents,
+        flow_names: flows.iter().map(|flow| flow.key.to_owned()).collect(),
+        flows: flows.into_iter().filter_map(flows::read).collect(),
         limits: Limits { budget, ..top.get("limits").and_then(limits).unwrap_or_default() },
         exchange: exchange::read(&mut top, place),
         meta: top.get("meta").and_then(meta).unwrap_or_default(),

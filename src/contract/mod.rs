@@ -6,7 +6,6 @@ mod explain;
 mod fast;
 mod from_json;
 mod generate;
-#[cfg(feature = "mcp")]
 mod json_schema;
 mod normalize;
 mod pattern;
@@ -28,7 +27,7 @@ pub(crate) use generate::element_name;
 pub(crate) use generate::{GENERATED_MARK, json_schema_to_xsd};
 pub(crate) use shape::{Content, Elements, Field, Shape, Type};
 pub(crate) use source::{SchemaError, Source};
-pub(crate) use to_json::untyped as untyped_json;
+pub(crate) use to_json::{Typing, untyped as untyped_json};
 
 use crate::xml::{self, Document, ElementRef};
 
@@ -188,8 +187,11 @@ impl Contract {
         to_json::typed(self.shape(), &self.root, root)
     }
 
+    pub fn typing(&self) -> Typing<'_> {
+        Typing::Element(self.shape(), self.root_type())
+    }
+
     /// The JSON Schema of its typed JSON form.
-    #[cfg(feature = "mcp")]
     pub fn json_schema(&self) -> Value {
         json_schema::of(self.shape(), &self.root, &mut Vec::new())
     }

@@ -153,3 +153,44 @@ fn whole(text: &str) -> Option<Value> {
 fn fraction(text: &str) -> Option<Value> {
     Number::from_f64(text.parse().ok()?).map(Value::Number)
 }
+
+/// Follows a path into typed JSON, to tell a `double` that happens to be whole from an integer.
+#[derive(Clone, Copy)]
+pub(crate) enum Typing<'s> {
+    Element(&'s Shape, &'s Type),
+    Attribute(&'s Simple),
+    Unknown,
+}
+
+impl Typing<'_> {
+    pub fn member(self, key: &str) -> Self {
+        let Self::Element(shape, ty) = self else { return Self::Unknown };
+        match ty.attributes.iter().find(|attribute| attribute.key == key) {
+            Some(attribute) => Self::Attribute(&attribute.simple),
+            None if key == TEXT_KEY => self,
+            None if ty.json == JsonForm::Map => {
+                let held = shape.declared(ty.fields().first()).fields().first();
+                Self::Element(shape, shape.declared(held))
+            }
+            None => Self::Element(shape, shape.declared(ty.fields().iter().find(|f| f.key == key))),
+        }
+    }
+
+    pub fn item(self) -> Self {
+        match self {
+            Self::Element(shape, ty) if ty.json == JsonForm::Array => {
+                Self::Element(shape, shape.declared(ty.fields().first()))
+            }
+            _ => self,
+        }
+    }
+
+    pub fn is_fractional(self) -> bool {
+        let simple = match self {
+            Self::Element(_, Type { content: Content::Text(simple), .. }) => simple,
+            Self::Attribute(simple) => simple,
+            _ => return false,
+        };
+        matches!(simple.item.as_deref().unwrap_or(simple).family(), Family::Float | Family::Decimal)
+    }
+}

@@ -6,6 +6,7 @@ mod capability;
 pub(crate) mod child;
 pub(crate) mod console;
 pub(crate) mod exec;
+pub(crate) mod flow;
 pub(crate) mod http;
 pub(crate) mod introspection;
 pub(crate) mod io;

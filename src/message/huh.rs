@@ -110,6 +110,13 @@ impl Huh {
         self
     }
 
+    /// Says where it happened, ahead of what did.
+    pub(crate) fn within(mut self, place: impl std::fmt::Display) -> Self {
+        let first = self.0.faults.iter_mut().take(1);
+        first.for_each(|fault| fault.error = format!("{place}: {}", fault.error));
+        self
+    }
+
     /// Blanks out secrets that another party may have echoed.
     pub(crate) fn redacted(mut self, secrets: &[&str]) -> Self {
         let Details { faults, attempt, .. } = &mut *self.0;

@@ -2,12 +2,14 @@
 
 mod envelope;
 mod huh;
+mod lane;
 mod payload;
 
 use std::sync::Arc;
 
 pub(crate) use envelope::{ENVELOPE_NAMESPACE, Form};
 pub use huh::{Code, Huh};
+pub(crate) use lane::{Lane, Order};
 pub use payload::Payload;
 pub(crate) use payload::{Repair, RepairKind};
 
@@ -135,12 +137,17 @@ pub struct Message {
     pub(crate) id: u64,
     pub(crate) kind: Kind,
     pub(crate) role: Role,
+    pub(crate) lane: Lane,
     pub(crate) from: Name,
     pub(crate) to: Name,
     pub(crate) payload: Payload,
 }
 
 impl Message {
+    pub(crate) fn new(id: u64, kind: Kind, from: Name, to: Name, payload: Payload) -> Self {
+        Self { id, kind, role: Role::Received, lane: Lane::default(), from, to, payload }
+    }
+
     /// Whether this is a call, a reply or a `<huh>`.
     pub fn kind(&self) -> Kind {
         self.kind
@@ -176,7 +183,7 @@ impl Message {
         serde_json::json!({
             "kind": self.kind.as_str(),
             "sent": self.is_sent(),
-        "from": &*self.from,
+            "from": &*self.from,
             "to": &*self.to,
             "root": self.payload.root(),
             "payload": self.payload.xml(),

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::Huh;
+use super::{Huh, Message, Role};
 use crate::contract::{self, Contract};
 use crate::xml::{self, Bounds, Document};
 
@@ -139,6 +139,38 @@ impl Payload {
     /// Tells a listener that its calls have all ended, and that none replied.
     pub(crate) fn done() -> Self {
         Self::from_system("<done></done>".into(), None)
+    }
+
+    /// A thread's history, for the flow that the thread is a step of.
+    pub(crate) fn memory(history: &[Message]) -> Self {
+        let mut out = String::from("<control-reply><kind>memory</kind><action>dump</action>");
+        for message in history.iter().filter(|message| message.role != Role::Correction) {
+            out.push_str("<messages>");
+            xml::push_element(&mut out, "from", message.from());
+            xml::push_element(&mut out, "to", message.to());
+            xml::push_element(&mut out, "payload", message.payload.xml());
+            out.push_str("</messages>");
+        }
+        Self::from_system(out + "</control-reply>", None)
+    }
+
+    /// Its JSON form, if no schema could give that back.
+    pub(crate) fn untyped_value(&self) -> Option<&Value> {
+        self.0.value.get().filter(|_| !self.has_schema() && self.0.huh.is_none()).map(|v| &**v)
+    }
+
+    pub(crate) fn with_value(self, value: Option<Value>) -> Self {
+        value.map(|value| self.0.value.set(value.into()));
+        self
+    }
+
+    pub(crate) fn has_schema(&self) -> bool {
+        self.contract().is_some_and(|contract| contract.source().is_some())
+    }
+
+    /// The canonical form of each element directly inside.
+    pub(crate) fn children(&self) -> Vec<String> {
+        self.read(|document| document.root().children().map(|c| xml::canonicalize(c, 0)).collect())
     }
 
     pub(crate) fn from_huh(huh: Huh) -> Self {

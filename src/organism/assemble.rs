@@ -6,20 +6,22 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 
 use super::contracts::Contracts;
+use super::flows;
 use super::kinds::{Kind, TIMEOUT};
 use super::servers::Servers;
 use crate::config::{
     At, Faults, HandlerSettings, ListenerSettings, PayloadSettings, SchemaSettings, Settings, Tools,
 };
 use crate::contract::{Content, Contract, did_you_mean};
-use crate::handlers::Capability;
+use crate::flow::Graph;
 use crate::handlers::agent::ANSWER;
 use crate::handlers::console::Console;
 use crate::handlers::introspection::Introspection;
+use crate::handlers::{Capability, PayloadType};
 use crate::llm::Gates;
 use crate::message::{self, BOOT, INTROSPECTION, Name};
 use crate::pipeline::{Pipeline, Visibility};
-use crate::pump::{Listener, Table};
+use crate::pump::{Gather, Listener, Table};
 
 #[derive(Default)]
 pub(super) struct Assembly {
@@ -27,6 +29,7 @@ pub(super) struct Assembly {
     pub console: Option<(Name, Arc<Console>)>,
     /// The contracts under `types`.
     pub types: Vec<Arc<Contract>>,
+    pub flows: Vec<Arc<Graph>>,
     pub warnings: Vec<String>,
     pub servers: Servers,
     kinds: HashMap<String, Kind>,
@@ -60,19 +63,27 @@ pub(super) fn assemble(
     assembler.assembly.types = types.collect();
     check_names(settings, faults);
     let mut drafts = Vec::new();
-    for listener in &settings.listeners {
+    // A flow's listener comes last, since its contract may be that of any other.
+    let (of_flows, others): (Vec<_>, Vec<_>) =
+        settings.listeners.iter().partition(|l| flows::flow_of(l).is_some());
+    for listener in others.into_iter().chain(of_flows) {
         match assembler.assembly.servers.expand(listener, &previous.servers) {
             Some(tools) => drafts.extend(
                 tools
                     .into_iter()
                     .filter_map(|(tool, kind)| assembler.draft_tool(tool, kind, listener)),
             ),
-            None => drafts.extend(assembler.draft(listener)),
+            None => drafts.extend(assembler.draft(listener, &drafts)),
         }
     }
     let inputs: Vec<_> = drafts.iter().map(|draft| draft.contract.clone()).collect();
     let mut listeners: Vec<_> =
         drafts.into_iter().map(|draft| assembler.finish(draft, &inputs)).collect();
+    let old = (&*previous.table, &*previous.flows);
+    let (graphs, warnings) =
+        flows::compile(settings, &assembler.assembly.types, &mut listeners, old, faults);
+    assembler.assembly.flows = graphs;
+    assembler.assembly.warnings.extend(warnings);
     for (request, policy) in INTROSPECTION.into_iter().zip(settings.meta) {
         let contract = assembler.contracts.share(Arc::new(Contract::open(request, "")));
         let pipeline = Pipeline { name: request.into(), contract, repair: true, typed: false };
@@ -102,11 +113,15 @@ impl Assembly {
         settings: &Settings,
         registered: &HashMap<String, Capability>,
     ) -> Self {
-        if self.servers.discover().await {
-            assemble(settings, registered, &self, &Faults::default())
-        } else {
-            self
+        if !self.servers.discover().await {
+            return self;
         }
+        let faults = Faults::default();
+        let mut assembly = assemble(settings, registered, &self, &faults);
+        assembly.warnings.extend(
+            faults.into_sorted().into_iter().map(|(line, fault)| format!("line {line}: {fault}")),
+        );
+        assembly
     }
 }
 
@@ -163,11 +178,23 @@ struct Draft {
 }
 
 impl<'a> Assembler<'a> {
-    fn draft(&mut self, settings: &'a ListenerSettings) -> Option<Draft> {
-        let kind = settings.handler.as_ref().and_then(|handler| self.kind(&settings.name, handler));
+    fn draft(&mut self, settings: &'a ListenerSettings, others: &[Draft]) -> Option<Draft> {
+        let mut kind =
+            settings.handler.as_ref().and_then(|handler| self.kind(&settings.name, handler));
+        let input = flows::spec_of(settings, self.settings).and_then(|spec| spec.input.first());
+        let mut known =
+            self.assembly.types.iter().chain(others.iter().map(|other| &other.contract));
+        let input = input.and_then(|input| known.find(|known| known.root() == input.text)).cloned();
+        if let Some((kind, input)) =
+            kind.as_mut().zip(input.as_ref().filter(|input| input.source().is_some()))
+        {
+            kind.capability.takes =
+                Some(PayloadType { root: input.root().into(), json_schema: input.json_schema() });
+        }
         let takes = kind.as_ref().and_then(|kind| kind.capability.takes.as_ref());
         let is_console = kind.as_ref().is_some_and(|kind| kind.console.is_some());
         let implied = takes.map(|takes| takes.root.as_str()).or(is_console.then_some(BOOT));
+        let implied = implied.or(input.as_ref().map(|input| input.root()));
         let root = settings.root_tag.clone().or_else(|| {
             let value = implied.unwrap_or(&settings.name.value).to_owned();
             let usable =
@@ -183,8 +210,14 @@ impl<'a> Assembler<'a> {
         if is_console && root.value != BOOT {
             self.faults.add(root.line, "root_tag: the console listens for boot");
         }
-        let contract =
-            self.contract(&settings.payload, &root, takes.map(|takes| &takes.json_schema))?;
+        let contract = match input
+            .filter(|input| input.root() == root.value && settings.payload.schema.is_none())
+        {
+            Some(input) => input,
+            None => {
+                self.contract(&settings.payload, &root, takes.map(|takes| &takes.json_schema))?
+            }
+        };
         if let Some(At { value: HandlerSettings::Http(http), line }) = &settings.handler
             && matches!(&contract.root_type().content, Content::Elements(elements) if !elements.open)
         {
@@ -304,7 +337,7 @@ impl<'a> Assembler<'a> {
         let (name, repair) = (Name::from(settings.name.value.as_str()), !settings.strict);
         let lists: Vec<_> =
             [&settings.tools, &settings.visible_tools].into_iter().flatten().collect();
-        let is_agent = kind.meter.is_some();
+        let (is_agent, is_flow) = (kind.meter.is_some(), flows::flow_of(&settings).is_some());
         let reply =
             |contract| Arc::new(Pipeline { name: name.clone(), contract, repair, typed: false });
         let pipeline = Pipeline {
@@ -331,8 +364,8 @@ impl<'a> Assembler<'a> {
                 self.sight(&lists, is_agent.then_some(&name))
             },
             kind: kind.label,
-            gather: settings.gather,
-            max_retries: settings.max_retries.unwrap_or(3),
+            gather: if is_flow { Some(Gather::Flow) } else { settings.gather },
+            max_retries: if is_flow { u32::MAX } else { settings.max_retries.unwrap_or(3) },
             owes_answer: is_agent,
             only_waits: matches!(kind.settings, HandlerSettings::Queue { .. }),
             needs_approval: settings.needs_approval,

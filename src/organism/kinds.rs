@@ -11,6 +11,7 @@ use crate::contract::did_you_mean;
 use crate::handlers::agent::{self, Agent};
 use crate::handlers::builtin::{self, google};
 use crate::handlers::console::Console;
+use crate::handlers::flow::Flow;
 use crate::handlers::io::Io;
 use crate::handlers::process::Process;
 use crate::handlers::queue::Queue;
@@ -41,7 +42,7 @@ impl Kind {
         organism: &Settings,
         gates: &mut Gates,
     ) -> Result<Self, String> {
-        let outside = |label, handler: Arc<dyn Handler>, reads_json| Self {
+        let outside = |label: &str, handler: Arc<dyn Handler>, reads_json| Self {
             reads_json,
             ..Self::plain(settings, label, Capability::shared(handler))
         };
@@ -70,6 +71,11 @@ impl Kind {
                 let queue = Queue::new(organism.exchange.file.clone(), topic.clone(), *io);
                 Self { timeout: LONG_TIMEOUT, ..outside("queue", Arc::new(queue), *io == Io::Json) }
             }
+            // It is given its graph once the flows are compiled.
+            HandlerSettings::Flow { name, .. } => Self {
+                max_concurrent: usize::MAX,
+                ..outside(&format!("flow {name}"), Arc::new(Flow(None)), false)
+            },
             HandlerSettings::Google(search) => {
                 Self::plain(settings, google::NAME, search.clone().capability())
             }

@@ -2,6 +2,7 @@
 
 mod assemble;
 mod contracts;
+mod flows;
 mod graph;
 mod intake;
 mod kinds;
@@ -22,6 +23,8 @@ pub use running::Running;
 
 use self::assemble::Assembly;
 use crate::config::{self, Faults, Place, Settings};
+use crate::contract::did_you_mean;
+use crate::flow::Graph;
 use crate::handlers::Capability;
 use crate::handlers::console::{Console, Seat};
 use crate::pump::Table;
@@ -78,6 +81,18 @@ impl Organism {
 
     pub(crate) fn table(&self) -> &Table {
         &self.assembly.table
+    }
+
+    pub(crate) fn flow(&self, name: &str) -> Result<Arc<Graph>, String> {
+        let flows = &self.assembly.flows;
+        flows.iter().find(|flow| flow.name == name).cloned().ok_or_else(|| {
+            let hint = did_you_mean(name, flows.iter().map(|flow| flow.name.as_str()));
+            format!("there is no flow named \"{name}\"{hint}")
+        })
+    }
+
+    pub(crate) fn draw(&self, format: GraphFormat) -> String {
+        format.draw(self.table(), &self.assembly.flows)
     }
 
     /// What does not stop it from running, but will make some call fail.

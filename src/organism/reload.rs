@@ -48,6 +48,11 @@ impl Control {
         Self { pump, state: Arc::new(Mutex::new(State { organism, added: Vec::new() })) }
     }
 
+    /// Looks at the organism as it is now.
+    pub async fn look<T>(&self, look: impl FnOnce(&Organism) -> T) -> T {
+        look(&self.state.lock().await.organism)
+    }
+
     /// Reads the file again. An added listener stays, unless the file now has one of its name.
     pub async fn reload(&self) -> Result<Changes, ChangeError> {
         let mut state = self.state.lock().await;

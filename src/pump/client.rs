@@ -10,7 +10,7 @@ use super::driver::{Driver, Input};
 use super::events::{Outbox, Outgoing};
 use super::{Access, Event, Events, Pump, Reply, Table};
 use crate::exchange::Origin;
-use crate::message::{Code, Form, Huh, Kind, Message, Name, Payload, Role, SYSTEM, ThreadId};
+use crate::message::{Code, Form, Huh, Kind, Message, Name, Payload, SYSTEM, ThreadId};
 use crate::pipeline::{Found, Header, Outcome, Replies, Visibility};
 
 /// Who a client is.
@@ -125,7 +125,7 @@ impl Ticket {
     /// Answers in place of a pump that has stopped.
     pub fn turn_away(self, huh: Huh) {
         let (from, to, payload) = (SYSTEM.into(), self.client.clone(), Payload::from_huh(huh));
-        let message = Message { id: 0, kind: Kind::Huh, role: Role::Received, from, to, payload };
+        let message = Message::new(0, Kind::Huh, from, to, payload);
         let outbox = self.outbox.clone();
         outbox
             .send(Outgoing::Reply(Reply {

@@ -1,7 +1,8 @@
 //! The one trait behind every kind of listener, and what goes in and out of it.
 
+use std::any::Any;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use serde::Serialize;
 use serde_json::Value;
@@ -9,7 +10,7 @@ use tokio::time::Instant;
 
 use super::{Access, Account, Table};
 use crate::exchange::Identity;
-use crate::message::{Huh, Message, Payload, ThreadId};
+use crate::message::{Huh, Lane, Message, Payload, ThreadId};
 use crate::pipeline::Outcome;
 
 /// What a listener does with a message.
@@ -47,9 +48,16 @@ pub struct Delivery {
     /// How many calls the thread has been given, this one included.
     pub(crate) calls: usize,
     pub(crate) account: Option<Arc<Account>>,
+    /// That of the thread, if its caller is a flow.
+    pub(crate) lane: Lane,
+    pub(crate) notes: Option<Notes>,
     pub(crate) deadline: Instant,
     pub(crate) table: Arc<Table>,
 }
+
+/// What a flow has worked out from its thread's history. It is never saved, so it must be no more
+/// than a way to avoid working that out again.
+pub(crate) type Notes = Arc<Mutex<Option<Box<dyn Any + Send>>>>;
 
 impl Delivery {
     /// The message to handle.

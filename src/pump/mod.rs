@@ -20,6 +20,7 @@ pub(crate) use client::Caller;
 pub use client::Client;
 pub use events::{Event, Events, Reply};
 pub(crate) use handle::Pump;
+pub(crate) use handler::Notes;
 pub use handler::{Delivery, Handler, Output};
 pub(crate) use table::{Access, Gather, Limits, Listener, Table};
 pub(crate) use telemetry::{Account, Approval, Meter, News, Note, Telemetry, Usage};

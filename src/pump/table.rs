@@ -47,6 +47,8 @@ pub(crate) enum Gather {
     First,
     /// Once, when no call is open any more.
     All,
+    /// For a flow: as `Each`, and its history lasts only as long as one call.
+    Flow,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]

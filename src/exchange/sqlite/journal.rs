@@ -16,7 +16,7 @@ use super::{Retention, bell, claims, millis, now, retention};
 use crate::exchange::{
     Done, Ending, Exchange, ExchangeError, Identity, Inheritance, Posted, Receipt, Steps, Which,
 };
-use crate::message::{Kind, Message, Payload, Role, ThreadId};
+use crate::message::{Kind, Message, Payload, ThreadId};
 
 type Task = Box<dyn FnOnce(&mut Store) + Send>;
 
@@ -258,14 +258,13 @@ fn record(posted: &Posted, identity: Identity) -> Record {
 /// `None` for a message that a script added to the conversation.
 fn posted(record: Record, conversation: ThreadId) -> Option<Posted> {
     let pump = &record.metadata["pump"];
-    let message = Message {
-        id: pump["serial"].as_u64()?,
-        kind: Kind::parse(pump["kind"].as_str()?)?,
-        role: Role::Received,
-        from: record.producer?.into(),
-        to: pump["to"].as_str()?.into(),
-        payload: Payload::restore(record.body, None)?,
-    };
+    let message = Message::new(
+        pump["serial"].as_u64()?,
+        Kind::parse(pump["kind"].as_str()?)?,
+        record.producer?.into(),
+        pump["to"].as_str()?.into(),
+        Payload::restore(record.body, None)?,
+    );
     let (thread, at) = (ThreadId::parse(pump["thread"].as_str()?)?, super::time(record.created_at));
     Some(Posted {
         message,

@@ -2,10 +2,11 @@
 
 mod prompt;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use super::Handled;
 use crate::contract::Content;
+use crate::flow;
 use crate::llm::{Backend, Completion, Ending, Gate, Gates, Model, Options, Patron, Rates};
 use crate::message::{Code, Huh, Kind, ThreadId};
 use crate::pipeline::{self, Outcome};
@@ -69,7 +70,8 @@ impl Agent {
             ));
         }
         let budget = self.settings.budget.into_iter().chain(table.limits.budget).min();
-        let sitting = Sitting { agent: self, delivery: &delivery, account, budget };
+        let sitting =
+            Sitting { agent: self, delivery: &delivery, account, budget, told: Mutex::default() };
         // Asked here too, so that a spent conversation does not first wait its turn.
         sitting.may_spend()?;
         let prompt = prompt::build(&self.settings, listener, &delivery, account, budget);
@@ -117,7 +119,10 @@ impl Agent {
         {
             outcomes.retain(|outcome| !matches!(outcome, Outcome::Reply(_)));
         }
-        Ok(Output::checked(outcomes))
+        let told = sitting.told.into_inner().unwrap_or_default();
+        let telemetry =
+            told.iter().filter_map(|news| flow::telemetry(name, news, &table.limits.text));
+        Ok(Output::checked(telemetry.map(Outcome::Aside).chain(outcomes)))
     }
 }
 
@@ -172,6 +177,8 @@ struct Sitting<'a> {
     delivery: &'a Delivery,
     account: &'a Account,
     budget: Option<u64>,
+    /// For a flow that has wired the agent's `telemetry`.
+    told: Mutex<Vec<News>>,
 }
 
 impl Patron for Sitting<'_> {
@@ -194,6 +201,15 @@ impl Patron for Sitting<'_> {
         if let News::Usage { usage, .. } = &news {
             self.agent.meter.add(*usage);
             self.account.meter.add(*usage);
+        }
+        if self.delivery.lane.is_observed()
+            && let Ok(mut told) = self.told.lock()
+        {
+            match (told.last_mut(), &news) {
+                (Some(News::Thinking(so_far)), News::Thinking(more)) => so_far.push_str(more),
+                (_, News::Thinking(_) | News::Usage { .. }) => told.push(news.clone()),
+                _ => {}
+            }
         }
         self.delivery.table.telemetry.tell(|| Note {
             conversation: self.account.conversation,

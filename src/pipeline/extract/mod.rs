@@ -13,7 +13,7 @@ use super::index::skip_layout;
 use super::stages::{Pipeline, Place, Read, Text};
 use super::tag::{Kind, State, Tag};
 use crate::contract::Fault;
-use crate::message::{self, Code, Huh, Name, Payload};
+use crate::message::{self, Code, Huh, Lane, Name, Order, Payload};
 use crate::xml::{self, Problem};
 
 /// One thing to do about a payload. A broadcast gives several, with the same `start`.
@@ -26,9 +26,16 @@ pub(crate) struct Found {
 
 #[derive(Debug, Clone)]
 pub(crate) enum Outcome {
-    Call { to: Name, payload: Payload },
+    Call {
+        to: Name,
+        payload: Payload,
+    },
     Reply(Payload),
     Refused(Huh),
+    /// From a flow to one of its steps.
+    Order(Lane, Box<Order>),
+    /// For the caller, in the system's name. It is kept in no history of the sender's.
+    Aside(Payload),
 }
 
 impl From<Outcome> for Found {
@@ -40,7 +47,11 @@ impl From<Outcome> for Found {
 impl Outcome {
     pub fn into_payload(self) -> Payload {
         match self {
-            Self::Call { payload, .. } | Self::Reply(payload) => payload,
+            Self::Call { payload, .. } | Self::Reply(payload) | Self::Aside(payload) => payload,
+            Self::Order(_, order) => match *order {
+                Order::Call { payload, .. } => payload,
+                Order::Recall | Order::Forget => Payload::done(),
+            },
             Self::Refused(huh) => Payload::from_huh(huh),
         }
     }

@@ -38,7 +38,7 @@ impl Core {
                 Code::Denied,
                 format!("the call to {} was denied: {why}", thread.listener),
             );
-            self.fail(id, work.cause, Payload::from_huh(huh));
+            self.tell_caller(id, work.cause, Payload::from_huh(huh));
             self.wake(id);
             self.end(work, Ending::Answered);
         } else {

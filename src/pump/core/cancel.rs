@@ -66,14 +66,17 @@ impl Core {
         if thread.replies.front().is_none_or(|first| first.message.kind != Kind::Reply) {
             return;
         }
-        let mut lost: Vec<Work> = thread.replies.drain(1..).collect();
+        let lost: Vec<Work> = thread.replies.drain(1..).collect();
         self.stations.entry(thread.listener.clone()).or_default().queued -= lost.len();
         let children = thread.children.iter().copied().collect();
-        lost.extend(self.uproot(children));
-        for work in lost {
-            // The reply that came first stands in their place.
-            self.end(work, Ending::Answered);
-        }
+        // The reply that came first stands in their place.
+        self.discard(children);
+        lost.into_iter().for_each(|work| self.end(work, Ending::Answered));
+    }
+
+    /// Cancels threads whose caller has no more use for them, and so is not told.
+    pub(super) fn discard(&mut self, threads: Vec<ThreadId>) {
+        self.uproot(threads).into_iter().for_each(|work| self.end(work, Ending::Answered));
     }
 
     /// Removes these threads and all under them, and gives back the work that they held.

@@ -7,6 +7,7 @@
 mod approve;
 mod cancel;
 mod inspect;
+mod lanes;
 mod route;
 mod saved;
 mod schedule;
@@ -30,7 +31,7 @@ use self::saved::Changed;
 use super::client::{Intent, Submission, Ticket};
 use super::events::{Outbox, Outgoing};
 use super::fair::FairQueue;
-use super::{Account, Delivery, Gather, Listener, Table};
+use super::{Account, Delivery, Gather, Listener, Notes, Table};
 use crate::exchange::{Identity, Inheritance, Receipt, Steps};
 use crate::message::{Message, Name, RepairKind, SYSTEM, ThreadId};
 
@@ -122,7 +123,41 @@ struct Thread {
     calls_taken: usize,
     /// Set while a listener that owes an answer waits on its calls.
     owing: Option<Cause>,
+    /// Set if its caller is a flow.
+    step: Option<Box<lanes::Step>>,
+    notes: Option<Notes>,
     state: State,
+}
+
+impl Thread {
+    fn new(conversation: ThreadId, parent: Option<ThreadId>, listener: Name) -> Self {
+        Self {
+            conversation,
+            parent,
+            listener,
+            gather: None,
+            caller_retries: 0,
+            calls: VecDeque::with_capacity(1),
+            replies: VecDeque::new(),
+            children: HashSet::default(),
+            history: None,
+            calls_taken: 0,
+            owing: None,
+            step: None,
+            notes: None,
+            state: State::Waiting,
+        }
+    }
+
+    /// Readies what passes from this thread to its caller. What returns to a flow is no deeper
+    /// than the flow, which counts the rounds of its loops itself.
+    fn pass_up(&self, cause: &mut Cause, message: &mut Message) -> Option<ThreadId> {
+        cause.retries = self.caller_retries;
+        if let Some(step) = &self.step {
+            (message.lane, cause.hops) = (step.lane, step.cause.hops.saturating_sub(1));
+        }
+        self.parent
+    }
 }
 
 enum State {

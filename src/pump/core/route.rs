@@ -1,11 +1,11 @@
 //! Where each call, reply and huh goes.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Action, Cause, Changed, Core, State, Thread, Work, derive};
+use super::lanes::Step;
+use super::{Action, Cause, Changed, Core, Thread, Work, derive};
 use crate::exchange::{Ending, Posted};
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
@@ -23,7 +23,7 @@ impl Core {
     ) {
         let cause = Cause { message: 0, turn, hops: 0, retries: 0 };
         match outcome {
-            Outcome::Call { .. } if self.draining => {
+            Outcome::Call { .. } | Outcome::Order(..) if self.draining => {
                 self.refuse(
                     None,
                     cause,
@@ -38,7 +38,8 @@ impl Core {
                 self.call(None, cause, message, room.map(|(_, room)| room));
             }
             Outcome::Refused(huh) => self.refuse(None, cause, huh),
-            Outcome::Reply(_) => unreachable!(
+            Outcome::Order(lane, order) => self.order(None, client.clone(), cause, lane, *order),
+            Outcome::Reply(_) | Outcome::Aside(_) => unreachable!(
                 "a sender outside has no caller, so nothing it sends is read as a reply"
             ),
         }
@@ -47,8 +48,7 @@ impl Core {
     /// Sends on what the handler of thread `id` put out, in the order it was written.
     pub(super) fn emit(&mut self, id: ThreadId, cause: Cause, outcomes: Vec<Outcome>) {
         let Some(thread) = self.threads.get(&id) else { return };
-        let (from, parent, retries) =
-            (thread.listener.clone(), thread.parent, thread.caller_retries);
+        let from = thread.listener.clone();
         // The huh that passes up is an agent's answer, so no reply may wake it afterwards.
         let gives_up = outcomes.iter().any(|outcome| matches!(outcome, Outcome::Refused(_)))
             && self
@@ -68,9 +68,13 @@ impl Core {
                 }
                 Outcome::Reply(payload) => {
                     let message = self.message(Kind::Reply, from.clone(), from.clone(), payload);
-                    let sent = self.answer(parent, Cause { retries, ..cause }, message);
+                    let sent = self.answer_caller(id, cause, message);
                     sent.inspect(|message| self.remember(id, message, Role::Sent));
                 }
+                Outcome::Order(lane, order) => {
+                    self.order(Some(id), from.clone(), cause, lane, *order)
+                }
+                Outcome::Aside(payload) => self.tell_caller(id, cause, payload),
                 Outcome::Refused(huh) => {
                     let message = self.system_message(Kind::Huh, Payload::from_huh(huh));
                     self.answer(Some(id), cause, Message { role: Role::Correction, ..message });
@@ -79,12 +83,21 @@ impl Core {
         }
     }
 
-    /// Sends a huh to the caller of thread `id`.
-    pub(super) fn fail(&mut self, id: ThreadId, cause: Cause, huh: Payload) {
-        let Some(thread) = self.threads.get(&id) else { return };
-        let (parent, retries) = (thread.parent, thread.caller_retries);
-        let message = self.system_message(Kind::Huh, huh);
-        self.answer(parent, Cause { retries, ..cause }, message);
+    /// Sends a huh, or another word from the system, to the caller of thread `id`.
+    pub(super) fn tell_caller(&mut self, id: ThreadId, cause: Cause, payload: Payload) {
+        let kind = if payload.huh().is_some() { Kind::Huh } else { Kind::Reply };
+        let message = self.system_message(kind, payload);
+        self.answer_caller(id, cause, message);
+    }
+
+    pub(super) fn answer_caller(
+        &mut self,
+        id: ThreadId,
+        mut cause: Cause,
+        mut message: Message,
+    ) -> Option<Message> {
+        let caller = self.threads.get(&id)?.pass_up(&mut cause, &mut message);
+        self.answer(caller, cause, message)
     }
 
     /// Sends a huh to a thread, or with `None` to the client.
@@ -107,7 +120,7 @@ impl Core {
         }
     }
 
-    fn call(
+    pub(super) fn call(
         &mut self,
         caller: Option<ThreadId>,
         cause: Cause,
@@ -128,26 +141,17 @@ impl Core {
             return;
         }
         let id = match caller {
+            _ if !message.lane.is_none() => {
+                self.lane_thread(caller.unwrap_or(conversation), message.lane)
+            }
             Some(_) => ThreadId::random(),
             None => {
                 derive(self.identity, &[conversation.as_bytes(), message.to.as_bytes(), b"thread"])
             }
         };
         if let std::collections::hash_map::Entry::Vacant(vacant) = self.threads.entry(id) {
-            vacant.insert(Box::new(Thread {
-                conversation,
-                parent: caller,
-                listener: message.to.clone(),
-                gather: None,
-                caller_retries: cause.retries,
-                calls: VecDeque::with_capacity(1),
-                replies: VecDeque::new(),
-                children: foldhash::HashSet::default(),
-                history: None,
-                calls_taken: 0,
-                owing: None,
-                state: State::Waiting,
-            }));
+            let thread = Thread::new(conversation, caller, message.to.clone());
+            vacant.insert(Box::new(Thread { caller_retries: cause.retries, ..thread }));
             match caller.and_then(|caller| self.threads.get_mut(&caller)) {
                 Some(parent) => drop(parent.children.insert(id)),
                 None => self
@@ -156,6 +160,10 @@ impl Core {
                     .into_iter()
                     .for_each(|c| c.threads.push(id)),
             }
+        }
+        if !message.lane.is_none() {
+            let step = Box::new(Step { lane: message.lane, cause, is_open: true });
+            self.threads.entry(id).and_modify(|thread| thread.step = Some(step));
         }
         let held = self.table.get(&message.to).is_some_and(|listener| listener.needs_approval);
         let work = Work { message, cause: Cause { retries: 0, ..cause }, held, attempts: 0, room };
@@ -167,7 +175,7 @@ impl Core {
 
     /// Takes a reply or a huh to thread `to`, or on up to the first that wants it, or to the client.
     /// `cause.retries` is how many huhs in a row `to` had had when it sent what is being answered.
-    fn answer(
+    pub(super) fn answer(
         &mut self,
         mut to: Option<ThreadId>,
         mut cause: Cause,
@@ -181,7 +189,7 @@ impl Core {
             if thread.gather.is_none() || (retries > 0 && retries > patience()) {
                 // The huh is this listener's answer now.
                 (thread.owing, message.role) = (None, Role::Received);
-                (to, cause.retries) = (thread.parent, thread.caller_retries);
+                to = thread.pass_up(&mut cause, &mut message);
                 self.changed(Changed::Thread(id));
                 continue;
             }
@@ -268,14 +276,20 @@ impl Core {
         Some(())
     }
 
-    fn message(&mut self, kind: Kind, from: Name, to: Name, payload: Payload) -> Message {
+    pub(super) fn message(
+        &mut self,
+        kind: Kind,
+        from: Name,
+        to: Name,
+        payload: Payload,
+    ) -> Message {
         for repair in payload.repairs() {
             *self.repairs.entry(repair.kind).or_default() += 1;
         }
-        Message { id: self.next_id(), kind, role: Role::Received, from, to, payload }
+        Message::new(self.next_id(), kind, from, to, payload)
     }
 
-    fn system_message(&mut self, kind: Kind, payload: Payload) -> Message {
+    pub(super) fn system_message(&mut self, kind: Kind, payload: Payload) -> Message {
         self.message(kind, self.system.clone(), self.system.clone(), payload)
     }
 

@@ -3,15 +3,15 @@
 //! These records are part of the stored format: a field may be added with a default, but none
 //! may be renamed or change its meaning without a migration.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cause, Conversation, Core, State, Thread, Turn, Work};
+use super::lanes::Step;
+use super::{Cause, Conversation, Core, Thread, Turn, Work};
 use crate::exchange::Origin;
-use crate::message::{Form, Kind, Message, Payload, Role, ThreadId};
+use crate::message::{Form, Kind, Lane, Message, Payload, Role, ThreadId};
 use crate::pump::client::Ticket;
 use crate::pump::{Access, Account, Gather, Meter, Usage};
 
@@ -52,6 +52,8 @@ enum Saved {
         caller_retries: u32,
         calls_taken: usize,
         owing: Option<Cause>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        step: Option<Step>,
     },
     Memory {
         thread: ThreadId,
@@ -75,6 +77,11 @@ struct SavedMessage {
     from: String,
     to: String,
     payload: String,
+    #[serde(default, skip_serializing_if = "Lane::is_none")]
+    lane: Lane,
+    /// A flow must decide after a restart as it did before, so it needs the same JSON.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    value: Option<serde_json::Value>,
 }
 
 impl Core {
@@ -228,31 +235,22 @@ impl Core {
                 caller_retries,
                 calls_taken,
                 owing,
+                step,
             } => {
                 self.conversations
                     .get_mut(&conversation)?
                     .threads
                     .extend(parent.is_none().then_some(id));
-                let (listener, calls, replies, children) =
-                    (listener.into(), VecDeque::new(), VecDeque::new(), Default::default());
-                let (history, state) = (None, State::Waiting);
-                self.threads.insert(
-                    id,
-                    Box::new(Thread {
-                        conversation,
-                        parent,
-                        listener,
-                        gather,
-                        caller_retries,
-                        calls,
-                        replies,
-                        children,
-                        history,
-                        calls_taken,
-                        owing,
-                        state,
-                    }),
-                );
+                let thread = Thread {
+                    gather,
+                    caller_retries,
+                    calls_taken,
+                    owing,
+                    step: step.map(Box::new),
+                    notes: (gather == Some(Gather::Flow)).then(Arc::default),
+                    ..Thread::new(conversation, parent, listener.into())
+                };
+                self.threads.insert(id, Box::new(thread));
             }
             Saved::Memory { thread, message, .. } => {
                 let message = self.message_of(message, true)?;
@@ -279,7 +277,7 @@ impl Core {
 
     fn message_of(
         &self,
-        SavedMessage { id, kind, role, from, to, payload }: SavedMessage,
+        SavedMessage { id, kind, role, from, to, payload, lane, value }: SavedMessage,
         is_typed: bool,
     ) -> Option<Message> {
         let kind = Kind::parse(&kind)?;
@@ -290,14 +288,16 @@ impl Core {
                 listener.returns.iter().find(|reply| reply.contract.root() == root)
             }),
         };
-        let contract = pipeline.filter(|_| is_typed).map(|pipeline| pipeline.contract.clone());
+        let contract = pipeline.map(|pipeline| &pipeline.contract);
+        let contract = contract.filter(|contract| is_typed && contract.root() == root).cloned();
         Some(Message {
             id,
             kind,
             role,
             from: from.into(),
             to: to.into(),
-            payload: Payload::restore(payload, contract)?,
+            lane,
+            payload: Payload::restore(payload, contract)?.with_value(value),
         })
     }
 
@@ -338,6 +338,8 @@ impl From<&Message> for SavedMessage {
             id: message.id,
             kind: message.kind.as_str().to_owned(),
             role: message.role,
+            lane: message.lane,
+            value: message.payload.untyped_value().filter(|_| !message.lane.is_none()).cloned(),
             from,
             to,
             payload,
@@ -365,6 +367,7 @@ fn thread_record(id: ThreadId, thread: &Thread) -> Saved {
         conversation,
         parent,
         listener: thread.listener.to_string(),
+        step: thread.step.as_deref().copied(),
         gather,
         caller_retries,
         calls_taken,

@@ -91,6 +91,13 @@ impl Core {
         while let Some(thread) =
             self.threads.get_mut(&id).filter(|t| matches!(t.state, State::Waiting))
         {
+            if thread.gather == Some(Gather::Flow) && thread.replies.is_empty() {
+                if !self.is_run_over(id) {
+                    return;
+                }
+                self.end_run(id);
+                continue;
+            }
             if thread.has_work() {
                 thread.state = State::Ready;
                 if thread.next_work().is_some_and(|work| work.attempts > 1) {
@@ -108,9 +115,18 @@ impl Core {
                 self.remind(id, cause);
                 continue;
             }
-            // A first thread with a history stays, because the client may continue it.
-            if !thread.calls.is_empty() || (thread.parent.is_none() && thread.history.is_some()) {
+            if !thread.calls.is_empty() {
                 return;
+            }
+            if thread.step.as_ref().is_some_and(|step| step.is_open) {
+                self.end_call(id);
+                continue;
+            }
+            // A first thread or a step stays if it has a history, because its caller may continue it.
+            if thread.history.is_some() && (thread.parent.is_none() || thread.step.is_some()) {
+                let Some(flow) = thread.parent else { return };
+                id = flow;
+                continue;
             }
             match self.detach(id).and_then(|thread| thread.parent) {
                 Some(parent) => id = parent,
@@ -233,6 +249,7 @@ impl Core {
         if is_call {
             let thread = self.threads.get_mut(&id)?;
             thread.gather = listener.gather;
+            thread.notes = (listener.gather == Some(Gather::Flow)).then(Arc::default);
             let forgotten = trim(
                 &mut thread.history,
                 listener.gather.map_or(0, |_| self.table.limits.max_history),
@@ -263,6 +280,8 @@ impl Core {
             access: turn.map_or(Access::Listener, |turn| turn.ticket.access),
             calls: thread.calls_taken + usize::from(is_call),
             account,
+            lane: thread.step.as_ref().map(|step| step.lane).unwrap_or_default(),
+            notes: thread.notes.clone(),
             history,
             open_calls: thread.children.len() + thread.replies.len(),
             deadline,
@@ -297,14 +316,18 @@ impl Core {
             let listener = self.table.get(&last.message.to);
             let owes_answer =
                 result.is_ok() && listener.is_some_and(|listener| listener.owes_answer);
+            let is_flow = self.threads.get(&id).is_some_and(|t| t.gather == Some(Gather::Flow));
             match result {
                 // A huh to which the handler has nothing to say passes up to its caller.
-                Ok(outcomes) if outcomes.is_empty() && !owes_answer => {
+                Ok(outcomes) if outcomes.is_empty() && !owes_answer && !is_flow => {
                     let huhs = work.iter().filter(|work| work.message.kind == Kind::Huh);
-                    huhs.for_each(|work| self.fail(id, cause, work.message.payload.clone()));
+                    huhs.for_each(|work| self.tell_caller(id, cause, work.message.payload.clone()));
                 }
                 Ok(outcomes) => self.emit(id, cause, outcomes),
-                Err(huh) => self.fail(id, cause, Payload::from_huh(huh)),
+                Err(huh) => {
+                    self.tell_caller(id, cause, Payload::from_huh(huh));
+                    is_flow.then(|| self.end_run(id));
+                }
             }
             if let Some(thread) = self
                 .threads

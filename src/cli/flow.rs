@@ -1,0 +1,96 @@
+//! `flow`: stdin through a flow to stdout.
+
+use std::io::{self, Write};
+
+use super::input::Input;
+use super::output::Printer;
+use super::{Done, Failure, complain, signals};
+use crate::flow::{End, Event, Reader, Stream};
+use crate::message::Payload;
+use crate::organism::Organism;
+use crate::pump::Caller;
+
+#[derive(clap::Args)]
+pub(super) struct FlowArguments {
+    /// The flow
+    name: String,
+    /// Read and write JSON Lines, in place of one XML payload a line
+    #[arg(long)]
+    json: bool,
+    /// Print all that crosses each edge, and how it ends, to stderr
+    #[arg(long)]
+    trace: bool,
+}
+
+pub(super) fn run(organism: Organism, FlowArguments { name, json, trace }: FlowArguments) -> Done {
+    organism.flow(&name).map_err(Failure::Usage)?;
+    let threads = super::send::threads_beside_a_reader(&organism);
+    signals::run_on(threads, |stop| async move {
+        let running = organism.start().await?;
+        let graph = running
+            .control()
+            .look(|organism| organism.flow(&name))
+            .await
+            .map_err(Failure::Usage)?;
+        let limits = running.pump().table().limits.text;
+        let reader = Reader::new(graph.clone(), limits);
+        let mut batches = graph.has_input().then(|| {
+            Input::Lines(limits).prepared(move |number, line| {
+                let item = line.and_then(|line| {
+                    if json { reader.read_json(&line) } else { reader.read_xml(&line) }
+                });
+                item.map_err(|huh| huh.within(format_args!("line {}", number.unwrap_or(1))))
+            })
+        });
+        let mut stream = Stream::new(graph, running.pump(), Caller::operator("cli"), trace);
+        let (printer, mut waiting) = (Printer::start(), Vec::new().into_iter());
+        let mut is_interrupted = false;
+        loop {
+            while stream.machine.wants_input() {
+                match waiting.next() {
+                    Some(Ok(item)) => stream.machine.push(item),
+                    Some(Err(huh)) => stream.machine.fail_input(huh),
+                    None => break,
+                }
+            }
+            let (mut out, mut traced) = (String::new(), String::new());
+            stream
+                .act(|event| match event {
+                    Event::Output(item) => item.write_line(json, &mut out),
+                    Event::Trace(line) => traced.push_str(&crate::xml::printable(&line)),
+                    Event::Order(..) => {}
+                })
+                .await;
+            io::stderr().write_all(traced.as_bytes()).ok();
+            printer.print(out).await;
+            if stream.machine.is_over() {
+                break;
+            }
+            let wants_input = stream.machine.wants_input();
+            if wants_input && waiting.len() > 0 {
+                continue;
+            }
+            tokio::select! {
+                biased;
+                () = printer.closed() => stream.machine.close(),
+                () = stop.asked(), if !is_interrupted => {
+                    is_interrupted = true;
+                    stream.machine.end_input(End::Closed);
+                }
+                () = stream.listen() => {}
+                batch = async { batches.as_mut()?.next(&stop).await }, if wants_input => match batch {
+                    Some(batch) => waiting = batch.into_iter(),
+                    None if stop.is_asked() => {}
+                    None => stream.machine.end_input(End::Finished),
+                },
+            }
+        }
+        let (ended, printed) = (stream.finish().await, printer.finish().await);
+        running.drain().await?;
+        ended.map_err(|huh| {
+            complain(Payload::from_huh(huh).xml());
+            Failure::Refused
+        })?;
+        Ok(printed?)
+    })
+}

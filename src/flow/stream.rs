@@ -1,0 +1,115 @@
+//! A flow over a stream from outside. It is a client of the pump, and all of it one conversation.
+
+use std::sync::Arc;
+
+use super::graph::INPUT;
+use super::types::Type;
+use super::{Event, Graph, Item, Machine};
+use crate::message::{Code, Huh, Name, ThreadId};
+use crate::pipeline::{Directory, Limits, Outcome, Pipeline, Replies, Sender, Visibility};
+use crate::pump::{self, Caller, Client, Events, Pump};
+
+pub(crate) struct Stream {
+    pub machine: Machine,
+    client: Client,
+    replies: Events,
+    label: Name,
+}
+
+/// Turns lines into a flow's input.
+pub(crate) struct Reader {
+    graph: Arc<Graph>,
+    pipelines: Vec<Arc<Pipeline>>,
+    nobody: Directory,
+    limits: Limits,
+}
+
+impl Stream {
+    pub fn new(graph: Arc<Graph>, pump: &Pump, caller: Caller, is_traced: bool) -> Self {
+        // Each step has at most one call open, so the graph is the bound.
+        let (client, replies) = pump.connect(caller, usize::MAX);
+        let label = format!("{}-{}", graph.name, ThreadId::random()).into();
+        Self {
+            machine: Machine::new(graph, pump.table().limits, is_traced),
+            client,
+            replies,
+            label,
+        }
+    }
+
+    /// Sends the machine's orders, and hands on its outputs and its trace.
+    pub async fn act(&mut self, mut show: impl FnMut(Event)) {
+        for event in self.machine.events.drain(..) {
+            match event {
+                Event::Order(lane, order) => {
+                    self.client
+                        .send_outcome(Outcome::Order(lane, order.into()), Some(self.label.clone()))
+                        .await;
+                }
+                event => show(event),
+            }
+        }
+    }
+
+    /// Waits for a step, and tells the machine. It may be dropped and called again.
+    pub async fn listen(&mut self) {
+        let first = self.replies.next().await;
+        for event in first.into_iter().chain(std::iter::from_fn(|| self.replies.ready())) {
+            if let pump::Event::Reply(reply) = event {
+                self.machine.hear(reply.message());
+            }
+        }
+    }
+
+    /// Waits for the last orders. Replies that cross them are for steps that have ended.
+    pub async fn finish(self) -> Result<(), Huh> {
+        let Self { machine, client, mut replies, .. } = self;
+        drop(client);
+        while replies.next().await.is_some() {}
+        machine.finish()
+    }
+}
+
+impl Reader {
+    pub fn new(graph: Arc<Graph>, limits: Limits) -> Self {
+        let pipeline = |ty: &Type| {
+            let named =
+                if let Type::Named(own) = ty { own } else { graph.known.get(ty.root()?)? };
+            let (name, contract) = (named.name.clone(), named.contract.clone());
+            Some(Arc::new(Pipeline { name, contract, repair: true, typed: true }))
+        };
+        let mut pipelines: Vec<_> = graph.end(INPUT).0.iter().filter_map(pipeline).collect();
+        pipelines.dedup_by(|one, other| Arc::ptr_eq(&one.contract, &other.contract));
+        Self { graph, pipelines, nobody: Directory::default(), limits }
+    }
+
+    pub fn read_json(&self, line: &str) -> Result<Item, Huh> {
+        self.graph.end(INPUT).parse_json(line, &self.limits)
+    }
+
+    pub fn read_xml(&self, line: &str) -> Result<Item, Huh> {
+        let (types, limits) = (self.graph.end(INPUT), &self.limits);
+        let sender = Sender {
+            directory: &self.nobody,
+            sees: &Visibility::All,
+            replies: Replies::Only(&self.pipelines),
+            limits,
+        };
+        let mut found = sender.extract(line).into_iter().map(|found| found.outcome);
+        let error = match (found.next(), found.next()) {
+            (Some(Outcome::Reply(payload)), None) => {
+                return types.conform(self.graph.known.adopt(payload, limits)?, limits);
+            }
+            (Some(Outcome::Refused(huh)), _) if huh.code() != Code::NoRoute => return Err(huh),
+            (Some(Outcome::Reply(_)), Some(_)) => {
+                "a line holds one payload, and this holds more".into()
+            }
+            _ if line.trim_start().starts_with(['{', '[', '"']) => {
+                format!("expected {types}; for JSON Lines, add --json")
+            }
+            _ => format!("expected {types}"),
+        };
+        let huh = Huh::new(Code::InvalidPayload, error).with_attempt(line);
+        Err(self.pipelines.iter().take(1).fold(huh, |huh, first| huh.with_example(&first.contract)))
+    }
+}

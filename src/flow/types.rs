@@ -1,0 +1,270 @@
+//! What a stream may carry: at load by root tags, and as it runs by contracts.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock};
+
+use serde_json::{Value, json};
+
+use super::{Item, ports};
+use crate::contract::{self, Contract, Fault, Schema, did_you_mean};
+use crate::message::{Code, Huh, Payload};
+use crate::pipeline::{Limits, Pipeline};
+
+pub(super) const TUPLE: &str = "tuple";
+pub(super) const JSON: &str = "json";
+
+/// Any one of several types. With none, nothing comes.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(super) struct Types(pub Vec<Type>);
+
+#[derive(Debug, Clone)]
+pub(super) enum Type {
+    /// From a listener that has no `returns`.
+    Any,
+    Named(Arc<Pipeline>),
+    Tuple(Vec<Types>),
+    /// What `format_json` makes of these.
+    Json(Types),
+}
+
+/// The types that have a name.
+#[derive(Debug, Default)]
+pub(super) struct Known(HashMap<String, Arc<Pipeline>>);
+
+impl Type {
+    pub fn of(contract: Arc<Contract>) -> Self {
+        Self::Named(pipeline(contract))
+    }
+
+    pub fn root(&self) -> Option<&str> {
+        match self {
+            Self::Any => None,
+            Self::Named(pipeline) => Some(pipeline.contract.root()),
+            Self::Tuple(_) => Some(TUPLE),
+            Self::Json(_) => Some(JSON),
+        }
+    }
+
+    fn conform(&self, item: Item, limits: &Limits) -> Result<Item, Huh> {
+        match (self, item.parts()) {
+            (Self::Named(pipeline), parts) => {
+                let checked_by = item.payload.contract();
+                // An open contract would only take away the payload's own, and with it its types.
+                if pipeline.contract.source().is_none()
+                    || checked_by.is_some_and(|own| Arc::ptr_eq(own, &pipeline.contract))
+                {
+                    return Ok(item);
+                }
+                let checked = pipeline.check(item.payload.xml(), limits)?;
+                Ok(if parts.is_some() { item } else { checked.into() })
+            }
+            (Self::Tuple(types), Some(parts)) if types.len() == parts.len() => {
+                let parts =
+                    types.iter().zip(parts).map(|(ty, part)| ty.conform(part.clone(), limits));
+                Item::tuple(parts.collect::<Result<_, _>>()?, limits)
+            }
+            (Self::Tuple(types), _) => {
+                Err(Huh::invalid(format!("expected a tuple of {}", types.len()))
+                    .with_attempt(item.payload.xml()))
+            }
+            (Self::Any | Self::Json(_), _) => Ok(item),
+        }
+    }
+
+    fn read_json(&self, value: &Value, limits: &Limits) -> Result<Item, Huh> {
+        match (self, value) {
+            (Self::Named(pipeline), _) => pipeline.check_json(value, limits).map(Item::from),
+            (Self::Tuple(types), Value::Array(values)) if types.len() == values.len() => {
+                let parts = types.iter().zip(values).map(|(ty, part)| ty.read_json(part, limits));
+                Item::tuple(parts.collect::<Result<_, _>>()?, limits)
+            }
+            (Self::Tuple(types), _) => {
+                Err(Huh::invalid(format!("expected an array of {}", types.len())))
+            }
+            (Self::Json(_), _) => built_in(JSON).check_json(value, limits).map(Item::from),
+            (Self::Any, _) => Err(Huh::invalid("no type is known for this JSON")),
+        }
+    }
+}
+
+impl Types {
+    pub fn one(ty: Type) -> Self {
+        Self(vec![ty])
+    }
+
+    pub fn add(&mut self, more: &Self) {
+        for ty in &more.0 {
+            if !self.0.contains(ty) {
+                self.0.push(ty.clone());
+            }
+        }
+    }
+
+    pub fn takes(&self, given: &Type) -> bool {
+        self.0.iter().any(|own| match (own, given) {
+            (Type::Any, _) | (_, Type::Any) => true,
+            (Type::Tuple(own), Type::Tuple(given)) => {
+                own.len() == given.len()
+                    && own
+                        .iter()
+                        .zip(given)
+                        .all(|(own, given)| given.0.iter().all(|ty| own.takes(ty)))
+            }
+            _ => own.root() == given.root(),
+        })
+    }
+
+    /// How many types it mentions.
+    pub fn size(&self) -> usize {
+        let inner = |ty: &Type| match ty {
+            Type::Tuple(parts) => parts.iter().map(Self::size).sum(),
+            Type::Json(original) => original.size(),
+            Type::Any | Type::Named(_) => 0,
+        };
+        self.0.iter().map(|ty| 1 + inner(ty)).sum()
+    }
+
+    /// Validates `item` as one of these, unless it has been already.
+    pub fn conform(&self, item: Item, limits: &Limits) -> Result<Item, Huh> {
+        let root = item.payload.root();
+        let mut fitting = self.0.iter().filter(|ty| ty.root().is_none_or(|own| own == root));
+        let Some(last) = fitting.next_back() else { return Err(self.unexpected(&item.payload)) };
+        fitting
+            .find_map(|ty| ty.conform(item.clone(), limits).ok())
+            .map_or_else(|| last.conform(item, limits), Ok)
+    }
+
+    /// As the first of these that it fits. If none does, the complaint is the first's.
+    pub fn read_json(&self, value: &Value, limits: &Limits) -> Result<Item, Huh> {
+        let mut attempts = self.0.iter().map(|ty| ty.read_json(value, limits));
+        let first = attempts.next().unwrap_or_else(|| Type::Any.read_json(value, limits));
+        first.or_else(|huh| attempts.find_map(Result::ok).ok_or(huh))
+    }
+
+    pub fn parse_json(&self, text: &str, limits: &Limits) -> Result<Item, Huh> {
+        let value = serde_json::from_str(text).map_err(|error| {
+            Huh::new(Code::Malformed, format!("this is not JSON: {error}")).with_attempt(text)
+        })?;
+        self.read_json(&value, limits)
+    }
+
+    pub fn unexpected(&self, payload: &Payload) -> Huh {
+        let fault = Fault::new(format!("it does not take <{}>", payload.root()));
+        Huh::with_faults(Code::InvalidPayload, vec![fault.expecting(self.to_string())])
+            .with_attempt(payload.xml())
+    }
+}
+
+impl Known {
+    pub fn new(contracts: &[Arc<Contract>]) -> Self {
+        let mut known = HashMap::new();
+        // These two stand for whatever a listener or a barrier makes under their names.
+        let open = ["result", TUPLE].map(built_in);
+        let declared = contracts.iter().filter(|c| c.root() != TUPLE).map(|c| pipeline(c.clone()));
+        for pipeline in declared.chain(open.into_iter().chain(BUILT_IN.iter()).cloned()) {
+            known.entry(pipeline.contract.root().to_owned()).or_insert(pipeline);
+        }
+        Self(known)
+    }
+
+    pub fn get(&self, root: &str) -> Option<&Arc<Pipeline>> {
+        self.0.get(root)
+    }
+
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.0.iter().all(|(root, own)| {
+            other.get(root).is_some_and(|its| its.contract.same_as(&own.contract))
+        })
+    }
+
+    /// A name, or a tuple of them such as `(pro, con)`.
+    pub fn parse(&self, text: &str) -> Result<Type, String> {
+        let named = |name: &str| {
+            self.get(name.trim()).cloned().map(Type::Named).ok_or_else(|| {
+                let hint = did_you_mean(name.trim(), self.0.keys().map(String::as_str));
+                format!("\"{}\" is not under types, nor any listener's root tag{hint}", name.trim())
+            })
+        };
+        match text.trim().strip_prefix('(').and_then(|rest| rest.strip_suffix(')')) {
+            Some(parts) => parts
+                .split(',')
+                .map(|part| named(part).map(Types::one))
+                .collect::<Result<_, _>>()
+                .map(Type::Tuple),
+            None => named(text),
+        }
+    }
+
+    /// Gives a payload from outside the flow its parts, and the type of its name if it has none.
+    pub fn adopt(&self, payload: Payload, limits: &Limits) -> Result<Item, Huh> {
+        if payload.root() == TUPLE {
+            let part = |xml: &String| {
+                let root = crate::xml::local_part(&xml[1..crate::xml::name_end(xml, 1)]);
+                self.adopt(Pipeline::open(root).check(xml, limits)?, limits)
+            };
+            return Item::tuple(
+                payload.children().iter().map(part).collect::<Result<_, _>>()?,
+                limits,
+            );
+        }
+        let named = self
+            .get(payload.root())
+            .filter(|named| !payload.has_schema() && named.contract.source().is_some());
+        // If it does not fit, whoever needs that type will say so.
+        Ok(named
+            .and_then(|named| named.check(payload.xml(), limits).ok())
+            .unwrap_or(payload)
+            .into())
+    }
+}
+
+pub(super) fn built_in(root: &str) -> &'static Arc<Pipeline> {
+    BUILT_IN.iter().find(|pipeline| pipeline.contract.root() == root).expect("it is listed")
+}
+
+static BUILT_IN: LazyLock<Vec<Arc<Pipeline>>> = LazyLock::new(|| {
+    let text = [JSON, "answer"].map(|root| (root, json!({"type": "string"})));
+    let typed = text.into_iter().chain(ports::json_schemas()).map(|(root, json)| {
+        let xsd = contract::json_schema_to_xsd(&json, root, "").expect("it is ours");
+        Contract::new(Schema::from_text(xsd).expect("it compiles"), root, None)
+            .expect("it has its root")
+    });
+    let open = [TUPLE, "result"].map(|root| Contract::open(root, ""));
+    typed.chain(open).map(|contract| pipeline(Arc::new(contract))).collect()
+});
+
+fn pipeline(contract: Arc<Contract>) -> Arc<Pipeline> {
+    Arc::new(Pipeline { name: contract.root().into(), contract, repair: true, typed: false })
+}
+
+impl PartialEq for Type {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Any, Self::Any) => true,
+            (Self::Named(one), Self::Named(other)) => Arc::ptr_eq(&one.contract, &other.contract),
+            (Self::Tuple(one), Self::Tuple(other)) => one == other,
+            (Self::Json(one), Self::Json(other)) => one == other,
+            _ => false,
+        }
+    }
+}
+
+impl std::fmt::Display for Type {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match (self, self.root()) {
+            (Self::Tuple(parts), _) => {
+                write!(f, "({})", parts.iter().map(Types::to_string).collect::<Vec<_>>().join(", "))
+            }
+            (_, Some(root)) => write!(f, "<{root}>"),
+            (_, None) => f.write_str("anything"),
+        }
+    }
+}
+
+impl std::fmt::Display for Types {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut names: Vec<_> = self.0.iter().map(Type::to_string).collect();
+        names.dedup();
+        f.write_str(&if names.is_empty() { "nothing".into() } else { names.join(" or ") })
+    }
+}
