@@ -47,6 +47,8 @@ mod pump;
 
 mod flow;
 mod llm;
+#[cfg(feature = "sandbox")]
+mod sandbox;
 
 mod handlers;
 

@@ -130,7 +130,7 @@ pub fn reloading_kib() -> [f64; 2] {
     let (server, _) = project.serve();
     [1..201, 201..1001].map(|reloads| {
         for n in reloads {
-            project.write("organism.yaml", &yaml(n));
+            project.write("organism.yaml", yaml(n));
             project.time("admin hot-reload", "");
         }
         server.kib("VmRSS")

@@ -3,6 +3,8 @@
 mod binary;
 mod library;
 mod project;
+#[cfg(feature = "sandbox")]
+mod sandbox;
 #[path = "../workload.rs"]
 mod workload;
 
@@ -15,6 +17,8 @@ fn main() {
     round_trips();
     pipeline();
     growth();
+    #[cfg(feature = "sandbox")]
+    sandbox::rows();
     let alone = |measure: &str, value: String| println!("| {measure} | {value} | | |");
     alone(
         "Memory for each of 100,000 waiting conversations",

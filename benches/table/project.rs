@@ -18,13 +18,14 @@ impl Project {
         project
     }
 
-    pub fn write(&self, file: &str, text: &str) {
-        fs::write(self.0.path().join(file), text).expect("it is written");
+    pub fn write(&self, file: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.0.path().join(file), contents).expect("it is written");
     }
 
     pub fn command(&self, words: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_xmlpump"));
         command.args(words.split_whitespace()).current_dir(self.0.path());
+        command.env("XDG_CACHE_HOME", self.0.path());
         command
     }
 
@@ -62,7 +63,7 @@ impl Project {
 
     /// The seconds that a whole `send --lines` takes over `count` sums, each under `root` of its number.
     pub fn sums(&self, flags: &str, count: usize, root: impl Fn(usize) -> String) -> f64 {
-        self.write("in", &(1..=count).map(|n| sum(&root(n), n) + "\n").collect::<String>());
+        self.write("in", (1..=count).map(|n| sum(&root(n), n) + "\n").collect::<String>());
         let [input, output] = ["in", "out"].map(|file| self.0.path().join(file));
         let mut command = self.command(&format!("send --lines --in-flight 64 {flags}"));
         command

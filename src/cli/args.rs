@@ -34,6 +34,9 @@ pub(super) enum Command {
     Send(SendArguments),
     /// Run a flow from stdin to stdout
     Flow(super::flow::FlowArguments),
+    /// Run a pipeline of WASI modules
+    #[cfg(feature = "sandbox")]
+    Sandbox(super::sandbox::SandboxArguments),
     /// Write a starter organism
     Init {
         /// Where to write it

@@ -9,6 +9,8 @@ mod input;
 mod logging;
 mod output;
 mod project;
+#[cfg(feature = "sandbox")]
+mod sandbox;
 mod send;
 mod serve;
 mod signals;
@@ -43,6 +45,8 @@ pub fn main(builder: Builder) -> ExitCode {
         Command::Admin(arguments) => admin::run(arguments, config.as_deref()),
         Command::Exchange(arguments) => exchange::run(arguments, config.as_deref()),
         Command::Flow(arguments) => load().and_then(|organism| flow::run(organism, arguments)),
+        #[cfg(feature = "sandbox")]
+        Command::Sandbox(arguments) => sandbox::run(arguments),
         Command::Keygen { name } => project::keygen(&name),
         Command::Init { folder, agent } => project::init(&folder, agent),
         #[cfg(feature = "mcp")]
@@ -67,7 +71,7 @@ pub fn main(builder: Builder) -> ExitCode {
         Ok(()) => (0, None),
         Err(Failure::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => (0, None),
         Err(Failure::Refused) => (1, None),
-        Err(Failure::Interrupted) => (130, None),
+        Err(Failure::Status(code)) => (code, None),
         Err(Failure::Config(faults)) => (2, Some(faults.to_string())),
         Err(Failure::Usage(error)) => (2, Some(format!("error: {error}"))),
         Err(Failure::Io(error)) => (2, Some(format!("error: {error}"))),
@@ -81,7 +85,8 @@ pub fn main(builder: Builder) -> ExitCode {
 enum Failure {
     /// A `<huh>` or a failed check, which has been printed.
     Refused,
-    Interrupted,
+    /// A guest's own status, or that of an interrupt.
+    Status(u8),
     Config(ConfigError),
     Usage(String),
     Io(io::Error),

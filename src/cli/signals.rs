@@ -64,7 +64,7 @@ where
                 _ = hang_up.recv() => {}
             }
             if stop.0.send_replace(true) {
-                return Err(Failure::Interrupted);
+                return Err(Failure::Status(130));
             }
             tracing::info!("finishing the work in progress; interrupt again to stop at once");
         }

@@ -37,6 +37,8 @@ pub(crate) enum HandlerSettings {
     },
     #[cfg(feature = "mcp")]
     Mcp(crate::handlers::mcp::Address),
+    #[cfg(feature = "sandbox")]
+    Sandbox(crate::handlers::sandbox::Sandboxed),
 }
 
 impl HandlerSettings {
@@ -46,7 +48,8 @@ impl HandlerSettings {
     }
 }
 
-const KINDS: [&str; 7] = ["capability", "exec", "process", "http", "mcp", "flow", "queue"];
+const KINDS: [&str; 8] =
+    ["capability", "exec", "process", "http", "mcp", "sandbox", "flow", "queue"];
 
 pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<HandlerSettings>> {
     let given: Vec<_> = KINDS.iter().filter_map(|kind| section.get(kind)).collect();
@@ -63,8 +66,16 @@ pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<Handle
     let is_files = item.key == "capability" && item.text()?.starts_with("files.");
     let is_google = item.key == "capability" && item.text()? == google::NAME;
     for (extra, applies, to) in [
-        (io, matches!(item.key, "exec" | "http" | "queue"), "exec, http and queue"),
-        (env, matches!(item.key, "exec" | "process" | "mcp"), "exec, process and mcp"),
+        (
+            io,
+            matches!(item.key, "exec" | "http" | "sandbox" | "queue"),
+            "exec, http, sandbox and queue",
+        ),
+        (
+            env,
+            matches!(item.key, "exec" | "process" | "mcp" | "sandbox"),
+            "exec, process, mcp and sandbox",
+        ),
         (stream, item.key == "flow", "flow"),
         (endpoint, is_google, google::NAME),
         (folder, is_files, "the files capabilities"),
@@ -87,7 +98,22 @@ pub(super) fn read(section: &mut Section<'_>, place: &Place) -> Option<At<Handle
             name: item.string()?,
             streams: stream.and_then(Item::switch) == Some(true),
         },
+        #[cfg(feature = "mcp")]
         "mcp" => mcp(item, env, place)?,
+        #[cfg(feature = "sandbox")]
+        "sandbox" => {
+            let mut sandbox = super::sandbox::read(item, place)?;
+            let variables = env.into_iter().flat_map(|env| environment(env, place));
+            sandbox.env =
+                variables.map(|(name, value)| (name, value.to_string_lossy().into())).collect();
+            HandlerSettings::Sandbox(crate::handlers::sandbox::Sandboxed {
+                sandbox,
+                io: io.unwrap_or_default(),
+            })
+        }
+        key if key != "capability" => {
+            return item.fault(format!("this build was made without the feature {key}"));
+        }
         _ if is_google => {
             let url = endpoint
                 .and_then(Item::string)
@@ -126,11 +152,6 @@ fn mcp(item: Item<'_>, env: Option<Item<'_>>, place: &Place) -> Option<HandlerSe
         true => Address::Stdio(program(item, env, place)?),
         false => Address::Http(Box::new(http(item, None, place)?)),
     }))
-}
-
-#[cfg(not(feature = "mcp"))]
-fn mcp(item: Item<'_>, _: Option<Item<'_>>, _: &Place) -> Option<HandlerSettings> {
-    item.fault("this build was made without the feature mcp")
 }
 
 fn program(item: Item<'_>, env: Option<Item<'_>>, place: &Place) -> Option<Program> {

@@ -9,6 +9,8 @@ mod listener;
 mod place;
 mod ports;
 mod reader;
+#[cfg(feature = "sandbox")]
+mod sandbox;
 mod yaml;
 
 pub(crate) use exchange::{ExchangeSettings, Store};
@@ -16,6 +18,8 @@ pub(crate) use handler::HandlerSettings;
 pub(crate) use listener::{ListenerSettings, PayloadSettings, SchemaSettings, Tools};
 pub(crate) use place::Place;
 pub(crate) use ports::{Address, AdminSettings, BusSettings};
+#[cfg(feature = "sandbox")]
+pub(crate) use reader::parse_bytes;
 pub(crate) use reader::{At, Faults};
 
 use self::reader::Item;

@@ -127,21 +127,7 @@ impl<'a> Item<'a> {
     /// A number of bytes, such as `65536`, `64KiB` or `16MB`.
     pub fn bytes(self, max: usize) -> Option<usize> {
         let text = self.text()?;
-        let (digits, unit) =
-            text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-        let units = [
-            ("", 1),
-            ("B", 1),
-            ("KiB", 1 << 10),
-            ("MiB", 1 << 20),
-            ("GiB", 1 << 30),
-            ("KB", 1000),
-            ("MB", 1_000_000),
-            ("GB", 1_000_000_000),
-        ];
-        let unit = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()));
-        let size = unit.and_then(|(_, unit)| digits.parse::<usize>().ok()?.checked_mul(*unit));
-        size.filter(|size| (1..=max).contains(size)).or_else(|| {
+        parse_bytes(text).filter(|size| (1..=max).contains(size)).or_else(|| {
             self.wrong(&format!("a size such as 64KiB or 16MiB, of at most {}MiB", max >> 20))
         })
     }
@@ -233,4 +219,21 @@ impl Drop for Section<'_> {
             );
         }
     }
+}
+
+pub(crate) fn parse_bytes(text: &str) -> Option<usize> {
+    let (digits, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let units = [
+        ("", 1),
+        ("B", 1),
+        ("KiB", 1 << 10),
+        ("MiB", 1 << 20),
+        ("GiB", 1 << 30),
+        ("KB", 1000),
+        ("MB", 1_000_000),
+        ("GB", 1_000_000_000),
+    ];
+    let unit = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()));
+    unit.and_then(|(_, unit)| digits.parse::<usize>().ok()?.checked_mul(*unit))
 }

@@ -15,6 +15,8 @@ pub(crate) mod lines;
 pub(crate) mod mcp;
 pub(crate) mod process;
 pub(crate) mod queue;
+#[cfg(feature = "sandbox")]
+pub(crate) mod sandbox;
 
 pub use capability::Capability;
 pub(crate) use capability::PayloadType;

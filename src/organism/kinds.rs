@@ -50,6 +50,15 @@ impl Kind {
             HandlerSettings::Exec(exec) => {
                 outside("exec", Arc::new(exec.clone()), exec.io == Io::Json)
             }
+            #[cfg(feature = "sandbox")]
+            HandlerSettings::Sandbox(sandboxed) => {
+                // The sandbox's own limit leaves out compiling, and names itself, so it should come first.
+                let timeout = sandboxed.sandbox.limits.time.unwrap_or_default() + TIMEOUT;
+                Self {
+                    timeout,
+                    ..outside("sandbox", Arc::new(sandboxed.clone()), sandboxed.io == Io::Json)
+                }
+            }
             HandlerSettings::Http(http) => outside("http", Arc::new(http.clone()), true),
             HandlerSettings::Process(program) => outside(
                 "process",
@@ -137,6 +146,11 @@ impl Kind {
         let program = match &self.settings {
             HandlerSettings::Exec(exec) => &exec.program,
             HandlerSettings::Process(program) => program,
+            #[cfg(feature = "sandbox")]
+            HandlerSettings::Sandbox(sandboxed) => {
+                let missing = sandboxed.sandbox.modules().find(|module| !module.is_file())?;
+                return Some(format!("the module {} is not found", missing.file_name()?.display()));
+            }
             HandlerSettings::Google(search) => return search.lacking(),
             HandlerSettings::Agent(agent) => {
                 let variable =

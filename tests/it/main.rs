@@ -1,5 +1,7 @@
 //! Every test that goes through the public API or the binary. It is one crate so that it links once.
 
+#[cfg(feature = "sandbox")]
+mod guests;
 mod network;
 mod stand_in;
 mod support;
@@ -37,5 +39,7 @@ mod providers;
 mod reload;
 mod repair;
 mod routing;
+#[cfg(feature = "sandbox")]
+mod sandbox;
 mod workers;
 mod xsd;

@@ -1,0 +1,138 @@
+//! What all the processes of one run share: their mounts, their programs, and their allowance.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+
+use cap_std::fs::Dir;
+use tokio::sync::watch;
+
+use super::descriptor::Folder;
+use super::modules::{self, Program};
+use super::{Sandbox, program_name};
+use crate::message::{Code, Huh};
+
+pub(super) struct Tree {
+    pub mounts: Vec<Arc<Folder>>,
+    pub programs: HashMap<String, Program>,
+    limits: [usize; 4],
+    used: [AtomicUsize; 4],
+    last_pid: AtomicU32,
+    failure: watch::Sender<Option<Huh>>,
+    /// Every process holds a receiver.
+    living: watch::Sender<()>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Resource {
+    Memory,
+    Output,
+    Processes,
+    Fds,
+}
+
+/// A part of the allowance, which is given back when this is dropped.
+pub(super) struct Share {
+    tree: Arc<Tree>,
+    resource: Resource,
+    amount: usize,
+}
+
+impl Tree {
+    pub async fn new(
+        Sandbox { mounts, programs: paths, limits, .. }: &Sandbox,
+    ) -> Result<Arc<Self>, Huh> {
+        let mut programs = HashMap::new();
+        for path in paths {
+            programs.insert(program_name(path), modules::load(path).await?);
+        }
+        let mounts = mounts.iter().map(|mount| {
+            let dir = Dir::open_ambient_dir(&mount.folder, cap_std::ambient_authority());
+            let dir =
+                dir.map_err(|error| Huh::failed(format!("cannot mount {}: {error}", mount.path)))?;
+            Ok(Arc::new(Folder::new(dir, mount.is_writable, Some(mount.path.clone()))))
+        });
+        Ok(Arc::new(Self {
+            mounts: mounts.collect::<Result<_, Huh>>()?,
+            programs,
+            limits: [
+                limits.memory,
+                limits.output.unwrap_or(usize::MAX),
+                limits.processes,
+                limits.fds,
+            ],
+            used: Default::default(),
+            last_pid: AtomicU32::new(0),
+            failure: watch::Sender::default(),
+            living: watch::Sender::default(),
+        }))
+    }
+
+    pub fn spend(&self, resource: Resource, amount: usize) -> Result<(), Huh> {
+        let most = self.limits[resource as usize];
+        let add = |used: usize| Some(used.saturating_add(amount)).filter(|sum| *sum <= most);
+        self.used[resource as usize].fetch_update(Relaxed, Relaxed, add).map(drop).map_err(|_| {
+            let what = match resource {
+                Resource::Memory => "bytes of memory (memory)",
+                Resource::Output => "bytes of output (output)",
+                Resource::Processes => "processes (processes)",
+                Resource::Fds => "open file descriptors (fds)",
+            };
+            Huh::new(Code::Limit, format!("the sandbox may have at most {most} {what}"))
+        })
+    }
+
+    pub fn share(self: &Arc<Self>, resource: Resource, amount: usize) -> Result<Share, Huh> {
+        self.spend(resource, amount).map(|()| Share { tree: self.clone(), resource, amount })
+    }
+
+    /// A new pid, and what its process must hold for as long as it lives.
+    pub fn enter(&self) -> (u32, watch::Receiver<()>) {
+        (self.last_pid.fetch_add(1, Relaxed) % i32::MAX as u32 + 1, self.living.subscribe())
+    }
+
+    pub async fn emptied(&self) {
+        self.living.closed().await;
+        debug_assert!(
+            [Resource::Memory, Resource::Processes, Resource::Fds]
+                .iter()
+                .all(|&held| self.used[held as usize].load(Relaxed) == 0)
+        );
+    }
+
+    /// Ends the run. The first failure is the one that counts. Whoever sees the failure, or what
+    /// `meanwhile` does, sees both.
+    pub fn fail(&self, huh: Huh, meanwhile: impl FnOnce()) {
+        self.failure.send_modify(|first| {
+            first.get_or_insert(huh);
+            meanwhile();
+        });
+    }
+
+    pub fn failure(&self) -> Option<Huh> {
+        self.failure.borrow().clone()
+    }
+
+    pub async fn failed(&self) -> Huh {
+        let first = self
+            .failure
+            .subscribe()
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|huh| huh.clone());
+        first.expect("the sender is ours, and so outlives the wait")
+    }
+}
+
+impl Share {
+    pub fn grow(&mut self, amount: usize) -> Result<(), Huh> {
+        self.tree.spend(self.resource, amount).map(|()| self.amount += amount)
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.tree.used[self.resource as usize].fetch_sub(self.amount, Relaxed);
+    }
+}
