@@ -37,6 +37,7 @@ mod xml;
 
 mod contract;
 
+mod keys;
 mod message;
 
 mod pipeline;

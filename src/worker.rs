@@ -25,16 +25,17 @@ pub(crate) struct Worker {
 impl Worker {
     /// Works until `stop`, and then finishes the jobs that it has.
     pub async fn run(&self, board: &Board, stop: impl Future<Output = ()>) -> Done<()> {
-        let (bell, instance) = (board.bell(&self.topic), uuid::Uuid::new_v4().to_string());
+        let (mut bell, instance) =
+            (board.bell(&self.topic).await, uuid::Uuid::new_v4().to_string());
         let (mut working, mut stop) = (FuturesUnordered::new(), std::pin::pin!(stop));
         let mut is_taking = true;
         while is_taking || !working.is_empty() {
             let mut may_be_more = false;
             if is_taking && working.len() < self.concurrency {
                 let worker = [self.group.clone(), instance.clone()];
-                let claimed = board.claim(vec![self.topic.clone()], worker, self.lease, 1).await?;
-                (may_be_more, is_taking) = (!claimed.is_empty(), !self.once || claimed.is_empty());
-                working.extend(claimed.into_iter().map(|job| self.work(board, job)));
+                let claimed = board.claim(&self.topic, worker, self.lease).await?;
+                (may_be_more, is_taking) = (claimed.is_some(), !self.once || claimed.is_none());
+                working.extend(claimed.map(|job| self.work(board, job)));
             }
             tokio::select! {
                 biased;

@@ -6,10 +6,11 @@ use clap::ValueEnum;
 use serde_json::{Value, json};
 
 use super::protocol::Refusal;
-use crate::exchange::Posted;
-use crate::message::{Message, PRIVILEGED_NAMESPACE, ThreadId};
-use crate::organism::{ChangeError, Control, GraphFormat};
-use crate::pump::{Approval, Caller, News, Note, Pump};
+use super::views;
+use crate::exchange::{ExchangeError, Record, Search};
+use crate::message::{PRIVILEGED_NAMESPACE, ThreadId};
+use crate::organism::{Change, ChangeError, Control, GraphFormat};
+use crate::pump::Caller;
 use crate::xml::{self, Document, ElementRef};
 
 /// The name of the element to answer with, and its JSON form.
@@ -22,7 +23,15 @@ pub(super) struct Commands {
 
 impl Commands {
     /// `subscribe` and `shutdown` are only acknowledged here; the connection carries them out.
-    pub async fn run(&self, request: &Document<'_>, command: ElementRef<'_>) -> Answer {
+    pub async fn run(
+        &self,
+        signed: &str,
+        request: &Document<'_>,
+        command: ElementRef<'_>,
+    ) -> Answer {
+        if let Some(change) = Change::read(command) {
+            return changed(self.control.change(&change, signed).await);
+        }
         let pump = &self.control.pump;
         let attribute = |name| command.attribute("", name).unwrap_or_default();
         let not_found = |what, key| {
@@ -30,14 +39,9 @@ impl Commands {
         };
         let thread = || ThreadId::parse(attribute("id")).ok_or_else(|| not_found("thread", "id"));
         match command.local() {
-            "add-listener" => {
-                let viewers =
-                    attribute("visible-to").split_whitespace().map(str::to_owned).collect();
-                changed(self.control.add(&command.text(), viewers).await)
+            "list-listeners" => {
+                Ok(("listeners", views::listeners(&pump.table(), pump.listeners().await)))
             }
-            "remove-listener" => changed(self.control.remove(attribute("name")).await),
-            "hot-reload" => changed(self.control.reload().await),
-            "list-listeners" => Ok(("listeners", listeners(pump).await)),
             "get-schema" => {
                 let xsd = pump
                     .table()
@@ -56,25 +60,32 @@ impl Commands {
                 threads.truncate(MAX_LISTED);
                 Ok(("threads", json!({"thread": threads, "truncated": truncated})))
             }
-            "get-thread" => match pump.conversation(thread()?).await {
-                (tree, history) if tree.is_empty() && history.is_empty() => {
-                    Err(not_found("thread", "id"))
+            "get-thread" => {
+                self.conversation(attribute("id")).await?.ok_or_else(|| not_found("thread", "id"))
+            }
+            "search-messages" => {
+                let (text, before) = (
+                    attribute("text").to_ascii_lowercase(),
+                    attribute("before").trim().parse().ok(),
+                );
+                self.search(Search { text, before }).await
+            }
+            "list-dead-letters" => self.dead_letters().await,
+            "resend-message" => match &self.control.board {
+                Some(board) if board.resend(attribute("id")).await?.is_some() => {
+                    Ok(("ack", json!({})))
                 }
-                (tree, history) => Ok((
-                    "conversation",
-                    json!({"thread": tree, "message": history.iter().map(posted).collect::<Vec<_>>()}),
-                )),
+                _ => Err(not_found("dead letter that can be sent again with the id", "id")),
             },
             "inject-message" => {
                 let replies =
                     pump.ask(Caller::operator("admin"), &injected(request, command)).await;
-                let replies: Vec<_> =
-                    replies.iter().map(|reply| message(reply.message(), reply.thread())).collect();
+                let replies: Vec<_> = replies.iter().map(views::reply).collect();
                 Ok(("ack", json!({"reply": replies})))
             }
             "list-approvals" => Ok((
                 "approvals",
-                json!({"call": pump.approvals().await.iter().take(MAX_LISTED).map(held).collect::<Vec<_>>()}),
+                json!({"call": pump.approvals().await.iter().take(MAX_LISTED).map(views::held).collect::<Vec<_>>()}),
             )),
             verb @ ("approve-call" | "deny-call") => {
                 let reason =
@@ -91,10 +102,76 @@ impl Commands {
         }
     }
 
+    /// `id` is a live thread's, or that of a conversation that is live or stored.
+    async fn conversation(&self, id: &str) -> Result<Option<(&'static str, Value)>, Refusal> {
+        const MAX_MESSAGES: usize = 4096;
+        let pump = &self.control.pump;
+        let tree =
+            if let Some(id) = ThreadId::parse(id) { pump.tree(id).await } else { Vec::new() };
+        let id = tree.first().map_or(id, |conversation| &conversation.id);
+        let mut records = match &self.control.board {
+            Some(board) => board.conversation(id, MAX_MESSAGES + 1).await?,
+            None => pump
+                .kept()
+                .await
+                .into_iter()
+                .filter(|record| record.conversation_id == id)
+                .collect(),
+        };
+        let truncated = records.len() > MAX_MESSAGES;
+        records.truncate(MAX_MESSAGES);
+        let messages: Vec<_> = records.iter().map(views::record).collect();
+        let is_known = !tree.is_empty() || !messages.is_empty();
+        Ok(is_known.then(|| {
+            ("conversation", json!({"thread": tree, "message": messages, "truncated": truncated}))
+        }))
+    }
+
+    async fn search(&self, search: Search) -> Answer {
+        let (mut hits, before) = match &self.control.board {
+            Some(board) => board.search(&search).await?,
+            None => (
+                self.control
+                    .pump
+                    .kept()
+                    .await
+                    .into_iter()
+                    .rev()
+                    .filter_map(|record| search.hit(record))
+                    .collect(),
+                None,
+            ),
+        };
+        let mut seen = foldhash::HashSet::default();
+        hits.retain(|hit| seen.insert(hit.conversation_id.clone()));
+        Ok((
+            "messages",
+            json!({"message": hits.iter().map(views::excerpt).collect::<Vec<_>>(), "before": before}),
+        ))
+    }
+
+    /// The oldest of them. An exchange in memory keeps none.
+    async fn dead_letters(&self) -> Answer {
+        const MOST: usize = 128;
+        let (mut letters, mut after) = (Vec::new(), 0);
+        while let Some(board) = self.control.board.as_ref().filter(|_| letters.len() < MOST) {
+            let page = board.dead_letters(after).await?;
+            let Some((last, _)) = page.last() else { break };
+            after = *last;
+            let short = |(_, letter): (_, Record)| Record {
+                body: xml::clip(&letter.body, 4096).into(),
+                ..letter
+            };
+            letters.extend(page.into_iter().map(short).map(|letter| views::excerpt(&letter)));
+        }
+        Ok(("messages", json!({"message": letters})))
+    }
+
     async fn status(&self) -> Value {
-        let status = self.control.pump.status().await.unwrap_or_default();
+        let (status, nodes) = tokio::join!(self.control.pump.status(), self.control.pump.nodes());
         json!({
-            "version": env!("CARGO_PKG_VERSION"),
+            "name": xml::printable(&self.control.look(|organism| organism.name().to_owned()).await),
+        "version": env!("CARGO_PKG_VERSION"),
             "uptime-seconds": self.started.elapsed().as_secs(),
             "listeners": self.control.pump.table().listeners().len(),
             "messages": status.messages,
@@ -106,55 +183,15 @@ impl Commands {
             "threads": status.threads,
             "conversations": status.conversations,
             "repair": status.repairs.iter().map(|(kind, count)| json!({"kind": kind, "count": count})).collect::<Vec<_>>(),
+            "node": nodes.iter().map(views::node).collect::<Vec<_>>(),
         })
     }
 }
 
-pub(super) fn posted(posted: &Posted) -> Value {
-    let mut value = message(&posted.message, &posted.thread.to_string());
-    value["at"] = humantime::format_rfc3339_millis(posted.at).to_string().into();
-    value["conversation"] = posted.conversation.to_string().into();
-    value
-}
-
-pub(super) fn note(note: &Note) -> Value {
-    let (key, news) = match &note.news {
-        News::Text(text) => ("text", xml::printable(text).into()),
-        News::Thinking(text) => ("thinking", xml::printable(text).into()),
-        News::Usage { model, usage, took } => (
-            "usage",
-            json!({"model": model, "input-tokens": usage.input, "output-tokens": usage.output, "seconds": took.as_secs_f64()}),
-        ),
-        News::Held(call) => ("held", held(call)),
-    };
-    json!({"listener": &*note.listener, "conversation": note.conversation.to_string(), "thread": note.thread.to_string(), key: news})
-}
-
-fn held(call: &Approval) -> Value {
-    json!({"id": call.id.to_string(), "from": &*call.from, "to": &*call.to, "payload": call.payload.xml()})
-}
-
-fn message(message: &Message, thread: &str) -> Value {
-    let (kind, payload) = (message.kind().as_str(), message.payload());
-    json!({"thread": thread, "kind": kind, "from": message.from(), "to": message.to(), "root": payload.root(), "payload": payload.xml()})
-}
-
-async fn listeners(pump: &Pump) -> Value {
-    let all = pump.listeners().await.into_iter().map(|(listener, status)| {
-        let (contract, mut value) = (&listener.pipeline.contract, json!(status));
-        if let Some(usage) = listener.meter.as_ref().map(|meter| meter.usage()) {
-            (value["input-tokens"], value["output-tokens"]) =
-                (usage.input.into(), usage.output.into());
-        }
-        value["name"] = (**listener.name()).into();
-        value["root-tag"] = contract.root().into();
-        value["handler"] = listener.kind.as_str().into();
-        value["namespace"] =
-            Some(contract.namespace()).filter(|namespace| !namespace.is_empty()).into();
-        value["description"] = listener.description.as_deref().map(xml::printable).into();
-        value
-    });
-    json!({"listener": all.collect::<Vec<_>>()})
+impl From<ExchangeError> for Refusal {
+    fn from(error: ExchangeError) -> Self {
+        Self::new("failed", error)
+    }
 }
 
 fn changed(result: Result<impl serde::Serialize, ChangeError>) -> Answer {
@@ -164,6 +201,7 @@ fn changed(result: Result<impl serde::Serialize, ChangeError>) -> Answer {
             ChangeError::Exists(_) => "exists",
             ChangeError::NotFound(_) => "not-found",
             ChangeError::NeedsRestart(_) => "needs-restart",
+            _ => "failed",
         };
         Refusal::new(code, error)
     })

@@ -3,10 +3,11 @@
 mod audit;
 mod client;
 mod commands;
-mod keys;
+
 mod protocol;
 mod server;
+mod views;
 
 pub(crate) use client::{Connection, Request};
-pub(crate) use keys::{generate, read_private};
+
 pub(crate) use server::{Admin, URL_FILE};

@@ -4,11 +4,11 @@ use std::sync::{Arc, LazyLock};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 use serde_json::Value;
 
-use super::keys::fingerprint;
 use crate::contract::{Contract, Schema};
+use crate::keys;
 use crate::message::PRIVILEGED_NAMESPACE as NAMESPACE;
 use crate::xml::{self, Bounds, Document, ElementRef};
 
@@ -54,12 +54,12 @@ pub(super) struct Claims {
 }
 
 impl Verifier {
-    pub fn new(keys: Arc<[VerifyingKey]>) -> Result<Self, getrandom::Error> {
+    pub fn new(keys: Arc<[VerifyingKey]>, prefix: String) -> Result<Self, getrandom::Error> {
         let mut nonce = [0; 32];
         getrandom::fill(&mut nonce)?;
         Ok(Self {
             keys,
-            nonce: base64::prelude::BASE64_URL_SAFE_NO_PAD.encode(nonce),
+            nonce: prefix + &base64::prelude::BASE64_URL_SAFE_NO_PAD.encode(nonce),
             last_id: None,
         })
     }
@@ -104,14 +104,8 @@ impl Verifier {
                 ));
             }
         };
-        let signature =
-            BASE64_STANDARD.decode(signature.split_ascii_whitespace().collect::<String>()).ok();
-        let signature = signature.and_then(|bytes| Signature::from_slice(&bytes).ok());
-        let signed = xml::canonicalize(payload, 0);
-        let signer = signature.and_then(|signature| {
-            self.keys.iter().find(|key| key.verify_strict(signed.as_bytes(), &signature).is_ok())
-        });
-        claims.key = Some(fingerprint(signer.ok_or_else(|| {
+        let signer = keys::signer(&self.keys, payload, &signature);
+        claims.key = Some(keys::fingerprint(signer.ok_or_else(|| {
             Refusal::new("bad-signature", "no admin key made this signature over this payload")
         })?));
         if payload.attribute("", "nonce") != Some(&self.nonce) {

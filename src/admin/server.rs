@@ -17,10 +17,11 @@ use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::audit::{Audit, Entry};
 use super::client::{Socket, Stream};
-use super::commands::{self, Commands};
+use super::commands::Commands;
 use super::protocol::{self, Claims, Refusal, Verifier};
+use super::views;
 use crate::config::{Address, AdminSettings, Place};
-use crate::exchange::Posted;
+use crate::exchange::Record;
 use crate::organism::Control;
 use crate::pump::Note;
 use crate::xml::{self, Bounds};
@@ -60,7 +61,7 @@ impl Admin {
             .keys
             .iter()
             .map(|file| {
-                super::keys::read_public(file).map_err(|error| format!("admin.keys: {error}"))
+                crate::keys::read_public(file).map_err(|error| format!("admin.keys: {error}"))
             })
             .collect()
     }
@@ -178,7 +179,9 @@ async fn converse(stream: Box<dyn Stream>, peer: &str, shared: &Shared) {
     let opened =
         timeout_at(deadline, tokio_tungstenite::accept_async_with_config(stream, Some(config)))
             .await;
-    let (Ok(Ok(socket)), Ok(verifier)) = (opened, Verifier::new(shared.keys.clone())) else {
+    let (Ok(Ok(socket)), Ok(verifier)) =
+        (opened, Verifier::new(shared.keys.clone(), shared.commands.control.nonce_prefix()))
+    else {
         let detail = Some("no WebSocket handshake");
         shared
             .audit
@@ -208,7 +211,7 @@ struct Session<'a> {
 
 struct Subscription {
     request: u64,
-    messages: broadcast::Receiver<Posted>,
+    messages: broadcast::Receiver<Arc<Record>>,
     notes: broadcast::Receiver<Note>,
 }
 
@@ -270,8 +273,10 @@ impl Session<'_> {
                 messages: pump.subscribe(),
                 notes: pump.table().telemetry.subscribe(),
             });
+            // By the time this is answered, a coordinator on another node knows that we listen.
+            pump.status().await;
         }
-        let response = match shared.commands.run(&request, command).await {
+        let response = match shared.commands.run(text, &request, command).await {
             Ok((name, body)) => {
                 if body.get("added").is_some() {
                     shared
@@ -345,8 +350,8 @@ async fn next_event(subscription: &mut Option<Subscription>) -> Option<String> {
         return std::future::pending().await;
     };
     let next = tokio::select! {
-        posted = messages.recv() => posted.map(|posted| ("event", commands::posted(&posted))),
-        note = notes.recv() => note.map(|note| ("telemetry", commands::note(&note))),
+        posted = messages.recv() => posted.map(|posted| ("event", views::record(&posted))),
+        note = notes.recv() => note.map(|note| ("telemetry", views::note(&note))),
     };
     match next {
         Ok((name, body)) => Some(protocol::write_response(*request, name, body)),

@@ -12,7 +12,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use crate::config::{BusSettings, Place};
-use crate::message::{Name, ThreadId};
+use crate::message::{Name, ThreadId, TraceParent};
 use crate::pump::{Access, Caller};
 
 pub(super) struct Door {
@@ -109,7 +109,13 @@ impl Door {
 impl Guest {
     /// A named client has the same labels on all its connections. Anonymous callers cannot be told
     /// apart, so each that `holds_a_socket` has its own, unless it names a `session`.
-    pub fn caller(&self, holds_a_socket: bool, session: Option<&str>, receipts: bool) -> Caller {
+    pub fn caller(
+        &self,
+        holds_a_socket: bool,
+        session: Option<&str>,
+        receipts: bool,
+        headers: &HeaderMap,
+    ) -> Caller {
         // No name has a space, so these scopes are no client's.
         let own: Name = format!("connection {}", ThreadId::random()).into();
         let scope = match session {
@@ -126,6 +132,12 @@ impl Guest {
             access: self.access,
             wants_receipts,
             wants_numbers,
+            trace: TraceParent::parse(
+                headers
+                    .get("traceparent")
+                    .and_then(|value| value.to_str().ok())
+                    .unwrap_or_default(),
+            ),
         }
     }
 

@@ -8,7 +8,7 @@ use axum::Router;
 use axum::body::Body;
 use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade, close_code};
 use axum::extract::{Extension, Query, Request, State};
-use axum::http::{HeaderValue, Method, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -52,7 +52,8 @@ async fn guard(State(shared): State<Arc<Shared>>, mut request: Request, next: Ne
     let mut response = match shared.door.admit(request.headers()) {
         // A browser asks first, with no token, whether it may send one.
         _ if origin.is_some() && request.method() == Method::OPTIONS => {
-            [(header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type")].into_response()
+            [(header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type, traceparent")]
+                .into_response()
         }
         Ok(guest) => {
             request.extensions_mut().insert(guest);
@@ -73,6 +74,7 @@ async fn messages(
     State(shared): State<Arc<Shared>>,
     Extension(guest): Extension<Arc<Guest>>,
     Query(options): Query<Options>,
+    headers: HeaderMap,
     body: Body,
 ) -> Response {
     if let Err(wait) = guest.take_turn() {
@@ -100,7 +102,7 @@ async fn messages(
         }
     };
     let (client, mut events) = shared.pump.connect(
-        guest.caller(false, options.session.as_deref(), options.receipts),
+        guest.caller(false, options.session.as_deref(), options.receipts, &headers),
         shared.settings.max_in_flight,
     );
     let is_resuming = bytes.trim_ascii_start().starts_with(b"<resume ");
@@ -132,15 +134,17 @@ async fn socket(
     State(shared): State<Arc<Shared>>,
     Extension(guest): Extension<Arc<Guest>>,
     Query(options): Query<Options>,
+    headers: HeaderMap,
     upgrade: WebSocketUpgrade,
 ) -> Response {
     let max = shared.max_frame_bytes();
     upgrade.max_frame_size(max).max_message_size(max).read_buffer_size(8 << 10).on_upgrade(
         move |socket| async move {
             let window = options.in_flight.unwrap_or(usize::MAX).min(shared.settings.max_in_flight);
-            let (client, events) = shared
-                .pump
-                .connect(guest.caller(true, options.session.as_deref(), options.receipts), window);
+            let (client, events) = shared.pump.connect(
+                guest.caller(true, options.session.as_deref(), options.receipts, &headers),
+                window,
+            );
             let (mut sink, mut stream) = socket.split();
             let reading = async {
                 tokio::select! {

@@ -8,7 +8,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use serde_json::Value;
 
 use super::{DEFAULT_FILE, Done, Failure, complain, print, read, verdict};
-use crate::admin::{self, Connection, Request, URL_FILE};
+use crate::admin::{Connection, Request, URL_FILE};
 use crate::config::{Address, Place};
 use crate::organism::{self, GraphFormat};
 use crate::xml;
@@ -67,6 +67,15 @@ enum Command {
     /// Print a conversation's tree and history, given its id or that of one of its threads
     #[command(visible_alias = "thread")]
     GetThread { id: String },
+    /// Find the latest conversations with a message that holds this text
+    #[command(visible_alias = "search-messages")]
+    Search { text: Option<String> },
+    /// List the messages that were given up on
+    #[command(visible_alias = "list-dead-letters")]
+    DeadLetters,
+    /// Send a dead letter again
+    #[command(visible_alias = "resend-message")]
+    Resend { id: String },
     /// Print every message from now on
     Subscribe,
     /// Send a message as admin, and print its replies
@@ -95,10 +104,11 @@ enum Command {
 }
 
 pub(super) fn run(arguments: AdminArguments, config: Option<&Path>) -> Done {
-    let (url, key) = defaults(&arguments, config.unwrap_or(Path::new(DEFAULT_FILE)))?;
-    let key = admin::read_private(&key)
+    let file = config.unwrap_or(Path::new(DEFAULT_FILE));
+    let (url, key) = defaults(&arguments, file)?;
+    let key = crate::keys::read_private(&key)
         .map_err(|error| Failure::Usage(format!("{error}; name the key with --key")))?;
-    let request = request(arguments.command)?;
+    let request = request(arguments.command, file)?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut connection = Connection::open(&url, key).await.map_err(Failure::Usage)?;
         let mut answer = connection.ask(&request).await;
@@ -146,7 +156,7 @@ fn defaults(arguments: &AdminArguments, file: &Path) -> Result<(String, PathBuf)
     Ok((url, key.unwrap_or_else(|| place.folder.join("admin.key"))))
 }
 
-fn request(command: Command) -> Result<Request, Failure> {
+fn request(command: Command, file: &Path) -> Result<Request, Failure> {
     const MAX_BYTES: usize = 1 << 20;
     let plain = |command| Request { command, ..Request::default() };
     let with = |command, name, value| Request { attribute: Some((name, value)), ..plain(command) };
@@ -185,7 +195,19 @@ fn request(command: Command) -> Result<Request, Failure> {
             Request { text: reason.unwrap_or_default(), ..with("deny-call", "id", id) }
         }
         Command::Approvals => plain("list-approvals"),
+        // Other nodes cannot read this file, and will take only what is signed.
+        Command::HotReload
+            if organism::peek(file).is_some_and(|settings| settings.exchange.is_cluster()) =>
+        {
+            Request {
+                text: organism::read_file(file).map_err(Failure::Config)?,
+                ..plain("hot-reload")
+            }
+        }
         Command::HotReload => plain("hot-reload"),
+        Command::Search { text } => with("search-messages", "text", text.unwrap_or_default()),
+        Command::DeadLetters => plain("list-dead-letters"),
+        Command::Resend { id } => with("resend-message", "id", id),
         Command::ListListeners => plain("list-listeners"),
         Command::GetStatus => plain("get-status"),
         Command::ListThreads => plain("list-threads"),

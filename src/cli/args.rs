@@ -1,6 +1,7 @@
 //! The commands and their flags.
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
@@ -29,7 +30,7 @@ pub(super) struct Arguments {
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Boot the organism and serve (the default)
-    Run,
+    Run(RunArguments),
     /// Send a message and print each reply as it arrives
     Send(SendArguments),
     /// Run a flow from stdin to stdout
@@ -99,6 +100,22 @@ pub(super) enum Command {
         /// The shell that it is for
         shell: clap_complete::Shell,
     },
+}
+
+#[derive(Args, Default)]
+pub(super) struct RunArguments {
+    /// This node's name in a cluster [default: the host's name and the process id]
+    #[arg(long, value_name = "NAME")]
+    pub node: Option<String>,
+    /// Run only these listeners on this node
+    #[arg(long, value_name = "LISTENER,...", value_delimiter = ',')]
+    pub only: Vec<String>,
+    /// Listen here in place of bus.listen
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    pub bus: Option<SocketAddr>,
+    /// Listen here in place of admin.listen
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    pub admin: Option<SocketAddr>,
 }
 
 #[derive(Args)]

@@ -25,7 +25,7 @@ pub(super) fn repair(organism: &Organism, file: Option<&Path>, json: bool) -> Do
     // A broadcast is one payload, however many listeners take it.
     found.dedup_by(|a, b| a.0 == b.0 && a.1.xml() == b.1.xml());
     for (_, payload) in &found {
-        let repairs = payload.repairs().iter().map(|repair| repair.to_json());
+        let repairs = payload.repairs().iter().map(|repair| serde_json::json!(repair));
         let line = match payload.huh() {
             _ if !json => payload.xml().to_owned(),
             Some(_) => json!({"huh": payload.xml(), "value": payload.value()}).to_string(),

@@ -36,8 +36,8 @@ pub fn main(builder: Builder) -> ExitCode {
     let Arguments { config, log, command } = Arguments::parse();
     logging::start(log);
     let load = || load(&builder, config.as_deref());
-    let result = match command.unwrap_or(Command::Run) {
-        Command::Run => load().and_then(serve::run),
+    let result = match command.unwrap_or(Command::Run(Default::default())) {
+        Command::Run(arguments) => load().and_then(|organism| serve::run(organism, arguments)),
         Command::Send(arguments) => match arguments.url.clone() {
             Some(url) => send::remote(url, arguments),
             None => load().and_then(|organism| send::local(organism, arguments)),

@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Write};
 use std::path::Path;
 
 use super::{DEFAULT_FILE, Done, Failure, STARTER, complain, print};
-use crate::admin::{self, Admin};
+use crate::admin::Admin;
 use crate::bus::Bus;
 use crate::config::Place;
 use crate::organism::Organism;
@@ -51,7 +51,7 @@ fn swarm(folder: &Path) -> (String, String) {
 }
 
 pub(super) fn keygen(name: &Path) -> Done {
-    let fingerprint = admin::generate(name).map_err(Failure::Usage)?;
+    let fingerprint = crate::keys::generate(name).map_err(Failure::Usage)?;
     print(&format!(
         "Wrote {0}.key, which is to be kept secret, and {0}.pub: {fingerprint}\n",
         name.display()

@@ -1,19 +1,22 @@
 //! `run` and `mcp`: boot the organism and serve.
 
-use super::Done;
-use super::signals;
+use super::args::RunArguments;
+use super::{Done, Failure, signals};
 use crate::admin::Admin;
 use crate::bus::Bus;
-use crate::config::Store;
+use crate::config::{Address, Settings, Store};
 use crate::organism::Organism;
-use crate::pump::Attendance;
+use crate::pump::{Attendance, Membership};
 
-pub(super) fn run(organism: Organism) -> Done {
+pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
+    let settings = with_addresses(organism.settings().clone(), &arguments)
+        .map_err(|why| Failure::Usage(why.into()))?;
+    let membership = Membership { name: arguments.node, only: arguments.only };
+    let organism = organism.into_node(membership).map_err(Failure::Usage)?;
     organism.cache_schemas();
     raise_file_limit();
     signals::run(|stop| async move {
-        let (settings, place, console) =
-            (organism.settings().clone(), organism.place().clone(), organism.console());
+        let (place, console) = (organism.place().clone(), organism.console());
         // The ports are opened first, so that nothing has run if one cannot be.
         let bus = match &settings.bus {
             Some(bus) => Some(Bus::open(bus, &place).await?),
@@ -25,8 +28,9 @@ pub(super) fn run(organism: Organism) -> Done {
         };
         let attendance = |present| if present { Attendance::Present } else { Attendance::Absent };
         let has_admin = admin.is_some();
-        let running =
-            organism.start_with(Store::Sqlite, attendance(has_admin || console.is_some())).await?;
+        let running = organism
+            .start_with(Store::Durable, attendance(has_admin || console.is_some()), Vec::new())
+            .await?;
         let (pump, ending) = (running.pump().clone(), stop.clone());
         tokio::spawn(async move {
             tokio::select! {
@@ -54,6 +58,25 @@ pub(super) fn run(organism: Organism) -> Done {
         }
         Ok(running.drain().await?)
     })
+}
+
+/// Nodes on one machine cannot all have the file's addresses.
+fn with_addresses(
+    mut settings: Settings,
+    arguments: &RunArguments,
+) -> Result<Settings, &'static str> {
+    if let Some(address) = arguments.bus {
+        let bus = settings.bus.as_mut().ok_or("--bus: the organism has no bus section")?;
+        if !address.ip().is_loopback() && bus.clients.is_empty() {
+            return Err("--bus: an address other than loopback needs clients, each with its token");
+        }
+        bus.listen = address;
+    }
+    if let Some(address) = arguments.admin {
+        settings.admin.as_mut().ok_or("--admin: the organism has no admin section")?.listen =
+            Address::Tcp(address);
+    }
+    Ok(settings)
 }
 
 #[cfg(feature = "mcp")]

@@ -1,17 +1,15 @@
-//! `exchange`, `durability` and `retention`.
-
-use std::path::PathBuf;
+//! `exchange`, `durability`, `retention` and `nats`.
 
 use super::Place;
 use super::reader::{Item, Section};
-use crate::exchange::Retention;
+use crate::exchange::{Location, Retention};
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 pub(crate) struct ExchangeSettings {
     /// `None` leaves it to the command.
     pub store: Option<Store>,
-    /// The SQLite file that is named, or else the usual one.
-    pub file: PathBuf,
+    /// The one that is named, or else the usual file.
+    pub location: Location,
     pub relaxed: bool,
     pub retention: Retention,
 }
@@ -19,36 +17,60 @@ pub(crate) struct ExchangeSettings {
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Store {
     Memory,
-    Sqlite,
+    Durable,
 }
 
 impl ExchangeSettings {
-    pub fn usual_file(place: &Place) -> PathBuf {
-        place.state("exchange.db")
+    pub fn usual(place: &Place) -> Self {
+        Self { location: Location::File(place.state("exchange.db")), ..Self::default() }
+    }
+
+    pub fn is_cluster(&self) -> bool {
+        !matches!(self.location, Location::File(_))
     }
 }
 
-pub(super) fn read(top: &mut Section<'_>, place: &Place) -> ExchangeSettings {
-    let mut file = ExchangeSettings::usual_file(place);
-    let store = top.get("exchange").and_then(|item| {
-        match (item.text()?, item.text()?.strip_prefix("sqlite://")) {
-            ("memory", _) => Some(Store::Memory),
-            ("sqlite", _) => Some(Store::Sqlite),
-            (_, Some(path)) if !path.is_empty() => {
-                file = place.folder.join(path);
-                Some(Store::Sqlite)
-            }
-            (other, _) => item.fault(format!("\"{other}\" is neither memory nor sqlite://FILE")),
-        }
-    });
+impl Default for ExchangeSettings {
+    fn default() -> Self {
+        let location = Location::File(Default::default());
+        Self { store: None, location, relaxed: false, retention: Retention::default() }
+    }
+}
+
+pub(super) fn read(
+    top: &mut Section<'_>,
+    name: &str,
+    max_message_bytes: usize,
+    place: &Place,
+) -> ExchangeSettings {
     let relaxed =
         top.get("durability").and_then(|item| item.choice(&[("full", false), ("relaxed", true)]));
-    ExchangeSettings {
-        store,
-        file,
+    let retention = top.get("retention").and_then(retention).unwrap_or_default();
+    let mut settings = ExchangeSettings {
         relaxed: relaxed.unwrap_or(false),
-        retention: top.get("retention").and_then(retention).unwrap_or_default(),
-    }
+        retention,
+        ..ExchangeSettings::usual(place)
+    };
+    let mut options = top.get("nats");
+    settings.store = top.get("exchange").and_then(|item| {
+        let text = item.text()?;
+        settings.location = match text.split_once("://") {
+            None if text == "memory" => return Some(Store::Memory),
+            None if text == "sqlite" => return Some(Store::Durable),
+            Some(("sqlite", path)) if !path.is_empty() => Location::File(place.folder.join(path)),
+            Some(("nats" | "tls", _)) => super::nats::read(
+                item,
+                options.take(),
+                (name, retention, max_message_bytes),
+                place,
+            )?,
+            // It is not quoted, since a URL may hold a password.
+            _ => return item.fault("it is neither memory nor sqlite://FILE nor nats://HOST:PORT"),
+        };
+        Some(Store::Durable)
+    });
+    options.map(|item| item.fault::<()>("it needs exchange: nats://HOST:PORT"));
+    settings
 }
 
 fn retention(item: Item<'_>) -> Option<Retention> {

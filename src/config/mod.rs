@@ -6,6 +6,7 @@ mod fields;
 mod flows;
 mod handler;
 mod listener;
+mod nats;
 mod place;
 mod ports;
 mod reader;
@@ -46,15 +47,16 @@ pub(crate) struct Settings {
 /// Reads all that can be read. The settings are fit for use only if no fault was added.
 pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
     place.fault.iter().for_each(|fault| faults.add(1, fault));
+    let unread = || Settings { exchange: ExchangeSettings::usual(place), ..Settings::default() };
     let node = match yaml::parse(text) {
         Ok(node) => node,
         Err((line, fault)) => {
             faults.add(line, fault);
-            return Settings::default();
+            return unread();
         }
     };
     let Some(mut top) = Item { key: "the organism", node: &node, faults }.section() else {
-        return Settings::default();
+        return unread();
     };
     let named_type = |item: Item<'_>| {
         let payload = listener::payload(&mut item.section()?, place);
@@ -75,15 +77,17 @@ pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
     agents::join_all(&agents, &mut listeners, faults);
     let types = top.get("types").map(Item::entries).unwrap_or_default();
     let budget = top.get("budget").and_then(agents::budget);
+    let name = top.get("name").and_then(Item::string).unwrap_or_else(|| "organism".into());
+    let limits = Limits { budget, ..top.get("limits").and_then(limits).unwrap_or_default() };
     Settings {
-        name: top.get("name").and_then(Item::string).unwrap_or_else(|| "organism".into()),
         types: types.into_iter().filter_map(named_type).collect(),
         listeners,
         agents,
         flow_names: flows.iter().map(|flow| flow.key.to_owned()).collect(),
         flows: flows.into_iter().filter_map(flows::read).collect(),
-        limits: Limits { budget, ..top.get("limits").and_then(limits).unwrap_or_default() },
-        exchange: exchange::read(&mut top, place),
+        exchange: exchange::read(&mut top, &name, limits.text.max_message_bytes, place),
+        name,
+        limits,
         meta: top.get("meta").and_then(meta).unwrap_or_default(),
         bus: top.get("bus").and_then(|item| ports::bus(item, place)),
         admin: top.get("admin").and_then(|item| ports::admin(item, place)),

@@ -5,27 +5,35 @@ use std::future::ready;
 
 use futures_util::future::BoxFuture;
 
-use super::{Done, Exchange, Inheritance, Posted, Receipt, Steps, Which};
-use crate::message::ThreadId;
+use super::{Done, Exchange, Identity, Inheritance, Posted, Receipt, Record, Steps};
+use crate::message::{Message, ThreadId};
 
 #[derive(Default)]
 pub(crate) struct Memory {
-    recent: VecDeque<Posted>,
+    identity: Identity,
+    recent: VecDeque<Kept>,
     bytes: usize,
     receipts: foldhash::HashMap<ThreadId, Receipt>,
     receipt_order: VecDeque<ThreadId>,
 }
 
+/// A message is made a record only if someone looks.
+enum Kept {
+    Posted(Posted),
+    Consulted(Box<Record>),
+}
+
 impl Exchange for Memory {
     fn take_over(&mut self) -> Inheritance {
-        Inheritance::default()
+        Inheritance { identity: self.identity, ..Inheritance::default() }
     }
 
     fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>> {
         steps.ended.clear();
-        for posted in steps.posted.drain(..) {
-            self.bytes += size(&posted);
-            self.recent.push_back(posted);
+        let consulted = steps.consulted.drain(..).map(|record| Kept::Consulted(Box::new(record)));
+        for kept in consulted.chain(steps.posted.drain(..).map(Kept::Posted)) {
+            self.bytes += size(&kept);
+            self.recent.push_back(kept);
             while self.recent.len() > MAX_MESSAGES || self.bytes > MAX_BYTES {
                 self.bytes -= self.recent.pop_front().as_ref().map_or(0, size);
             }
@@ -44,25 +52,39 @@ impl Exchange for Memory {
         Box::pin(ready(Ok(keys.iter().filter_map(|key| self.receipts.get(key).copied()).collect())))
     }
 
-    fn messages(
+    fn replies(
         &self,
         conversation: ThreadId,
-        which: Which,
-    ) -> BoxFuture<'static, Done<Vec<Posted>>> {
-        let wanted = |posted: &&Posted| match which {
-            _ if posted.conversation != conversation => false,
-            Which::Latest => true,
-            Which::Replies { after, turn } => {
-                posted.message.id > after
-                    && posted.answers.is_some_and(|own| turn.is_none_or(|turn| turn == own))
-            }
+        after: u64,
+        turn: Option<u64>,
+    ) -> BoxFuture<'static, Done<Vec<Message>>> {
+        let replies = self.recent.iter().filter_map(|kept| {
+            let Kept::Posted(posted) = kept else { return None };
+            let is_wanted = posted.conversation == conversation
+                && posted.message.id > after
+                && posted.answers.is_some_and(|own| turn.is_none_or(|turn| turn == own));
+            is_wanted.then(|| posted.message.clone())
+        });
+        Box::pin(ready(Ok(replies.collect())))
+    }
+
+    fn kept(&self) -> Vec<Record> {
+        let record = |kept: &Kept| match kept {
+            Kept::Posted(posted) => posted.record(self.identity),
+            Kept::Consulted(record) => (**record).clone(),
         };
-        Box::pin(ready(Ok(self.recent.iter().filter(wanted).cloned().collect())))
+        self.recent.iter().map(record).collect()
     }
 }
 
-fn size(posted: &Posted) -> usize {
-    posted.message.payload.xml().len()
+fn size(kept: &Kept) -> usize {
+    match kept {
+        Kept::Posted(Posted { message, .. }) => {
+            message.payload.xml().len()
+                + message.payload.repaired().map_or(0, |past| past.raw.len())
+        }
+        Kept::Consulted(record) => record.body.len(),
+    }
 }
 
 const MAX_MESSAGES: usize = 1024;

@@ -1,7 +1,11 @@
 //! Where messages are kept. The pump has one way to write to it: these deliveries ended, and these
 //! messages follow from them.
 
+mod board;
 mod memory;
+#[cfg(feature = "nats")]
+pub(crate) mod nats;
+mod record;
 mod sqlite;
 
 use std::sync::Arc;
@@ -10,10 +14,12 @@ use std::time::SystemTime;
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use board::{Bell, Board, Intake, Location};
 pub(crate) use memory::Memory;
-pub(crate) use sqlite::{
-    Bell, Board, Draft, Filter, Job, Record, Retention, Sqlite, Status as ClaimStatus, job_id,
+pub(crate) use record::{
+    Claim, ClaimStatus, Draft, Filter, Job, Record, Search, date, job_id, millis,
 };
+pub(crate) use sqlite::{Retention, Sqlite};
 
 use crate::message::{Message, ThreadId};
 
@@ -29,20 +35,19 @@ pub(crate) trait Exchange: Send + 'static {
     /// Those of `keys` that have been committed as receipts.
     fn receipts(&self, keys: Vec<ThreadId>) -> BoxFuture<'static, Done<Vec<Receipt>>>;
 
-    /// What is still kept of a conversation's messages, oldest first.
-    fn messages(
+    /// What is still kept of the replies that went to a conversation's client after message `after`,
+    /// in one turn or in any, oldest first.
+    fn replies(
         &self,
         conversation: ThreadId,
-        which: Which,
-    ) -> BoxFuture<'static, Done<Vec<Posted>>>;
-}
+        after: u64,
+        turn: Option<u64>,
+    ) -> BoxFuture<'static, Done<Vec<Message>>>;
 
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Which {
-    /// The last few thousand, of every kind.
-    Latest,
-    /// Those that went to the client after message `after`, in one turn or in any.
-    Replies { after: u64, turn: Option<u64> },
+    /// All that it has, oldest first, if it has no [`Board`] to be read through.
+    fn kept(&self) -> Vec<Record> {
+        Vec::new()
+    }
 }
 
 #[derive(Debug, Default)]
@@ -85,6 +90,8 @@ impl Identity {
 pub(crate) struct Steps {
     pub ended: Vec<(u64, Ending)>,
     pub posted: Vec<Posted>,
+    /// What was asked of models.
+    pub consulted: Vec<Record>,
     pub receipts: Vec<Receipt>,
     /// What the pump needs in order to carry on, by key; `None` forgets it. Only the pump reads it.
     pub state: foldhash::HashMap<String, Option<String>>,
@@ -92,6 +99,14 @@ pub(crate) struct Steps {
 }
 
 impl Steps {
+    /// All that is to be stored, in order.
+    pub fn records(&self, identity: Identity) -> impl Iterator<Item = Record> {
+        self.consulted
+            .iter()
+            .cloned()
+            .chain(self.posted.iter().map(move |posted| posted.record(identity)))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.ended.is_empty()
             && self.posted.is_empty()
@@ -125,7 +140,7 @@ pub(crate) struct Origin {
 }
 
 /// That a message with a client's own id has been taken, and as which turn.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Receipt {
     pub key: ThreadId,
     pub conversation: ThreadId,

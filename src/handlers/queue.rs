@@ -1,18 +1,17 @@
 //! `queue`: each message is a job on a topic, for whichever outside worker claims it.
 
-use std::path::PathBuf;
 use std::time::Duration;
 
 use tokio::sync::OnceCell;
 
 use super::Handled;
 use super::io::Io;
-use crate::exchange::{Board, ClaimStatus, Draft, Record, job_id};
+use crate::exchange::{Board, ClaimStatus, Draft, Location, Record, job_id};
 use crate::message::{Code, Huh};
 use crate::pump::{Delivery, Handler, Output};
 
 pub(crate) struct Queue {
-    file: PathBuf,
+    location: Location,
     board: OnceCell<Board>,
     topic: String,
     io: Io,
@@ -25,20 +24,14 @@ impl Handler for Queue {
 }
 
 impl Queue {
-    pub fn new(file: PathBuf, topic: String, io: Io) -> Self {
-        Self { file, board: OnceCell::new(), topic, io }
+    pub fn new(location: Location, topic: String, io: Io) -> Self {
+        Self { location, board: OnceCell::new(), topic, io }
     }
 
     async fn ask(&self, delivery: Delivery) -> Result<Output, Huh> {
-        let file = self.file.clone();
-        let board = self
-            .board
-            .get_or_try_init(async || {
-                Ok::<_, Huh>(tokio::task::spawn_blocking(move || Board::open(&file)).await??)
-            })
-            .await?;
+        let board = self.board.get_or_try_init(|| Board::open(&self.location)).await?;
         let id = job_id(&delivery.id());
-        let bell = board.bell(&id);
+        let mut bell = board.bell(&id).await;
         let body = String::from_utf8(self.io.input(delivery.payload())?)
             .map_err(|_| Huh::invalid("a job's body must be text"))?;
         let producer = Some(delivery.message().to().to_owned());
@@ -51,16 +44,16 @@ impl Queue {
                 ..Draft::default()
             })
             .await?;
-        board.reopen(Record { topic: self.topic.clone(), ..job.clone() }).await?;
+        board.reopen(&Record { topic: self.topic.clone(), ..job.clone() }).await?;
         let mut wanted = Wanted { board, job: Some(&job) };
         let (status, result) = loop {
             let ended = board
-                .claims(job.id.clone())
+                .claims(&job.id)
                 .await?
                 .into_iter()
                 .find_map(|claim| Some((claim.status, claim.result_id?)));
             match ended {
-                Some((status, result)) => break (status, board.find(result).await?),
+                Some((status, result)) => break (status, board.find(&result).await?),
                 None => bell.wait(Duration::from_millis(250)).await,
             }
         };
@@ -84,6 +77,6 @@ struct Wanted<'a> {
 
 impl Drop for Wanted<'_> {
     fn drop(&mut self) {
-        self.job.inspect(|job| self.board.withdraw(job));
+        self.job.inspect(|job| self.board.withdraw(job.id.clone()));
     }
 }

@@ -141,6 +141,7 @@ impl Drop for Attempt<'_> {
             self.passes.iter_mut().for_each(|pass| pass.spent = usage.total());
             self.patron.hear(News::Usage {
                 model: self.backend.model.clone(),
+                provider: self.backend.provider().into(),
                 usage,
                 took: self.started.elapsed(),
             });

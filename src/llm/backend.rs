@@ -118,6 +118,15 @@ impl Backend {
         })
     }
 
+    /// As OpenTelemetry names it. A server that speaks another's protocol goes by that name.
+    pub(super) fn provider(&self) -> &'static str {
+        match self.protocol {
+            Protocol::Anthropic => "anthropic",
+            Protocol::OpenAi if self.model.starts_with("grok") => "x_ai",
+            Protocol::OpenAi => "openai",
+        }
+    }
+
     /// Blanks out the key, which a provider may echo in an error.
     pub(super) fn redact(&self, text: &str) -> String {
         let text =

@@ -14,6 +14,7 @@ pub(crate) use backend::{Backend, Preset};
 pub(crate) use gate::{Gate, Gates, Rates};
 
 use crate::message::{Huh, ThreadId};
+pub(crate) use crate::pump::Ending;
 use crate::pump::{News, Usage};
 
 /// What is asked of a model.
@@ -48,14 +49,6 @@ pub(crate) struct Options {
 pub(crate) struct Completion {
     pub text: String,
     pub ending: Ending,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Ending {
-    Whole,
-    /// The text stops short, at a token limit or for some other reason of the provider's.
-    Cut,
-    Refused,
 }
 
 /// The one on whose behalf a model is asked.

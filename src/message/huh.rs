@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::Name;
 use crate::contract::{Contract, Fault};
 use crate::xml;
 
@@ -57,6 +58,10 @@ struct Details {
     faults: Vec<Fault>,
     example: Option<String>,
     attempt: Option<String>,
+    /// The listener whose pipeline refused it. It is for the metrics, and is not written.
+    listener: Option<Name>,
+    /// Whether the delivery that it answers has been given up on.
+    is_dead_letter: bool,
 }
 
 impl Huh {
@@ -102,12 +107,38 @@ impl Huh {
         }
         let retry =
             matches!(code, Code::Malformed | Code::InvalidPayload | Code::NoRoute | Code::Timeout);
-        Self(Box::new(Details { code, retry, faults, example: None, attempt: None }))
+        Self(Box::new(Details {
+            code,
+            retry,
+            faults,
+            example: None,
+            attempt: None,
+            listener: None,
+            is_dead_letter: false,
+        }))
     }
 
     pub(crate) fn retryable(mut self, retry: bool) -> Self {
         self.0.retry = retry;
         self
+    }
+
+    pub(crate) fn about(mut self, listener: &Name) -> Self {
+        self.0.listener = Some(listener.clone()).filter(|name| !name.is_empty());
+        self
+    }
+
+    pub(crate) fn listener(&self) -> Option<&Name> {
+        self.0.listener.as_ref()
+    }
+
+    pub(crate) fn ending_as_dead_letter(mut self, is_dead_letter: bool) -> Self {
+        self.0.is_dead_letter = is_dead_letter;
+        self
+    }
+
+    pub(crate) fn is_dead_letter(&self) -> bool {
+        self.0.is_dead_letter
     }
 
     /// Says where it happened, ahead of what did.
@@ -182,7 +213,15 @@ impl Huh {
         let code =
             all.into_iter().find(|code| element.attribute("", "code") == Some(code.as_str()))?;
         let retry = element.attribute("", "retry") == Some("true");
-        let mut details = Details { code, retry, faults: Vec::new(), example: None, attempt: None };
+        let mut details = Details {
+            code,
+            retry,
+            faults: Vec::new(),
+            example: None,
+            attempt: None,
+            listener: None,
+            is_dead_letter: false,
+        };
         for child in element.children() {
             let text = child.text().into_owned();
             match child.local() {

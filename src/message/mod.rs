@@ -4,6 +4,7 @@ mod envelope;
 mod huh;
 mod lane;
 mod payload;
+mod trace;
 
 use std::sync::Arc;
 
@@ -11,7 +12,8 @@ pub(crate) use envelope::{ENVELOPE_NAMESPACE, Form};
 pub use huh::{Code, Huh};
 pub(crate) use lane::{Lane, Order};
 pub use payload::Payload;
-pub(crate) use payload::{Repair, RepairKind};
+pub(crate) use payload::{Repair, RepairKind, Repaired};
+pub(crate) use trace::TraceParent;
 
 /// The name of a listener or of a client.
 pub(crate) type Name = Arc<str>;
@@ -55,6 +57,9 @@ pub(crate) fn is_reserved(root: &str) -> bool {
         "get-graph",
         "list-threads",
         "get-thread",
+        "search-messages",
+        "list-dead-letters",
+        "resend-message",
         "subscribe",
         "inject-message",
         "cancel-thread",

@@ -3,9 +3,10 @@
 use std::sync::{Arc, OnceLock};
 
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Huh, Message, Role};
+use super::{Huh, Message, Name, Role};
 use crate::contract::{self, Contract};
 use crate::xml::{self, Bounds, Document};
 
@@ -18,19 +19,27 @@ struct Inner {
     xml: String,
     contract: Option<Arc<Contract>>,
     value: OnceLock<Box<Value>>,
-    repairs: Box<[Repair]>,
+    repaired: Option<Box<Repaired>>,
     huh: Option<Huh>,
 }
 
+/// A payload as it was sent, and what had to be done to it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Repaired {
+    pub raw: String,
+    pub repairs: Vec<Repair>,
+}
+
 /// One change that repair made to the sender's text.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Repair {
     pub kind: RepairKind,
     /// In bytes from the start of the payload as it was sent.
     pub offset: usize,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub(crate) enum RepairKind {
     EscapedText,
     MarkupAsText,
@@ -39,12 +48,6 @@ pub(crate) enum RepairKind {
     SuppliedCloser,
     RenamedCloser,
     DroppedComment,
-}
-
-impl Repair {
-    pub fn to_json(self) -> Value {
-        serde_json::json!({"kind": self.kind.as_str(), "offset": self.offset})
-    }
 }
 
 impl RepairKind {
@@ -108,11 +111,11 @@ impl Payload {
         size: usize,
         contract: Option<Arc<Contract>>,
         value: Option<Value>,
-        repairs: Vec<Repair>,
+        repaired: Option<Box<Repaired>>,
     ) -> Self {
         let xml = xml::canonicalize(document.root(), size);
         let value = value.map_or_else(OnceLock::new, |value| Box::new(value).into());
-        Self(Arc::new(Inner { xml, contract, value, repairs: repairs.into(), huh: None }))
+        Self(Arc::new(Inner { xml, contract, value, repaired, huh: None }))
     }
 
     /// A payload that was stored in canonical form; `None` if it is not well-formed after all.
@@ -123,13 +126,7 @@ impl Payload {
         } else {
             None
         };
-        Some(Self(Arc::new(Inner {
-            xml,
-            contract,
-            value: OnceLock::new(),
-            repairs: [].into(),
-            huh,
-        })))
+        Some(Self(Arc::new(Inner { xml, contract, value: OnceLock::new(), repaired: None, huh })))
     }
 
     pub(crate) fn boot() -> Self {
@@ -159,8 +156,18 @@ impl Payload {
         self.0.value.get().filter(|_| !self.has_schema() && self.0.huh.is_none()).map(|v| &**v)
     }
 
-    pub(crate) fn with_value(self, value: Option<Value>) -> Self {
-        value.map(|value| self.0.value.set(value.into()));
+    /// Gives a payload that has just been restored what its XML does not say.
+    pub(crate) fn with_past(
+        mut self,
+        value: Option<Value>,
+        repaired: Option<Repaired>,
+        about: Option<Name>,
+    ) -> Self {
+        if let Some(inner) = Arc::get_mut(&mut self.0) {
+            value.map(|value| inner.value.set(value.into()));
+            inner.repaired = repaired.map(Box::new);
+            inner.huh = inner.huh.take().map(|huh| about.iter().fold(huh, Huh::about));
+        }
         self
     }
 
@@ -182,17 +189,15 @@ impl Payload {
     }
 
     pub(crate) fn repairs(&self) -> &[Repair] {
-        &self.0.repairs
+        self.repaired().map_or(&[], |repaired| &repaired.repairs)
+    }
+
+    pub(crate) fn repaired(&self) -> Option<&Repaired> {
+        self.0.repaired.as_deref()
     }
 
     fn from_system(xml: String, huh: Option<Huh>) -> Self {
-        Self(Arc::new(Inner {
-            xml,
-            contract: None,
-            value: OnceLock::new(),
-            repairs: [].into(),
-            huh,
-        }))
+        Self(Arc::new(Inner { xml, contract: None, value: OnceLock::new(), repaired: None, huh }))
     }
 
     fn read<T: Default>(&self, read: impl FnOnce(&Document<'_>) -> T) -> T {

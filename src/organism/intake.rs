@@ -5,12 +5,9 @@
 
 use std::time::Duration;
 
-use crate::exchange::{Bell, Board, ClaimStatus, Done, Job, Origin};
+use crate::exchange::{Bell, Board, ClaimStatus, Done, Intake, Job, Origin};
 use crate::pump::{Access, Caller, Event, Pump};
 
-const GROUP: &str = "exchange";
-/// Only a pump claims these jobs, and the next pump frees them, so the lease need never run out.
-const LEASE: Duration = Duration::from_secs(365 * 24 * 3600);
 const RECHECK: Duration = Duration::from_millis(250);
 const BATCH: usize = 64;
 
@@ -22,8 +19,7 @@ pub(super) async fn run(board: Board, pump: Pump) {
 }
 
 async fn take(board: &Board, pump: &Pump) -> Done<()> {
-    board.release(GROUP).await?;
-    let bell = board.bell(Bell::JOBS);
+    let (mut bell, mut intake) = (board.bell(Bell::JOBS).await, Intake::default());
     loop {
         let table = pump.table();
         let topics = table
@@ -33,16 +29,16 @@ async fn take(board: &Board, pump: &Pump) -> Done<()> {
             .map(|listener| listener.name().to_string())
             .collect();
         drop(table);
-        let jobs = board
-            .claim(topics, [GROUP.into(), std::process::id().to_string()], LEASE, BATCH)
-            .await?;
+        let jobs = board.claim_for(&mut intake, topics, BATCH).await?;
         if jobs.is_empty() {
             bell.wait(RECHECK).await;
             continue;
         }
         // Replies are read from the exchange, so this client is dropped as soon as it has its receipts.
-        let (client, mut events) =
-            pump.connect(Caller { access: Access::Anonymous, ..Caller::operator(GROUP) }, BATCH);
+        let (client, mut events) = pump.connect(
+            Caller { access: Access::Anonymous, ..Caller::operator(Intake::GROUP) },
+            BATCH,
+        );
         for Job { message, .. } in &jobs {
             let [success_topic, failure_topic] = message.reply_topics();
             let origin = Origin {

@@ -77,7 +77,7 @@ impl Kind {
                 ));
             }
             HandlerSettings::Queue { topic, io } => {
-                let queue = Queue::new(organism.exchange.file.clone(), topic.clone(), *io);
+                let queue = Queue::new(organism.exchange.location.clone(), topic.clone(), *io);
                 Self { timeout: LONG_TIMEOUT, ..outside("queue", Arc::new(queue), *io == Io::Json) }
             }
             // It is given its graph once the flows are compiled.

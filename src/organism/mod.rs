@@ -6,6 +6,10 @@ mod flows;
 mod graph;
 mod intake;
 mod kinds;
+#[cfg(feature = "nats")]
+mod node;
+#[cfg(feature = "nats")]
+mod relay;
 mod reload;
 mod running;
 mod schemas;
@@ -18,7 +22,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(crate) use graph::GraphFormat;
-pub(crate) use reload::{ChangeError, Control};
+pub(crate) use reload::{Change, ChangeError, Control};
 pub use running::Running;
 
 use self::assemble::Assembly;
@@ -27,7 +31,7 @@ use crate::contract::did_you_mean;
 use crate::flow::Graph;
 use crate::handlers::Capability;
 use crate::handlers::console::{Console, Seat};
-use crate::pump::Table;
+use crate::pump::{Membership, Table};
 use crate::xml;
 
 /// A swarm that has been read and checked, and is ready to start.
@@ -38,6 +42,7 @@ pub struct Organism {
     place: Place,
     settings: Settings,
     assembly: Assembly,
+    membership: Membership,
 }
 
 /// Registers capabilities written in Rust, then reads an organism that may name them.
@@ -72,9 +77,34 @@ impl Organism {
         &self.place
     }
 
+    /// Makes it one node of its cluster.
+    pub(crate) fn into_node(self, membership: Membership) -> Result<Self, String> {
+        if !self.settings.exchange.is_cluster()
+            && (membership.name.is_some() || !membership.only.is_empty())
+        {
+            return Err(
+                "--node and --only are for a cluster, which needs exchange: nats://HOST:PORT"
+                    .into(),
+            );
+        }
+        let names = || self.settings.listeners.iter().map(|listener| listener.name.value.as_str());
+        let is_known = |only: &str| {
+            names().any(|name| Membership::covers(only, name) || Membership::covers(name, only))
+        };
+        // It may be one that a signed change has added, or will.
+        for unknown in membership.only.iter().filter(|only| !is_known(only)) {
+            tracing::warn!(
+                "--only: the file has no listener named \"{unknown}\"{}",
+                did_you_mean(unknown, names())
+            );
+        }
+        Ok(Self { membership, ..self })
+    }
+
     /// The console, if there is one, and what it must know.
     pub(crate) fn console(&self) -> Option<(Arc<Console>, Seat)> {
-        let (name, console) = self.assembly.console.clone()?;
+        let (name, console) =
+            self.assembly.console.clone().filter(|(name, _)| self.membership.hosts(name))?;
         let history = self.file.as_ref().map(|_| self.place.state("history"));
         Some((console, Seat { name, organism: self.settings.name.clone(), history }))
     }
@@ -136,7 +166,14 @@ impl Builder {
         let assembly =
             assemble::assemble(&settings, &self.capabilities, &Assembly::default(), &faults);
         ConfigError::check(name, faults)?;
-        Ok(Organism { file: None, builder: self.clone(), place, settings, assembly })
+        Ok(Organism {
+            file: None,
+            builder: self.clone(),
+            place,
+            settings,
+            assembly,
+            membership: Membership::default(),
+        })
     }
 }
 
@@ -163,7 +200,7 @@ pub(crate) fn peek(file: &Path) -> Option<Settings> {
     Some(config::read(&read_file(file).ok()?, &place, &Faults::default()))
 }
 
-fn read_file(file: &Path) -> Result<String, ConfigError> {
+pub(crate) fn read_file(file: &Path) -> Result<String, ConfigError> {
     const MAX_BYTES: u64 = 16 << 20;
     let name = file.display();
     let mut bytes = Vec::new();

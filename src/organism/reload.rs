@@ -7,12 +7,18 @@ use tokio::sync::Mutex;
 
 use super::{ConfigError, Organism, assemble, read_file};
 use crate::config::{self, At, Faults, ListenerSettings, Place, Settings, Tools};
+use crate::exchange::{Board, ExchangeError};
 use crate::pump::{Listener, Pump};
+use crate::xml::{self, ElementRef};
 
 /// The way to change a running organism. Changes are made one at a time.
 #[derive(Clone)]
 pub(crate) struct Control {
     pub pump: Pump,
+    /// `None` if the exchange is in memory.
+    pub board: Option<Board>,
+    #[cfg(feature = "nats")]
+    pub(super) relay: Option<Arc<super::relay::Relay>>,
     state: Arc<Mutex<State>>,
 }
 
@@ -20,6 +26,33 @@ struct State {
     organism: Organism,
     /// The listeners that the file does not have, each with those who were told to see it.
     added: Vec<(ListenerSettings, Vec<String>)>,
+}
+
+pub(crate) enum Change {
+    /// One listener's YAML, and those who are to see it.
+    Add(String, Vec<String>),
+    Remove(String),
+    /// With the whole organism's YAML, or else from the file.
+    Reload(Option<String>),
+}
+
+impl Change {
+    /// `None` if the privileged command is no change.
+    pub fn read(command: ElementRef<'_>) -> Option<Self> {
+        let (attribute, text) = (
+            |name| command.attribute("", name).unwrap_or_default(),
+            || command.text().into_owned(),
+        );
+        Some(match command.local() {
+            "add-listener" => Self::Add(
+                text(),
+                attribute("visible-to").split_whitespace().map(str::to_owned).collect(),
+            ),
+            "remove-listener" => Self::Remove(attribute("name").into()),
+            "hot-reload" => Self::Reload(Some(text()).filter(|yaml| !xml::is_blank(yaml))),
+            _ => return None,
+        })
+    }
 }
 
 /// The names of the listeners that a change touched.
@@ -41,11 +74,22 @@ pub(crate) enum ChangeError {
     NotFound(String),
     #[error("a change to {0} needs a restart")]
     NeedsRestart(String),
+    #[cfg(feature = "nats")]
+    #[error("{0}")]
+    Cluster(String),
+    #[error(transparent)]
+    Exchange(#[from] ExchangeError),
 }
 
 impl Control {
-    pub(super) fn new(organism: Organism, pump: Pump) -> Self {
-        Self { pump, state: Arc::new(Mutex::new(State { organism, added: Vec::new() })) }
+    pub(super) fn new(organism: Organism, pump: Pump, board: Option<Board>) -> Self {
+        Self {
+            pump,
+            board,
+            #[cfg(feature = "nats")]
+            relay: None,
+            state: Arc::new(Mutex::new(State { organism, added: Vec::new() })),
+        }
     }
 
     /// Looks at the organism as it is now.
@@ -53,79 +97,54 @@ impl Control {
         look(&self.state.lock().await.organism)
     }
 
-    /// Reads the file again. An added listener stays, unless the file now has one of its name.
-    pub async fn reload(&self) -> Result<Changes, ChangeError> {
-        let mut state = self.state.lock().await;
-        let file =
-            state.organism.file.clone().ok_or_else(|| {
-                ConfigError::one("this organism has no file to read again".into())
-            })?;
-        let (faults, place) = (Faults::default(), Place::new(state.organism.place.folder.clone()));
-        let mut settings = config::read(&read_file(&file)?, &place, &faults);
-        let mut added = state.added.clone();
-        added.retain(|(listener, _)| {
-            settings.listeners.iter().all(|own| own.name.value != listener.name.value)
-        });
-        settings.listeners.extend(added.iter().map(|(listener, _)| listener.clone()));
-        // An added listener's tools may have left the file since.
-        let names: BTreeSet<_> =
-            settings.listeners.iter().map(|listener| listener.name.value.clone()).collect();
-        let first_added = settings.listeners.len() - added.len();
-        settings.listeners[first_added..]
-            .iter_mut()
-            .flat_map(|l| [&mut l.tools, &mut l.visible_tools])
-            .flatten()
-            .for_each(|tools| tools.names.retain(|tool| names.contains(&tool.value)));
-        added
-            .iter()
-            .for_each(|(listener, viewers)| drop(show(&mut settings, &listener.name, viewers)));
-        let changes = self.apply(&mut state, settings, faults, &file.display().to_string()).await?;
-        (state.added, state.organism.place) = (added, place);
-        Ok(changes)
+    /// Makes a change, in a cluster on every node. `signed` is the request for it.
+    pub async fn change(&self, change: &Change, signed: &str) -> Result<Changes, ChangeError> {
+        #[cfg(feature = "nats")]
+        if let Some(relay) = &self.relay {
+            return relay.make(self, change, signed).await;
+        }
+        _ = signed;
+        self.make(change, false).await
     }
 
-    /// Adds one listener from its YAML, and puts it among the tools of `viewers`.
-    pub async fn add(&self, yaml: &str, viewers: Vec<String>) -> Result<Changes, ChangeError> {
-        const SOURCE: &str = "add-listener";
+    /// What the privileged channel's challenges must start with.
+    pub fn nonce_prefix(&self) -> String {
+        #[cfg(feature = "nats")]
+        if let Some(relay) = &self.relay {
+            return relay.nonce_prefix();
+        }
+        String::new()
+    }
+
+    /// Whether the pump's core runs in this process now.
+    pub fn coordinates(&self) -> bool {
+        #[cfg(feature = "nats")]
+        if let Some(relay) = &self.relay {
+            return *relay.node.is_coordinator.borrow();
+        }
+        true
+    }
+
+    /// Makes a change in this process. A trial only checks that it could be made.
+    pub(super) async fn make(
+        &self,
+        change: &Change,
+        is_trial: bool,
+    ) -> Result<Changes, ChangeError> {
         let (mut state, faults) = (self.state.lock().await, Faults::default());
-        let mut settings = state.organism.settings.clone();
-        let Some(listener) = config::read_listener(yaml, &settings, &state.organism.place, &faults)
-        else {
-            return Err(ConfigError::of(SOURCE, faults).into());
+        let plan = match change {
+            Change::Add(yaml, viewers) => state.add(yaml, viewers, faults),
+            Change::Remove(name) => state.remove(name),
+            Change::Reload(yaml) => state.reload(yaml.as_deref(), faults),
         };
-        if settings.listeners.iter().any(|other| other.name.value == listener.name.value) {
-            return Err(ChangeError::Exists(listener.name.value));
-        }
-        if let Some(unknown) = show(&mut settings, &listener.name, &viewers) {
-            return Err(ChangeError::NotFound(unknown));
-        }
-        settings.listeners.push(listener.clone());
-        let changes = self.apply(&mut state, settings, faults, SOURCE).await?;
-        state.added.push((listener, viewers));
-        Ok(changes)
-    }
-
-    /// Removes a listener, and takes it out of everyone's tools.
-    pub async fn remove(&self, name: &str) -> Result<Changes, ChangeError> {
-        let mut state = self.state.lock().await;
-        let mut settings = state.organism.settings.clone();
-        if settings.listeners.extract_if(.., |listener| listener.name.value == name).count() == 0 {
-            return Err(ChangeError::NotFound(name.to_owned()));
-        }
-        all_tools(&mut settings)
-            .for_each(|(_, tools)| tools.names.retain(|tool| tool.value != name));
-        let changes =
-            self.apply(&mut state, settings, Faults::default(), "remove-listener").await?;
-        state.added.retain(|(listener, _)| listener.name.value != name);
-        Ok(changes)
+        self.apply(&mut state, plan?, is_trial).await
     }
 
     async fn apply(
         &self,
         state: &mut State,
-        settings: Settings,
-        faults: Faults,
-        source: &str,
+        Plan { settings, added, place, faults, source }: Plan,
+        is_trial: bool,
     ) -> Result<Changes, ChangeError> {
         let organism = &mut state.organism;
         let mut assembly = assemble::assemble(
@@ -134,7 +153,7 @@ impl Control {
             &organism.assembly,
             &faults,
         );
-        ConfigError::check(source, faults)?;
+        ConfigError::check(&source, faults)?;
         let console = |assembly: &assemble::Assembly| {
             format!("{:?}", assembly.console.as_ref().map(|(name, _)| name))
         };
@@ -151,6 +170,9 @@ impl Control {
         if !differing.is_empty() {
             return Err(ChangeError::NeedsRestart(Vec::from_iter(differing).join(", ")));
         }
+        if is_trial {
+            return Ok(Changes::default());
+        }
         assembly = assembly.discovered(&settings, &organism.builder.capabilities).await;
         let (old, new) = (&organism.assembly.table, &assembly.table);
         let mut changes = Changes::default();
@@ -158,7 +180,7 @@ impl Control {
             let previous = old.get(listener.name());
             let same_handler =
                 previous.is_some_and(|previous| Arc::ptr_eq(&previous.handler, &listener.handler));
-            if !same_handler {
+            if !same_handler && organism.membership.hosts(listener.name()) {
                 listener.handler.start();
             }
             match previous {
@@ -184,9 +206,93 @@ impl Control {
             .filter(|warning| !organism.assembly.warnings.contains(warning));
         fresh.for_each(|warning| tracing::warn!("{warning}"));
         self.pump.reload(new.clone()).await;
-        (organism.settings, organism.assembly) = (settings, assembly);
+        (organism.settings, organism.assembly, organism.place, state.added) =
+            (settings, assembly, place, added);
         organism.cache_schemas();
         Ok(changes)
+    }
+}
+
+/// What an organism is to become.
+struct Plan {
+    settings: Settings,
+    added: Vec<(ListenerSettings, Vec<String>)>,
+    place: Place,
+    faults: Faults,
+    /// What its faults are said to be in.
+    source: String,
+}
+
+impl State {
+    /// An added listener stays, unless the file now has one of its name.
+    fn reload(&self, yaml: Option<&str>, faults: Faults) -> Result<Plan, ChangeError> {
+        let file =
+            self.organism.file.as_ref().ok_or_else(|| {
+                ConfigError::one("this organism has no file to read again".into())
+            })?;
+        let place = Place::new(self.organism.place.folder.clone());
+        let yaml = yaml.map_or_else(|| read_file(file), |given| Ok(given.to_owned()))?;
+        let mut settings = config::read(&yaml, &place, &faults);
+        let mut added = self.added.clone();
+        added.retain(|(listener, _)| {
+            settings.listeners.iter().all(|own| own.name.value != listener.name.value)
+        });
+        settings.listeners.extend(added.iter().map(|(listener, _)| listener.clone()));
+        // An added listener's tools may have left the file since.
+        let names: BTreeSet<_> =
+            settings.listeners.iter().map(|listener| listener.name.value.clone()).collect();
+        let first_added = settings.listeners.len() - added.len();
+        settings.listeners[first_added..]
+            .iter_mut()
+            .flat_map(|l| [&mut l.tools, &mut l.visible_tools])
+            .flatten()
+            .for_each(|tools| tools.names.retain(|tool| names.contains(&tool.value)));
+        added
+            .iter()
+            .for_each(|(listener, viewers)| drop(show(&mut settings, &listener.name, viewers)));
+        Ok(Plan { settings, added, place, faults, source: file.display().to_string() })
+    }
+
+    fn add(&self, yaml: &str, viewers: &[String], faults: Faults) -> Result<Plan, ChangeError> {
+        let mut plan = Plan { faults, ..self.plan("add-listener") };
+        let Some(listener) = config::read_listener(yaml, &plan.settings, &plan.place, &plan.faults)
+        else {
+            return Err(ConfigError::of(&plan.source, plan.faults).into());
+        };
+        if plan.settings.listeners.iter().any(|other| other.name.value == listener.name.value) {
+            return Err(ChangeError::Exists(listener.name.value));
+        }
+        if let Some(unknown) = show(&mut plan.settings, &listener.name, viewers) {
+            return Err(ChangeError::NotFound(unknown));
+        }
+        plan.settings.listeners.push(listener.clone());
+        plan.added.push((listener, viewers.to_vec()));
+        Ok(plan)
+    }
+
+    /// It is taken out of everyone's tools, too.
+    fn remove(&self, name: &str) -> Result<Plan, ChangeError> {
+        let mut plan = self.plan("remove-listener");
+        if plan.settings.listeners.extract_if(.., |listener| listener.name.value == name).count()
+            == 0
+        {
+            return Err(ChangeError::NotFound(name.to_owned()));
+        }
+        all_tools(&mut plan.settings)
+            .for_each(|(_, tools)| tools.names.retain(|tool| tool.value != name));
+        plan.added.retain(|(listener, _)| listener.name.value != name);
+        Ok(plan)
+    }
+
+    fn plan(&self, source: &str) -> Plan {
+        let Organism { settings, place, .. } = &self.organism;
+        Plan {
+            settings: settings.clone(),
+            added: self.added.clone(),
+            place: place.clone(),
+            faults: Faults::default(),
+            source: source.into(),
+        }
     }
 }
 
@@ -199,7 +305,7 @@ fn fixed(settings: &Settings, console: String) -> BTreeMap<&'static str, String>
         .chain(settings.admin.iter().flat_map(|admin| admin.fixed()));
     let exchange = &settings.exchange;
     let others = [
-        ("exchange", format!("{:?}", (exchange.store, &exchange.file))),
+        ("exchange", format!("{:?}", (exchange.store, &exchange.location))),
         ("durability", exchange.relaxed.to_string()),
         ("retention", format!("{:?}", exchange.retention)),
         ("the console", console),

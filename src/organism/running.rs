@@ -1,17 +1,21 @@
 //! An organism whose pump is running.
 
-use tokio::task::JoinHandle;
+use std::io;
+use std::sync::Arc;
+
+use tokio::task::{JoinHandle, JoinSet};
 
 use super::{Control, Organism, intake};
 use crate::config::{ExchangeSettings, Store};
-use crate::exchange::{Board, Exchange, ExchangeError, Memory, Sqlite};
-use crate::pump::{Attendance, Caller, Client, Event, Events, Pump, Reply, Status};
+use crate::exchange::{Board, Exchange, Location, Memory, Sqlite};
+use crate::pump::{Attendance, Caller, Client, Event, Events, Observer, Pump, Reply, Status};
 
 /// A running organism. Dropping it stops everything at once; [`Running::drain`] finishes first.
 pub struct Running {
     control: Control,
     task: JoinHandle<()>,
-    intake: Option<JoinHandle<()>>,
+    /// What feeds the pump from the exchange.
+    pub(super) parts: JoinSet<()>,
 }
 
 impl Organism {
@@ -22,8 +26,8 @@ impl Organism {
     ///
     /// # Errors
     /// If the exchange cannot be opened.
-    pub async fn start(self) -> std::io::Result<Running> {
-        self.start_with(Store::Memory, Attendance::Absent).await
+    pub async fn start(self) -> io::Result<Running> {
+        self.start_with(Store::Memory, Attendance::Absent, Vec::new()).await
     }
 
     pub(crate) fn has_rust_handlers(&self) -> bool {
@@ -32,29 +36,62 @@ impl Organism {
 
     /// `default` is the exchange to use if the configuration names none.
     pub(crate) async fn start_with(
-        mut self,
+        self,
         default: Store,
         attendance: Attendance,
-    ) -> std::io::Result<Running> {
-        let ExchangeSettings { store, file, relaxed, retention } = self.settings.exchange.clone();
-        let open = move || {
-            let exchange: Box<dyn Exchange> = Box::new(Sqlite::open(&file, relaxed, retention)?);
-            Ok::<_, ExchangeError>((exchange, Some(Board::open(&file)?)))
-        };
-        let (exchange, board) = match store.unwrap_or(default) {
-            Store::Memory => (Box::new(Memory::default()) as Box<dyn Exchange>, None),
-            Store::Sqlite => {
-                tokio::task::spawn_blocking(open).await?.map_err(std::io::Error::other)?
-            }
-        };
-        self.assembly = self.assembly.discovered(&self.settings, &self.builder.capabilities).await;
-        self.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-        let table = self.assembly.table.clone();
-        table.listeners().iter().for_each(|listener| listener.handler.start());
+        observers: Vec<Arc<dyn Observer>>,
+    ) -> io::Result<Running> {
+        let ExchangeSettings { store, location, relaxed, retention } =
+            self.settings.exchange.clone();
+        let (exchange, board): (Box<dyn Exchange>, _) =
+            match (store.unwrap_or(default), location.clone()) {
+                (Store::Memory, _) => (Box::new(Memory::default()), None),
+                (_, Location::File(file)) => {
+                    let opening = tokio::task::spawn_blocking(move || {
+                        Sqlite::open(&file, relaxed, retention)
+                    });
+                    let exchange = Box::new(opening.await?.map_err(io::Error::other)?);
+                    (exchange, Some(Board::open(&location).await.map_err(io::Error::other)?))
+                }
+                #[cfg(feature = "nats")]
+                (_, Location::Nats(settings)) => {
+                    use crate::exchange::nats::{Nats, Party};
+                    let nats =
+                        Nats::connect(&settings, Party::Node).await.map_err(io::Error::other)?;
+                    return self.warmed().await.join(nats, attendance, observers).await;
+                }
+            };
+        let organism = self.warmed().await;
+        let table = organism.assembly.table.clone();
         let (pump, task) =
-            Pump::start(table, exchange, attendance).map_err(std::io::Error::other)?;
-        let intake = board.map(|board| tokio::spawn(intake::run(board, pump.clone())));
-        let mut booted = pump.boot().await;
+            Pump::start(table, exchange, attendance, observers).map_err(io::Error::other)?;
+        let mut running = Running::new(Control::new(organism, pump.clone(), board.clone()), task);
+        board.map(|board| running.parts.spawn(intake::run(board, pump)));
+        running.boot(true).await;
+        Ok(running)
+    }
+
+    async fn warmed(mut self) -> Self {
+        self.assembly = self.assembly.discovered(&self.settings, &self.builder.capabilities).await;
+        let is_elsewhere =
+            |name: &str| self.table().get(name).is_some() && !self.membership.hosts(name);
+        let own =
+            self.warnings().iter().filter(|text| !text.split(':').next().is_some_and(is_elsewhere));
+        own.for_each(|warning| tracing::warn!("{warning}"));
+        let hosted =
+            self.table().listeners().iter().filter(|own| self.membership.hosts(own.name()));
+        hosted.for_each(|listener| listener.handler.start());
+        self
+    }
+}
+
+impl Running {
+    pub(super) fn new(control: Control, task: JoinHandle<()>) -> Self {
+        Self { control, task, parts: JoinSet::new() }
+    }
+
+    pub(super) async fn boot(&self, with_console: bool) {
+        let mut booted = self.pump().boot(with_console).await;
         tokio::spawn(async move {
             while let Some(event) = booted.next().await {
                 let Event::Reply(reply) = event else { continue };
@@ -68,11 +105,8 @@ impl Organism {
                 }
             }
         });
-        Ok(Running { control: Control::new(self, pump), task, intake })
     }
-}
 
-impl Running {
     /// A client that sees every listener. Listeners see `name` in `<from>`, and clients of the
     /// same name share their thread labels. It may have 1,024 messages unfinished or unread.
     pub fn connect(&self, name: &str) -> (Client, Events) {
@@ -86,15 +120,15 @@ impl Running {
 
     /// The pump's counts at this moment.
     pub async fn status(&self) -> Status {
-        self.pump().status().await.unwrap_or_default()
+        self.pump().status().await
     }
 
     /// Refuses new messages, waits for those in progress, and stops the warm processes.
     ///
     /// # Errors
     /// If the pump had stopped already, because its exchange could not be written.
-    pub async fn drain(mut self) -> std::io::Result<()> {
-        self.intake.iter().for_each(JoinHandle::abort);
+    pub async fn drain(mut self) -> io::Result<()> {
+        self.parts.abort_all();
         self.pump().drain().await;
         // The task ends only by itself, since `self` has not been dropped.
         (&mut self.task).await.ok();
@@ -103,7 +137,7 @@ impl Running {
             table.listeners().iter().map(|listener| listener.handler.stop()),
         )
         .await;
-        self.pump().failure().map_or(Ok(()), |error| Err(std::io::Error::other(error)))
+        self.pump().failure().map_or(Ok(()), |error| Err(io::Error::other(error)))
     }
 
     pub(crate) fn pump(&self) -> &Pump {
@@ -117,7 +151,7 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.intake.iter().chain([&self.task]).for_each(JoinHandle::abort);
+        self.task.abort();
     }
 }
 

@@ -3,7 +3,7 @@
 
 use super::index::skip_layout;
 use super::tag::{Kind, Tag};
-use crate::message::{ENVELOPE_NAMESPACE, Form};
+use crate::message::{ENVELOPE_NAMESPACE, Form, TraceParent};
 use crate::xml::{self, Bounds, Document, ElementRef};
 
 /// What a sender wrote around a payload. Its `<from>` is not kept, because it is never believed.
@@ -13,6 +13,7 @@ pub(crate) struct Header {
     pub thread: Option<String>,
     /// The client's own id for the message, which makes a resend harmless.
     pub id: Option<String>,
+    pub trace: Option<TraceParent>,
     pub form: Form,
 }
 
@@ -82,8 +83,9 @@ impl Envelope {
         {
             return Err(format!("its id must have 1 to {MAX_FIELD_CHARS} characters"));
         }
+        self.header.trace = root.attribute("", "traceparent").and_then(TraceParent::parse);
         // A reply may be sent on as it came, with its `seq`.
-        only_attributes(root, &["id", "seq"])
+        only_attributes(root, &["id", "seq", "traceparent"])
     }
 
     /// One field, or a `<meta>` of them. `before` is how many parts have come before.

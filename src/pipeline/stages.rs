@@ -9,7 +9,7 @@ use super::index::Index;
 use super::repair::{self, Refusal};
 use super::tag::Tag;
 use crate::contract::{Contract, Fault};
-use crate::message::{Code, Huh, Name, Payload, Repair};
+use crate::message::{Code, Huh, Name, Payload, Repaired};
 use crate::xml::{self, Document, Problem};
 
 /// The checks on what goes to one listener, or on one type of reply.
@@ -98,7 +98,7 @@ impl Pipeline {
             return Err(limits.too_large("the payload"));
         }
         let checked = match xml::parse_document(text, limits.bounds) {
-            Ok(document) => self.accept(document, text.len(), value, Vec::new()),
+            Ok(document) => self.accept(document, text.len(), value, None),
             Err(error) => Err(self.unreadable(error.problem, None)),
         };
         checked.map_err(|huh| huh.with_attempt(text))
@@ -110,8 +110,7 @@ impl Pipeline {
         let strict = match xml::parse_element(text, start, place.inherited, bounds) {
             Ok((document, end)) => {
                 source.effort += end - start;
-                let read =
-                    Read { end, result: self.accept(document, end - start, None, Vec::new()) };
+                let read = Read { end, result: self.accept(document, end - start, None, None) };
                 match &read.result {
                     Err(huh) if huh.code() == Code::InvalidPayload => Ok(read),
                     _ => return finish(read, text, start),
@@ -157,7 +156,17 @@ impl Pipeline {
             result: Err(self.unreadable(problem, Some(path))),
         })?;
         let result = match xml::parse_element(&repaired.text, 0, place.inherited, bounds) {
-            Ok((document, size)) => self.accept(document, size, None, repaired.repairs),
+            Ok((document, size)) => {
+                let past = |repairs| {
+                    Box::new(Repaired { raw: text[place.start..repaired.end].into(), repairs })
+                };
+                self.accept(
+                    document,
+                    size,
+                    None,
+                    Some(repaired.repairs).filter(|all| !all.is_empty()).map(past),
+                )
+            }
             Err(error) => Err(self.unreadable(error.problem, None)),
         };
         Ok(Read { end: repaired.end, result })
@@ -168,7 +177,7 @@ impl Pipeline {
         mut document: Document<'d>,
         size: usize,
         value: Option<Value>,
-        repairs: Vec<Repair>,
+        repaired: Option<Box<Repaired>>,
     ) -> Result<Payload, Huh> {
         let (contract, root) = (&self.contract, document.root());
         let foreign = !root.namespace().is_empty()
@@ -187,10 +196,12 @@ impl Pipeline {
             return Err(Huh::with_faults(Code::NoRoute, vec![fault]).with_example(contract));
         }
         if let Err(faults) = contract.accept(&mut document) {
-            return Err(Huh::with_faults(Code::InvalidPayload, faults).with_example(contract));
+            return Err(Huh::with_faults(Code::InvalidPayload, faults)
+                .with_example(contract)
+                .about(&self.name));
         }
         let value = value.or_else(|| self.typed.then(|| contract.to_json(document.root())));
-        Ok(Payload::new(&document, size, Some(contract.clone()), value, repairs))
+        Ok(Payload::new(&document, size, Some(contract.clone()), value, repaired))
     }
 
     fn is_open(&self) -> bool {
@@ -201,7 +212,7 @@ impl Pipeline {
         let code = if problem.is_limit() { Code::Limit } else { Code::Malformed };
         let fault = Fault { path, ..Fault::new(problem.to_string()) };
         let huh = Huh::with_faults(code, vec![fault]);
-        if self.is_open() { huh } else { huh.with_example(&self.contract) }
+        if self.is_open() { huh } else { huh.with_example(&self.contract).about(&self.name) }
     }
 }
 

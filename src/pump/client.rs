@@ -6,11 +6,13 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::dispatch::{LARGE, off_thread};
-use super::driver::{Driver, Input};
+use super::driver::{Input, Request};
 use super::events::{Outbox, Outgoing};
 use super::{Access, Event, Events, Pump, Reply, Table};
 use crate::exchange::Origin;
-use crate::message::{Code, Form, Huh, Kind, Message, Name, Payload, SYSTEM, ThreadId};
+use crate::message::{
+    Code, Form, Huh, Kind, Message, Name, Payload, SYSTEM, ThreadId, TraceParent,
+};
 use crate::pipeline::{Found, Header, Outcome, Replies, Visibility};
 
 /// Who a client is.
@@ -27,6 +29,8 @@ pub(crate) struct Caller {
     pub wants_receipts: bool,
     /// Whether all its replies are numbered, so that it can ask for those after one.
     pub wants_numbers: bool,
+    /// For those of its messages that name none of their own.
+    pub trace: Option<TraceParent>,
 }
 
 impl Caller {
@@ -40,6 +44,7 @@ impl Caller {
             access: Access::Operator,
             wants_receipts: false,
             wants_numbers: false,
+            trace: None,
         }
     }
 }
@@ -60,6 +65,8 @@ pub(super) struct Ticket {
     pub label: Name,
     pub form: Form,
     pub outbox: Outbox,
+    /// It tells apart the senders that share a gateway's outbox. Otherwise it is 0.
+    pub tag: u64,
     pub origin: Option<Arc<Origin>>,
     /// Held until the client has read all that came of the message.
     window: Option<OwnedSemaphorePermit>,
@@ -72,16 +79,19 @@ pub(super) struct Submission {
     pub intent: Intent,
     /// The client's own id for the message.
     pub id: Option<Name>,
+    pub trace: Option<Box<TraceParent>>,
     pub outcomes: Vec<Outcome>,
     pub rooms: Vec<(Name, OwnedSemaphorePermit)>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub(super) enum Intent {
     /// `receipt` is the key under which its id is remembered.
     Send {
         receipt: Option<ThreadId>,
         tell: bool,
+        /// Whether it is known never to have been sent before.
+        is_new: bool,
     },
     Resume {
         after: u64,
@@ -90,8 +100,9 @@ pub(super) enum Intent {
 }
 
 impl Submission {
+    /// The receipt to look for, in case it has been taken already.
     pub fn receipt(&self) -> Option<ThreadId> {
-        if let Intent::Send { receipt, .. } = self.intent { receipt } else { None }
+        if let Intent::Send { receipt, is_new: false, .. } = self.intent { receipt } else { None }
     }
 }
 
@@ -110,10 +121,28 @@ impl Ticket {
             label,
             form,
             outbox: mpsc::unbounded_channel().0,
+            tag: 0,
             origin,
             window: None,
             place: None,
         }
+    }
+
+    pub fn is_of_same_sender(&self, other: &Self) -> bool {
+        self.tag == other.tag && self.outbox.same_channel(&other.outbox)
+    }
+
+    pub fn stored(&self, id: Option<Name>, duplicate: bool) -> Outgoing {
+        Outgoing::Stored { thread: self.label.clone(), id, duplicate, tag: self.tag }
+    }
+
+    pub fn reply(&self, message: Message) -> Outgoing {
+        Outgoing::Reply(Reply {
+            thread: self.label.clone(),
+            form: self.form,
+            message,
+            tag: self.tag,
+        })
     }
 
     /// Only the client's own window waits for it to read, so one that does not stalls no other.
@@ -123,17 +152,12 @@ impl Ticket {
     }
 
     /// Answers in place of a pump that has stopped.
-    pub fn turn_away(self, huh: Huh) {
+    pub fn turn_away(mut self, huh: Huh) {
         let (from, to, payload) = (SYSTEM.into(), self.client.clone(), Payload::from_huh(huh));
         let message = Message::new(0, Kind::Huh, from, to, payload);
         let outbox = self.outbox.clone();
-        outbox
-            .send(Outgoing::Reply(Reply {
-                thread: self.label.clone(),
-                form: Form { numbered: false, ..self.form },
-                message,
-            }))
-            .ok();
+        self.form.numbered = false;
+        outbox.send(self.reply(message)).ok();
         outbox.send(self.settled(true)).ok();
     }
 }
@@ -176,10 +200,13 @@ impl Pump {
     }
 
     /// The system's own pipeline: `<boot/>` needs no schema, and goes to all who listen for it.
-    pub async fn boot(&self) -> Events {
+    pub async fn boot(&self, with_console: bool) -> Events {
         let (client, events) = self.connect(Caller::operator(SYSTEM), 1);
         let table = self.table();
-        let booting = table.listeners().iter().filter(|listener| listener.boots());
+        let booting = table
+            .listeners()
+            .iter()
+            .filter(|own| own.boots() && (with_console || own.kind != "console"));
         let calls: Vec<_> = booting
             .map(|l| Outcome::Call { to: l.name().clone(), payload: Payload::boot() })
             .collect();
@@ -209,8 +236,15 @@ impl Client {
 
     /// Cancels every conversation in which this client has something open.
     pub(crate) async fn cancel_all(&self) {
+        for conversation in self.awaited(None).await {
+            self.pump.cancel(conversation).await;
+        }
+    }
+
+    /// The conversations in which this client has something open: among all, or `only` one.
+    async fn awaited(&self, only: Option<ThreadId>) -> Vec<ThreadId> {
         let outbox = self.outbox.clone();
-        self.pump.visit(move |driver| driver.core.cancel_client(&outbox)).await;
+        self.pump.call(|answer| Request::Awaited(outbox, only, answer)).await.unwrap_or_default()
     }
 
     /// `label` is for a payload that brings none; without it, the conversation is a new one.
@@ -255,15 +289,12 @@ impl Client {
 
     /// Cancels a conversation, and sees to it that this client is told when it is done.
     pub(crate) async fn cancel_and_settle(&self, thread: &str) {
-        let (id, outbox) = (self.conversation(thread), self.outbox.clone());
-        let cancel = move |driver: &mut Driver| {
-            let is_waiting = driver.core.is_waiting(id, &outbox);
-            driver.core.cancel(id);
-            is_waiting
-        };
-        if self.pump.visit(cancel).await != Some(true) {
+        let id = self.conversation(thread);
+        let is_waiting = !self.awaited(Some(id)).await.is_empty();
+        self.pump.cancel(id).await;
+        if !is_waiting {
             let mut submission = self.submission(&self.caller.scope, thread.into(), None);
-            submission.intent = Intent::Send { receipt: None, tell: false };
+            submission.intent = Intent::Send { receipt: None, tell: false, is_new: false };
             self.submit(submission, Vec::new()).await;
         }
     }
@@ -312,11 +343,17 @@ impl Client {
                 label,
                 form,
                 outbox,
+                tag: 0,
                 origin: None,
                 window: None,
                 place: None,
             },
-            intent: Intent::Send { receipt, tell: caller.wants_receipts || id.is_some() },
+            intent: Intent::Send {
+                receipt,
+                tell: caller.wants_receipts || id.is_some(),
+                is_new: false,
+            },
+            trace: header.and_then(|header| header.trace).or(caller.trace).map(Box::new),
             id: id.map(Name::from),
             outcomes: Vec::new(),
             rooms: Vec::new(),

@@ -1,20 +1,24 @@
 //! The task that waits on the core's behalf: take a batch of events, decide, commit, act.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
 use std::time::SystemTime;
 
 use futures_util::FutureExt;
-use tokio::sync::mpsc;
+use futures_util::future::BoxFuture;
+use serde_json::Value;
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
 use super::client::{Intent, Submission};
 use super::core::{Action, Core};
 use super::dispatch::dispatch;
-use super::events::{Outgoing, log_dead_letter};
-use super::{Pump, Reply};
-use crate::exchange::{Done, Exchange, Which};
+use super::events::{Outbox, Outgoing, log_dead_letter};
+use super::question::Question;
+use super::{Attendance, Delivery, Listener, Mark, Observer, Pump, Table};
+use crate::exchange::{Done, Exchange, ExchangeError};
 use crate::message::{Code, Huh, ThreadId};
 use crate::pipeline::Outcome;
 
@@ -25,17 +29,75 @@ pub(super) const BATCH: usize = 256;
 pub(super) enum Input {
     Submit(Box<Submission>),
     Finished { thread: ThreadId, run: u64, result: Result<Vec<Outcome>, Huh> },
+    Request(Box<Request>),
+}
+
+pub(super) enum Request {
+    /// It is answered once whatever it changed has been committed.
+    Ask(Question, oneshot::Sender<Value>),
+    /// The conversations in which this outbox has something open: among all, or only one.
+    Awaited(Outbox, Option<ThreadId>, oneshot::Sender<Vec<ThreadId>>),
+    Reload(Arc<Table>, oneshot::Sender<()>),
+    Attend(Attendance),
+    Drain,
+    /// Only for a pump that is in this process.
     Visit(Box<dyn FnOnce(&mut Driver) + Send>),
+}
+
+/// Runs deliveries somewhere else.
+pub(super) trait Runner: Send + Sync {
+    fn start(
+        self: Arc<Self>,
+        listener: Arc<Listener>,
+        delivery: Box<Delivery>,
+    ) -> BoxFuture<'static, Result<Vec<Outcome>, Huh>>;
+
+    /// Dropping the future is no such sign, since a successor may want the run to go on.
+    fn abort(self: Arc<Self>, message: u64);
 }
 
 pub(super) struct Driver {
     pub core: Core,
     pub exchange: Box<dyn Exchange>,
     pub pump: Pump,
-    pub tasks: foldhash::HashMap<u64, AbortHandle>,
+    pub runner: Option<Arc<dyn Runner>>,
+    observers: Vec<Arc<dyn Observer>>,
+    tasks: foldhash::HashMap<u64, AbortHandle>,
 }
 
 impl Driver {
+    /// Takes up what an earlier pump left. It ends once it has been told to drain and has.
+    pub fn new(
+        table: Arc<Table>,
+        mut exchange: Box<dyn Exchange>,
+        attendance: Attendance,
+        observers: Vec<Arc<dyn Observer>>,
+    ) -> Done<(Self, mpsc::Receiver<Input>)> {
+        let inheritance = exchange.take_over();
+        let mut core = Core::new(table.clone(), &inheritance, Instant::now(), SystemTime::now());
+        core.attend(attendance);
+        core.marks = (!observers.is_empty()).then(|| vec![Mark::Start]);
+        match core.restore(&inheritance.state) {
+            Ok(0) => {}
+            Ok(open) => tracing::info!("taking up {open} unfinished deliveries"),
+            Err(why) => {
+                return Err(ExchangeError(format!("the exchange's saved state is damaged: {why}")));
+            }
+        }
+        let (pump, receiver) = Pump::new(table, inheritance.identity, inheritance.is_durable);
+        Ok((
+            Self {
+                core,
+                exchange,
+                pump,
+                runner: None,
+                observers,
+                tasks: foldhash::HashMap::default(),
+            },
+            receiver,
+        ))
+    }
+
     pub async fn run(mut self, mut receiver: mpsc::Receiver<Input>) {
         let mut inputs = Vec::with_capacity(BATCH);
         let mut timer = std::pin::pin!(tokio::time::sleep_until(Instant::now()));
@@ -90,7 +152,7 @@ impl Driver {
             .collect();
         let known = if keys.is_empty() { Vec::new() } else { self.exchange.receipts(keys).await? };
         self.core.set_time(Instant::now(), SystemTime::now());
-        let mut resuming = Vec::new();
+        let (mut resuming, mut answers) = (Vec::new(), Vec::new());
         for input in inputs.drain(..) {
             match input {
                 Input::Submit(mut submission) => {
@@ -113,12 +175,26 @@ impl Driver {
                     self.tasks.remove(&run);
                     self.core.finish(thread, run, result);
                 }
-                Input::Visit(visit) => visit(self),
+                Input::Request(request) => match *request {
+                    Request::Ask(question, asker) => answers.push((asker, self.answer(question))),
+                    Request::Awaited(outbox, only, asker) => {
+                        drop(asker.send(self.core.awaited(&outbox, only)))
+                    }
+                    Request::Reload(table, done) => {
+                        self.pump.0.table.store(table.clone());
+                        self.core.reload(table);
+                        done.send(()).ok();
+                    }
+                    Request::Attend(attendance) => self.core.attend(attendance),
+                    Request::Drain => self.core.drain(),
+                    Request::Visit(visit) => visit(self),
+                },
             }
         }
         inputs.append(&mut resuming);
         self.core.advance();
         self.commit().await?;
+        answers.into_iter().for_each(|(asker, answer)| drop(asker.send(answer)));
         // Only now has every reply so far been stored, so that none is missed or sent twice.
         for input in inputs.drain(..) {
             if let Input::Submit(submission) = input {
@@ -130,9 +206,17 @@ impl Driver {
 
     async fn commit(&mut self) -> Done<()> {
         self.core.seal();
+        if let Some(marks) = &mut self.core.marks {
+            let at = SystemTime::now();
+            self.observers
+                .iter()
+                .for_each(|observer| observer.observe(at, marks, &self.core.steps.posted));
+            marks.clear();
+        }
         if !self.core.steps.is_empty() {
-            let watched =
-                (self.pump.0.posted.receiver_count() > 0).then(|| self.core.steps.posted.clone());
+            let records =
+                || self.core.steps.records(self.pump.0.identity).map(Arc::new).collect::<Vec<_>>();
+            let watched = (self.pump.0.posted.receiver_count() > 0).then(records);
             self.exchange.commit(&mut self.core.steps).await?;
             watched.into_iter().flatten().for_each(|posted| drop(self.pump.0.posted.send(posted)));
         }
@@ -146,21 +230,16 @@ impl Driver {
         Submission { conversation, ticket, intent, id, .. }: Submission,
     ) -> Done<()> {
         let Intent::Resume { after, turn } = intent else { return Ok(()) };
-        let (outbox, thread, form) = (ticket.outbox.clone(), ticket.label.clone(), ticket.form);
+        let outbox = ticket.outbox.clone();
         if turn.is_some() {
-            outbox.send(Outgoing::Stored { thread: thread.clone(), id, duplicate: true }).ok();
+            outbox.send(ticket.stored(id, true)).ok();
         }
-        for posted in self.exchange.messages(conversation, Which::Replies { after, turn }).await? {
-            outbox
-                .send(Outgoing::Reply(Reply {
-                    thread: thread.clone(),
-                    form,
-                    message: posted.message,
-                }))
-                .ok();
+        for message in self.exchange.replies(conversation, after, turn).await? {
+            outbox.send(ticket.reply(message)).ok();
         }
         let done = !self.core.redirect(conversation, turn, &ticket);
         outbox.send(ticket.settled(done)).ok();
+        self.act();
         Ok(())
     }
 
@@ -169,17 +248,21 @@ impl Driver {
             match action {
                 Action::Start { run, listener, delivery } => {
                     let (inputs, thread) = (self.pump.0.inputs.clone(), delivery.thread());
-                    let task =
-                        tokio::spawn(dispatch(listener, delivery).then(move |result| async move {
-                            // The pump is gone only if it has cancelled this run already.
-                            if let Ok(place) = inputs.reserve().await {
-                                place.send(Input::Finished { thread, run, result });
-                            }
-                        }));
+                    let report = move |result| async move {
+                        // The pump is gone only if it has cancelled this run already.
+                        if let Ok(place) = inputs.reserve().await {
+                            place.send(Input::Finished { thread, run, result });
+                        }
+                    };
+                    let task = match self.runner.clone() {
+                        None => tokio::spawn(dispatch(listener, delivery).then(report)),
+                        Some(runner) => tokio::spawn(runner.start(listener, delivery).then(report)),
+                    };
                     self.tasks.insert(run, task.abort_handle());
                 }
-                Action::Abort { run } => {
-                    self.tasks.remove(&run).iter().for_each(AbortHandle::abort)
+                Action::Abort { run, message } => {
+                    self.tasks.remove(&run).iter().for_each(AbortHandle::abort);
+                    self.runner.iter().for_each(|runner| runner.clone().abort(message));
                 }
                 Action::Tell(outbox, outgoing) => {
                     if let (Err(mpsc::error::SendError(Outgoing::Reply(reply))), Some(unread)) =

@@ -44,19 +44,25 @@ pub struct Reply {
     pub(super) thread: Name,
     pub(super) form: Form,
     pub(super) message: Message,
+    /// That of its ticket.
+    pub(super) tag: u64,
 }
 
 /// The channel has no bound of its own. The window is its bound: a message keeps its place there
 /// until the client has read all that came of it, and `max_fanout` bounds how much that is.
 pub(super) type Outbox = mpsc::UnboundedSender<Outgoing>;
 
+#[cfg_attr(not(feature = "nats"), expect(dead_code, reason = "only a coordinator reads the tags"))]
 pub(super) enum Outgoing {
     Stored {
         thread: Name,
         id: Option<Name>,
         duplicate: bool,
+        tag: u64,
     },
     Reply(Reply),
+    /// For a gateway: the work goes on, but nothing more will come for this tag.
+    Moved(u64),
     /// `done`: it was this client's last open message under the label.
     Settled {
         ticket: Ticket,
@@ -96,7 +102,10 @@ impl Outgoing {
     fn into_event(self) -> Option<Event> {
         match self {
             Self::Reply(reply) => Some(Event::Reply(reply)),
-            Self::Stored { thread, id, duplicate } => Some(Event::Stored { thread, id, duplicate }),
+            Self::Moved(_) => None,
+            Self::Stored { thread, id, duplicate, .. } => {
+                Some(Event::Stored { thread, id, duplicate })
+            }
             // Dropping the ticket gives the client its place in the window back.
             Self::Settled { ticket, done } => done.then_some(Event::Done { thread: ticket.label }),
         }

@@ -1,19 +1,21 @@
-//! The handle through which everyone else reaches the pump's task.
+//! The handle through which everyone else reaches the pump's task, or in a cluster the gateway to it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::SystemTime;
+use std::sync::atomic::AtomicU64;
 
 use arc_swap::ArcSwap;
+use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, broadcast, mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
-use tokio::time::Instant;
 
-use super::core::{Core, derive};
-use super::driver::{BATCH, Driver, Input};
-use super::{Approval, Attendance, Listener, ListenerStatus, Status, Table, ThreadStatus};
-use crate::exchange::{Done, Exchange, ExchangeError, Identity, Posted, Which};
-use crate::message::ThreadId;
+use super::core::derive;
+use super::driver::{BATCH, Driver, Input, Request};
+use super::question::Question;
+use super::{
+    Approval, Attendance, ListenerStatus, NodeStatus, Observer, Status, Table, ThreadStatus,
+};
+use crate::exchange::{Done, Exchange, ExchangeError, Identity, Record};
+use crate::message::{Name, ThreadId};
 
 #[derive(Clone)]
 pub(crate) struct Pump(pub(super) Arc<Shared>);
@@ -21,8 +23,8 @@ pub(crate) struct Pump(pub(super) Arc<Shared>);
 pub(super) struct Shared {
     pub inputs: mpsc::Sender<Input>,
     pub table: ArcSwap<Table>,
-    identity: Identity,
-    pub posted: broadcast::Sender<Posted>,
+    pub identity: Identity,
+    pub posted: broadcast::Sender<Arc<Record>>,
     /// Places for messages from outside that are in progress.
     pub conversations: Arc<Semaphore>,
     /// Replies that were on their way to a client when it left. A durable exchange has none, since
@@ -35,32 +37,30 @@ impl Pump {
     /// Starts the pump's task, which ends once it has been told to drain and has.
     pub fn start(
         table: Arc<Table>,
-        mut exchange: Box<dyn Exchange>,
+        exchange: Box<dyn Exchange>,
         attendance: Attendance,
+        observers: Vec<Arc<dyn Observer>>,
     ) -> Done<(Self, JoinHandle<()>)> {
-        let inheritance = exchange.take_over();
-        let mut core = Core::new(table.clone(), &inheritance, Instant::now(), SystemTime::now());
-        core.attend(attendance);
-        match core.restore(&inheritance.state) {
-            Ok(0) => {}
-            Ok(open) => tracing::info!("taking up {open} unfinished deliveries"),
-            Err(why) => {
-                return Err(ExchangeError(format!("the exchange's saved state is damaged: {why}")));
-            }
-        }
+        let (driver, receiver) = Driver::new(table, exchange, attendance, observers)?;
+        Ok((driver.pump.clone(), tokio::spawn(driver.run(receiver))))
+    }
+
+    pub(super) fn new(
+        table: Arc<Table>,
+        identity: Identity,
+        is_durable: bool,
+    ) -> (Self, mpsc::Receiver<Input>) {
         let (inputs, receiver) = mpsc::channel(BATCH * 4);
-        let pump = Self(Arc::new(Shared {
+        let shared = Shared {
             inputs,
-            identity: inheritance.identity,
+            identity,
             posted: broadcast::Sender::new(BATCH * 4),
             conversations: Arc::new(Semaphore::new(table.limits.max_conversations)),
-            unread: (!inheritance.is_durable).then(Arc::default),
+            unread: (!is_durable).then(Arc::default),
             failure: watch::Sender::default(),
             table: ArcSwap::new(table),
-        }));
-        let driver =
-            Driver { core, exchange, pump: pump.clone(), tasks: foldhash::HashMap::default() };
-        Ok((pump, tokio::spawn(driver.run(receiver))))
+        };
+        (Self(Arc::new(shared)), receiver)
     }
 
     pub fn table(&self) -> Arc<Table> {
@@ -76,92 +76,89 @@ impl Pump {
         self.0.failure.subscribe().wait_for(Option::is_some).await.ok();
     }
 
-    /// `None` once the pump has ended.
-    pub async fn status(&self) -> Option<Status> {
-        let unread = self.0.unread.clone();
-        self.visit(move |driver| {
-            driver.core.status(unread.map_or(0, |unread| unread.load(Ordering::Relaxed)))
-        })
-        .await
+    pub async fn status(&self) -> Status {
+        self.put(Question::Status).await
     }
 
     /// Cancels a conversation or a thread, and says whether there was one.
     pub async fn cancel(&self, id: ThreadId) -> bool {
-        self.visit(move |driver| driver.core.cancel(id)).await.unwrap_or(false)
+        self.put(Question::Cancel(id)).await
     }
 
     /// Swaps the routing table, for senders and for the pump at the same moment.
     pub async fn reload(&self, table: Arc<Table>) {
-        self.visit(|driver| {
-            driver.pump.0.table.store(table.clone());
-            driver.core.reload(table);
-        })
-        .await;
+        self.call(|done| Request::Reload(table, done)).await;
     }
 
-    pub async fn listeners(&self) -> Vec<(Arc<Listener>, ListenerStatus)> {
-        let table = self.table();
-        let with_status = move |driver: &mut Driver| {
-            table
-                .listeners()
-                .iter()
-                .map(|listener| (listener.clone(), driver.core.listener_status(listener.name())))
-                .collect()
-        };
-        self.visit(with_status).await.unwrap_or_default()
+    pub async fn listeners(&self) -> Vec<(Name, ListenerStatus)> {
+        self.put(Question::Listeners).await
     }
 
     pub async fn conversations(&self, most: usize) -> Vec<ThreadStatus> {
-        self.visit(move |driver| driver.core.conversations(most)).await.unwrap_or_default()
+        self.put(Question::Conversations(most)).await
     }
 
-    /// The live tree of the conversation that `id` is or is in, and the messages still kept of it.
-    pub async fn conversation(&self, id: ThreadId) -> (Vec<ThreadStatus>, Vec<Posted>) {
-        let look = move |driver: &mut Driver| {
-            let id = driver.core.conversation_of(id);
-            (driver.core.tree(id), driver.exchange.messages(id, Which::Latest))
+    /// The live tree of the conversation that `id` is or is in, with that conversation first.
+    pub async fn tree(&self, id: ThreadId) -> Vec<ThreadStatus> {
+        self.put(Question::Tree(id)).await
+    }
+
+    /// The messages of an exchange that is in memory.
+    pub async fn kept(&self) -> Vec<Record> {
+        let visit = |sender: oneshot::Sender<_>| {
+            Request::Visit(Box::new(|driver| drop(sender.send(driver.exchange.kept()))))
         };
-        match self.visit(look).await {
-            Some((tree, messages)) => (tree, messages.await.unwrap_or_default()),
-            None => Default::default(),
-        }
+        self.call(visit).await.unwrap_or_default()
+    }
+
+    /// None, unless it is a cluster.
+    pub async fn nodes(&self) -> Vec<NodeStatus> {
+        self.put(Question::Nodes).await
     }
 
     pub async fn approvals(&self) -> Vec<Approval> {
-        self.visit(|driver| driver.core.approvals()).await.unwrap_or_default()
+        self.put(Question::Approvals).await
     }
 
     /// Lets a held call run, or with a `denial` refuses it. Returns whether one had that id.
     pub async fn decide(&self, call: u64, denial: Option<String>) -> bool {
-        self.visit(move |driver| driver.core.decide(call, denial.as_deref())).await.unwrap_or(false)
+        self.put(Question::Decide(call, denial)).await
     }
 
     pub async fn attend(&self, attendance: Attendance) {
-        self.visit(move |driver| driver.core.attend(attendance)).await;
+        self.request(Request::Attend(attendance)).await;
     }
 
     /// Every message from now on. A receiver that falls behind misses some, and is told how many.
-    pub fn subscribe(&self) -> broadcast::Receiver<Posted> {
+    pub fn subscribe(&self) -> broadcast::Receiver<Arc<Record>> {
         self.0.posted.subscribe()
     }
 
     /// Refuses new messages. The pump ends when those that it has are finished.
     pub async fn drain(&self) {
-        self.visit(|driver| driver.core.drain()).await;
+        self.request(Request::Drain).await;
     }
 
     pub(super) fn derive(&self, parts: &[&[u8]]) -> ThreadId {
         derive(self.0.identity, parts)
     }
 
-    /// Runs `work` on the pump's task, between two events.
-    pub(super) async fn visit<T: Send + 'static>(
+    /// Once the pump has ended, every answer is the default.
+    async fn put<T: DeserializeOwned + Default>(&self, question: Question) -> T {
+        let answer = self.call(|asker| Request::Ask(question, asker)).await;
+        answer.and_then(|value| serde_json::from_value(value).ok()).unwrap_or_default()
+    }
+
+    pub(super) async fn call<T>(
         &self,
-        work: impl FnOnce(&mut Driver) -> T + Send + 'static,
+        request: impl FnOnce(oneshot::Sender<T>) -> Request,
     ) -> Option<T> {
-        let (sender, result) = oneshot::channel();
-        let visit = Input::Visit(Box::new(move |driver| drop(sender.send(work(driver)))));
-        self.0.inputs.send(visit).await.ok()?;
-        result.await.ok()
+        let (asker, answer) = oneshot::channel();
+        self.request(request(asker)).await;
+        answer.await.ok()
+    }
+
+    pub(super) async fn request(&self, request: Request) {
+        self.0.inputs.send(Input::Request(Box::new(request))).await.ok();
     }
 }

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::{Access, Account, Table};
+use super::{Access, Account, Consultations, Table};
 use crate::exchange::Identity;
 use crate::message::{Huh, Lane, Message, Payload, ThreadId};
 use crate::pipeline::Outcome;
@@ -48,6 +48,7 @@ pub struct Delivery {
     /// How many calls the thread has been given, this one included.
     pub(crate) calls: usize,
     pub(crate) account: Option<Arc<Account>>,
+    pub(crate) consultations: Option<Consultations>,
     /// That of the thread, if its caller is a flow.
     pub(crate) lane: Lane,
     pub(crate) notes: Option<Notes>,

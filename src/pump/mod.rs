@@ -4,6 +4,8 @@
 //! Everything that reads or writes XML happens outside it, in the senders' and handlers' tasks.
 
 mod client;
+#[cfg(feature = "nats")]
+pub(crate) mod cluster;
 mod core;
 mod dispatch;
 mod driver;
@@ -11,6 +13,9 @@ mod events;
 mod fair;
 mod handle;
 mod handler;
+mod observe;
+mod packed;
+mod question;
 mod table;
 mod telemetry;
 
@@ -22,5 +27,11 @@ pub use events::{Event, Events, Reply};
 pub(crate) use handle::Pump;
 pub(crate) use handler::Notes;
 pub use handler::{Delivery, Handler, Output};
-pub(crate) use table::{Access, Gather, Limits, Listener, Table};
-pub(crate) use telemetry::{Account, Approval, Meter, News, Note, Telemetry, Usage};
+pub(crate) use observe::{Mark, Observer};
+pub(crate) use question::NodeStatus;
+#[cfg(feature = "nats")]
+pub(crate) use question::Revision;
+pub(crate) use table::{Access, Gather, Limits, Listener, Membership, Table};
+pub(crate) use telemetry::{
+    Account, Approval, Consultation, Consultations, Ending, Meter, News, Note, Telemetry, Usage,
+};

@@ -7,10 +7,11 @@ use foldhash::HashMap;
 use tokio::sync::Semaphore;
 
 use super::{Handler, Meter, Telemetry};
-use crate::message::{self, BOOT, Name};
+use crate::message::{self, BOOT, Code, Huh, Name};
 use crate::pipeline::{self, Directory, Pipeline, Replies, Sender, Visibility};
 
 /// A name, a contract and a handler, with the terms on which the pump calls it.
+#[derive(Clone)]
 pub(crate) struct Listener {
     pub pipeline: Arc<Pipeline>,
     pub handler: Arc<dyn Handler>,
@@ -106,6 +107,33 @@ pub(crate) enum Access {
     Listener,
 }
 
+/// What one node of a cluster is called, and what it runs.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Membership {
+    pub name: Option<String>,
+    /// If empty, every listener.
+    pub only: Vec<String>,
+}
+
+impl Membership {
+    #[cfg(feature = "nats")]
+    pub fn name(&self) -> String {
+        self.name.clone().unwrap_or_else(|| {
+            let host = std::fs::read_to_string("/etc/hostname").unwrap_or_else(|_| "node".into());
+            format!("{}-{}", host.trim(), std::process::id())
+        })
+    }
+
+    pub fn hosts(&self, listener: &str) -> bool {
+        self.only.is_empty() || self.only.iter().any(|name| Self::covers(name, listener))
+    }
+
+    /// An MCP server's name stands for its tools, which are `SERVER.TOOL`.
+    pub fn covers(name: &str, listener: &str) -> bool {
+        listener.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Table {
     pub limits: Limits,
@@ -136,6 +164,17 @@ impl Table {
                 .extend((!message::is_introspection(listener.name())).then_some(listener));
         }
         table
+    }
+
+    /// The same table, with each listener changed.
+    pub fn altered(
+        &self,
+        telemetry: Telemetry,
+        mut alter: impl FnMut(&Listener) -> Listener,
+    ) -> Self {
+        let built_in = self.all().filter(|listener| message::is_introspection(listener.name()));
+        let all = self.listeners.iter().chain(built_in).map(|listener| Arc::new(alter(listener)));
+        Self::new(all.collect(), self.clients.clone(), self.limits, telemetry)
     }
 
     /// The listeners that were configured.
@@ -193,6 +232,17 @@ impl Listener {
             (!replies.is_empty()).then(|| format!("Replies with {}.\n", replies.join(" or "))),
         );
         out
+    }
+
+    /// Whether its handler only works something out from the pump's own records. It then runs
+    /// beside the pump, and is the same every time.
+    pub fn is_bookkeeping(&self) -> bool {
+        self.gather == Some(Gather::Flow) || message::is_introspection(self.name())
+    }
+
+    pub fn too_slow(&self) -> Huh {
+        let within = humantime::format_duration(self.timeout);
+        Huh::new(Code::Timeout, format!("{} did not finish within {within}", self.name()))
     }
 
     pub fn boots(&self) -> bool {

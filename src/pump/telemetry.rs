@@ -1,11 +1,13 @@
 //! What handlers spend and what they are doing, apart from the messages that they send.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
 
+use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
-use crate::message::{Name, Payload, ThreadId};
+use crate::message::{Name, ThreadId};
 
 /// Counts tokens, for one listener or for one conversation.
 #[derive(Debug, Default)]
@@ -14,7 +16,7 @@ pub(crate) struct Meter {
     output: AtomicU64,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Usage {
     pub input: u64,
     pub output: u64,
@@ -37,6 +39,39 @@ impl Usage {
     }
 }
 
+/// One request to a model.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Consultation {
+    pub model: String,
+    pub provider: String,
+    pub usage: Usage,
+    pub began: SystemTime,
+    pub took: Duration,
+    pub text: String,
+    /// `None` if the request failed.
+    pub ending: Option<Ending>,
+}
+
+/// How a model's output ended.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Ending {
+    Whole,
+    /// The text stops short, at a token limit or for some other reason of the provider's.
+    Cut,
+    Refused,
+}
+
+/// Those of one run. A replay puts the recorded ones there beforehand.
+#[derive(Clone, Default)]
+pub(crate) struct Consultations(Arc<Mutex<Vec<Consultation>>>);
+
+impl Consultations {
+    pub fn lock(&self) -> MutexGuard<'_, Vec<Consultation>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 /// The conversation that a metered listener works for.
 #[derive(Debug)]
 pub(crate) struct Account {
@@ -45,7 +80,7 @@ pub(crate) struct Account {
     pub meter: Meter,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Note {
     pub conversation: ThreadId,
     pub client: Name,
@@ -54,13 +89,14 @@ pub(crate) struct Note {
     pub news: News,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum News {
     Text(String),
     Thinking(String),
     /// One request to a model has ended.
     Usage {
         model: String,
+        provider: String,
         usage: Usage,
         took: Duration,
     },
@@ -68,12 +104,12 @@ pub(crate) enum News {
 }
 
 /// A call that waits to be approved or denied.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Approval {
     pub id: u64,
     pub from: Name,
     pub to: Name,
-    pub payload: Payload,
+    pub payload: String,
 }
 
 /// A stream of notes that no one need listen to. A listener that falls behind misses some.
@@ -91,8 +127,12 @@ impl Telemetry {
         self.0.subscribe()
     }
 
+    pub fn is_watched(&self) -> bool {
+        self.0.receiver_count() > 0
+    }
+
     pub fn tell(&self, note: impl FnOnce() -> Note) {
-        if self.0.receiver_count() > 0 {
+        if self.is_watched() {
             self.0.send(note()).ok();
         }
     }

@@ -379,3 +379,20 @@ fn a_good_call_beside_a_bad_one_does_not_renew_its_retries() {
         json!([1, "invalid-payload", 4])
     );
 }
+
+crate::nats::also_on_nats!(
+    calls_run_together_and_an_answer_beside_them_is_not_final,
+    it_answers_even_if_its_tools_do_not,
+    a_tools_result_is_data_and_never_a_call,
+    it_corrects_itself_and_forgets_the_failed_attempt,
+    after_its_retries_the_huh_goes_to_the_caller,
+    tool_calls_and_messages_are_capped,
+    it_calls_itself_with_a_fresh_history,
+    an_echo_of_its_input_is_no_call_to_itself,
+    a_budget_covers_all_sub_threads_and_ends_the_conversation,
+    cancelling_aborts_the_request_and_tokens_are_counted,
+    a_runaway_does_not_starve_another_conversation_of_a_shared_backend,
+    it_sees_a_new_tool_on_its_next_turn,
+    faults_in_agents_are_named,
+    a_good_call_beside_a_bad_one_does_not_renew_its_retries,
+);

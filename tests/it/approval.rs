@@ -61,3 +61,9 @@ fn an_operator_approves_and_denies_each_call_once() {
 fn with_no_one_to_ask_it_is_denied() {
     assert_eq!(Project::new(LISTENERS).send("<front/>")[0]["value"]["code"], "denied");
 }
+
+crate::nats::also_on_nats!(
+    the_console_approves_and_denies,
+    an_operator_approves_and_denies_each_call_once,
+    with_no_one_to_ask_it_is_denied,
+);

@@ -257,3 +257,17 @@ fn a_signal_lets_clients_have_their_replies() {
     assert_holds(socket.next(), &["<result>500<"]);
     assert_eq!(service.live.exit_code(), 0);
 }
+
+crate::nats::also_on_nats!(
+    a_websocket_streams_replies_and_then_done,
+    a_post_streams_one_reply_a_line,
+    clients_need_their_token_and_see_only_their_tools,
+    no_client_reads_or_joins_anothers_thread,
+    foreign_origins_and_hosts_are_refused,
+    an_unsafe_or_incomplete_bus_does_not_start,
+    frames_rates_and_connections_are_limited,
+    a_client_that_stops_reading_stalls_no_one_and_is_dropped,
+    a_thousand_clients_are_served_at_once,
+    send_reaches_a_running_organism_over_tls,
+    a_signal_lets_clients_have_their_replies,
+);

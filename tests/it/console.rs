@@ -113,3 +113,8 @@ fn on_a_terminal_it_completes_recalls_and_keeps_the_typed_line() {
     assert!(child.wait().unwrap().success());
     assert_holds(project.read(".xmlpump/history"), &["@calculator a=2 b=30"]);
 }
+
+crate::nats::also_on_nats!(
+    shorthand_keeps_text_as_text,
+    on_a_terminal_it_completes_recalls_and_keeps_the_typed_line,
+);

@@ -158,7 +158,7 @@ limits: {max_attempts: 2}",
     let _pump = project.spawn(&["run"]);
     assert_holds(
         project.await_topic("bomb.failed", 1).concat(),
-        &["handler-failed", "died 2 times"],
+        &["handler-failed", "dead letter (max_attempts)"],
     );
     let dead = project.exchange("dead-letters");
     assert_eq!((dead.len(), dead[0]["body"].as_str()), (1, Some("<bomb></bomb>")));
@@ -206,3 +206,12 @@ limits: {max_attempts: 1}",
     project.exchange(&format!("resend {}", dead["id"].as_str().unwrap()));
     assert_eq!(project.await_topic("asker.done", 1), ["<result>3</result>"]);
 }
+
+crate::nats::also_on_nats!(
+    an_unfinished_delivery_runs_again_under_the_same_id_and_a_finished_one_does_not,
+    an_agent_carries_on_from_its_tools_reply_with_its_history_and_its_budget,
+    a_held_call_waits_through_a_crash_and_a_shutdown,
+    a_message_that_kills_the_pump_becomes_a_dead_letter_and_can_be_sent_again,
+    work_for_a_listener_that_has_gone_from_the_file_is_answered_with_a_huh,
+    resending_a_dead_reply_asks_its_listener_again,
+);

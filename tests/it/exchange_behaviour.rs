@@ -1,4 +1,4 @@
-//! What holds on every exchange. Each test runs once in memory and once on SQLite.
+//! What holds on every exchange. Each test runs in memory, on SQLite and on NATS.
 
 use crate::network::*;
 use crate::support::*;
@@ -7,6 +7,15 @@ macro_rules! on_each_exchange {
     ($($test:ident),*) => {
         mod memory { $(#[test] fn $test() { super::$test(super::start("memory")) })* }
         mod sqlite { $(#[test] fn $test() { super::$test(super::start("sqlite")) })* }
+        #[cfg(feature = "nats")]
+        mod nats {$(
+            #[test]
+            #[ignore = "needs nats-server: run scripts/test-full"]
+            fn $test() {
+                let server = crate::nats::Server::start("");
+                super::$test(super::start(&format!("nats://127.0.0.1:{}", server.port)))
+            }
+        )*}
     };
 }
 

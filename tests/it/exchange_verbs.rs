@@ -122,3 +122,10 @@ fn a_payload_on_a_listeners_topic_reaches_the_organism() {
     assert_eq!((good.code, good.stdout.as_str(), bad.code), (0, "<result>5</result>", 1));
     assert_holds(bad.stdout, &["invalid-payload"]);
 }
+
+crate::nats::also_on_nats!(
+    bad_arguments_are_refused_and_publish_nothing,
+    a_follower_is_woken_by_the_signal_alone,
+    check_and_notify_report_how_requests_ended,
+    a_payload_on_a_listeners_topic_reaches_the_organism,
+);

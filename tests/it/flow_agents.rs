@@ -137,3 +137,11 @@ fn the_whole_stream_has_one_budget_and_is_journalled() {
     assert_holds(ran.stderr, &["code=\"budget\""]);
     assert_eq!(project.exchange("read --topic bot.call").len(), 3);
 }
+
+crate::nats::also_on_nats!(
+    the_review_loop_revises_each_task_in_turn,
+    the_debate_runs_as_a_stream_and_as_an_agents_tool,
+    control_pauses_resumes_dumps_and_clears_in_the_order_of_the_stream,
+    telemetry_can_drive_the_agents_own_control,
+    the_whole_stream_has_one_budget_and_is_journalled,
+);

@@ -247,3 +247,16 @@ bus: {listen: '127.0.0.1:0', clients: [{name: app, token_env: APP_TOKEN, tools: 
     assert_holds(client.next(), &["<done"]);
     assert_eq!(service.project.read("first.log").matches("<n>").count(), 2);
 }
+
+crate::nats::also_on_nats!(
+    primitives_and_compositions,
+    tuples_json_lines_and_doubles,
+    a_filter_drops_and_counts_what_lacks_its_field,
+    the_three_ends_are_told_apart_and_follow_the_data,
+    bad_input_and_a_bad_map_fail_after_what_came_before,
+    a_failure_ends_the_flow_though_its_input_stays_open,
+    a_signal_closes_the_input,
+    a_stalled_step_holds_back_an_endless_input_and_a_closed_output_ends_it,
+    runaway_loops_and_edges_meet_the_limits,
+    a_flow_listener_survives_a_crash_and_repeats_no_finished_step,
+);

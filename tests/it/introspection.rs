@@ -72,3 +72,5 @@ fn meta_says_who_may_ask() {
         );
     }
 }
+
+crate::nats::also_on_nats!(an_asker_learns_only_of_what_it_sees, meta_says_who_may_ask,);

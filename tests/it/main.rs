@@ -2,6 +2,7 @@
 
 #[cfg(feature = "sandbox")]
 mod guests;
+mod nats;
 mod network;
 mod stand_in;
 mod support;
@@ -12,6 +13,8 @@ mod agents;
 mod approval;
 mod bus;
 mod cli;
+#[cfg(feature = "nats")]
+mod cluster;
 mod config;
 mod console;
 mod contracts;

@@ -25,11 +25,15 @@ impl Service {
 
     /// `APP_TOKEN` and `OTHER_TOKEN` are `app-secret` and `other-secret`.
     pub fn in_project(project: Project) -> Self {
+        Self::with_arguments(project, &["run"])
+    }
+
+    pub fn with_arguments(project: Project, arguments: &[&str]) -> Self {
         let yaml = project.read("organism.yaml");
         project.run(&["keygen", "admin"]);
         let live = Live::new(
             project
-                .command(&["run"])
+                .command(arguments)
                 .env("APP_TOKEN", "app-secret")
                 .env("OTHER_TOKEN", "other-secret"),
         );

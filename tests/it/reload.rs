@@ -168,3 +168,11 @@ fn two_hundred_reloads_under_load_lose_and_duplicate_no_reply() {
         assert_eq!((&status["delivered"], &status["threads"]), (&json!(2 * sent), &json!(0)));
     });
 }
+
+crate::nats::also_on_nats!(
+    what_is_unchanged_keeps_its_process_and_running_work_finishes_on_the_old_handler,
+    queued_work_gets_a_huh_if_its_listener_is_removed_or_no_longer_takes_it,
+    a_bad_file_changes_nothing_and_says_why,
+    an_added_listener_outlives_a_reload_and_a_removed_one_comes_back,
+    two_hundred_reloads_under_load_lose_and_duplicate_no_reply,
+);

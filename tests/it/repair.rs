@@ -45,7 +45,10 @@ async fn each_repair_is_recorded_and_counted() {
 
     let running = start("listeners: [{name: e, capability: echo}]", [("echo", echo())]).await;
     running.ask("<e>a & b</e><e>c & d</E>").await;
-    assert_eq!(running.status().await.repairs, [("escaped-text", 2), ("renamed-closer", 1)].into());
+    assert_eq!(
+        running.status().await.repairs,
+        [("escaped-text".into(), 2), ("renamed-closer".into(), 1)].into()
+    );
 }
 
 #[tokio::test]

@@ -77,7 +77,11 @@ pub struct Ran {
 
 impl Project {
     pub fn empty() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        let project = Self(tempfile::tempdir().unwrap());
+        if crate::nats::default_exchange().is_some() {
+            project.write("organism.yaml", "listeners: []");
+        }
+        project
     }
 
     pub fn new(yaml: &str) -> Self {
@@ -91,6 +95,12 @@ impl Project {
 
     pub fn write(&self, file: &str, contents: impl AsRef<[u8]>) {
         std::fs::create_dir_all(self.path(file).parent().unwrap()).unwrap();
+        let mut contents = contents.as_ref().to_vec();
+        let is_open =
+            file == "organism.yaml" && !String::from_utf8_lossy(&contents).contains("exchange:");
+        if let Some(exchange) = crate::nats::default_exchange().filter(|_| is_open) {
+            contents.extend(format!("\n{exchange}").bytes());
+        }
         std::fs::write(self.path(file), contents).unwrap();
     }
 

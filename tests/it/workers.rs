@@ -192,3 +192,16 @@ fn a_worker_can_claim_the_organisms_reply() {
         .exchange(&format!("request calculator --success-topic job.request --body {}", add(1, 2)));
     assert_eq!(project.await_topic("job.done", 1), ["<result>x</result>"]);
 }
+
+crate::nats::also_on_nats!(
+    sixty_four_requests_at_once_are_each_claimed_once_and_answered,
+    a_request_ends_on_a_failure_and_on_either_timeout,
+    once_takes_the_oldest_job_and_no_other,
+    concurrency_runs_jobs_side_by_side,
+    a_lease_is_renewed_while_the_job_runs,
+    an_expired_lease_is_claimed_again_and_its_former_holder_cannot_complete_it,
+    a_job_that_kills_its_workers_becomes_a_dead_letter,
+    a_queue_listener_is_served_by_workers_and_its_job_outlives_the_pump,
+    a_queued_job_waits_through_any_number_of_crashes_and_goes_with_its_listener,
+    a_worker_can_claim_the_organisms_reply,
+);

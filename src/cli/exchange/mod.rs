@@ -14,7 +14,7 @@ pub(super) use args::ExchangeArguments;
 use self::args::{About, RunArguments, Verb};
 use super::{DEFAULT_FILE, Done, Failure, complain, print, signals, verdict};
 use crate::config::{ExchangeSettings, Place};
-use crate::exchange::{Bell, Board, Draft, Filter, Record};
+use crate::exchange::{Bell, Board, Draft, Filter, Location, Record};
 use crate::handlers::child::Program;
 use crate::pipeline::Limits;
 use crate::worker::Worker;
@@ -22,36 +22,46 @@ use crate::{organism, xml};
 
 pub(super) fn run(arguments: ExchangeArguments, config: Option<&Path>) -> Done {
     let config = config.unwrap_or(Path::new(DEFAULT_FILE));
-    let configured = || {
-        organism::peek(config)
-            .map(|settings| settings.exchange.file)
-            .filter(|file| *file != Path::new(""))
-    };
     let usual = || {
-        ExchangeSettings::usual_file(&Place::new(
-            config.parent().unwrap_or(Path::new("")).to_owned(),
-        ))
+        ExchangeSettings::usual(&Place::new(config.parent().unwrap_or(Path::new("")).to_owned()))
     };
-    let file = arguments.database.clone().or_else(configured).unwrap_or_else(usual);
-    if !file.exists()
-        && !matches!(arguments.verb, Verb::Publish { .. } | Verb::Request { .. } | Verb::Run(_))
-    {
-        complain(&format!(
-            "warning: there was no exchange at {}, so this one is new",
-            file.display()
-        ));
+    let configured =
+        || organism::peek(config).map_or_else(usual, |settings| settings.exchange).location;
+    let location = match arguments.database.clone() {
+        Some(url) if url.to_string_lossy().contains("://") => {
+            return Err(Failure::Usage(
+                "--database is a SQLite file; for NATS, name the organism with -c".into(),
+            ));
+        }
+        file => file.map_or_else(configured, Location::File),
+    };
+    let writes =
+        matches!(arguments.verb, Verb::Publish { .. } | Verb::Request { .. } | Verb::Run(_));
+    match &location {
+        Location::File(file) if !writes && !file.exists() => {
+            complain(&format!(
+                "warning: there was no exchange at {}, so this one is new",
+                file.display()
+            ));
+        }
+        _ => {}
     }
-    let board = Board::open(&file)?;
-    let session = Session { board, json: arguments.json, recheck: arguments.recheck() };
+    let (json, recheck) = (arguments.json, arguments.recheck());
     match arguments.verb {
         Verb::Run(arguments) => {
-            let worker = worker(arguments, session.recheck)?;
-            signals::run(|stop| async move { Ok(worker.run(&session.board, stop.asked()).await?) })
+            let worker = worker(arguments, recheck)?;
+            signals::run(|stop| async move {
+                Ok(worker.run(&Board::open(&location).await?, stop.asked()).await?)
+            })
         }
-        verb => tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?
-            .block_on(session.obey(verb)),
+        verb => {
+            tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+                let session = Session { board: Board::open(&location).await?, json, recheck };
+                let done = session.obey(verb).await;
+                session.board.flush().await;
+                done
+            })
+        }
     }
 }
 
@@ -95,7 +105,7 @@ impl Session {
                 }
                 Ok(())
             }
-            Verb::Resend { id } => match self.board.resend(id.clone()).await? {
+            Verb::Resend { id } => match self.board.resend(&id).await? {
                 Some(copy) => self.published(&copy),
                 None => Err(Failure::Usage(format!(
                     "{id} is not a dead letter, or the call that led to it is no longer kept"
@@ -108,11 +118,11 @@ impl Session {
     async fn read(&self, mut filter: Filter, follow: bool) -> Done {
         let subject =
             filter.conversation.as_deref().or(filter.topic.as_deref()).unwrap_or(Bell::JOBS);
-        let bell = follow.then(|| self.board.bell(subject));
+        let mut bell = if follow { Some(self.board.bell(subject).await) } else { None };
         loop {
             let page = self.board.read(filter.clone()).await?;
             page.iter().try_for_each(|record| self.show(record))?;
-            match (page.last(), &bell) {
+            match (page.last(), &mut bell) {
                 (Some(last), _) => filter.after = last.seq,
                 (None, Some(bell)) => bell.wait(self.recheck).await,
                 (None, None) => return Ok(()),
@@ -122,7 +132,7 @@ impl Session {
 
     async fn request(&self, mut draft: Draft, timeout: Option<Duration>) -> Done {
         let id = draft.id.insert(uuid::Uuid::new_v4().to_string()).clone();
-        let bell = self.board.bell(&id);
+        let mut bell = self.board.bell(&id).await;
         let request = self.board.publish(draft).await?;
         complain(&ids(&request));
         let (topics, mut filter) = (
@@ -195,7 +205,7 @@ impl Session {
     }
 
     async fn notify(&self, once: bool) -> Done {
-        let bell = self.board.bell(Bell::JOBS);
+        let mut bell = self.board.bell(Bell::JOBS).await;
         loop {
             let Some((request, reply)) = self.board.take_notice().await? else {
                 if once {
@@ -205,7 +215,7 @@ impl Session {
                 continue;
             };
             // A worker's own verdict counts, whichever topics it was told to use.
-            let claims = self.board.claims(request.id.clone()).await?;
+            let claims = self.board.claims(&request.id).await?;
             let is_completed = claims.iter().any(|claim| {
                 claim.result_id.as_ref() == Some(&reply.id) && claim.status == "completed"
             });
@@ -298,6 +308,10 @@ fn draft(
     // A worker gets it in an environment variable.
     if metadata.to_string().len() > 64 << 10 {
         return Err(usage("metadata may have at most 64 KiB".into()));
+    }
+    // It is stored inside a record, which must still be within what a parser takes.
+    if format!("{}{metadata}{}", "[".repeat(27), "]".repeat(27)).parse::<Value>().is_err() {
+        return Err(usage("metadata may be at most 100 levels deep".into()));
     }
     let body = body.map_or_else(from_stdin, Ok)?;
     Ok(Draft { topic, body, producer, metadata, ..Draft::default() })

@@ -15,9 +15,6 @@ pub(crate) struct Bell {
 }
 
 impl Bell {
-    /// Rung for every new job.
-    pub const JOBS: &str = "";
-
     /// Listens for a topic or a conversation. Make it before looking, so that nothing falls between.
     pub(super) fn new(database: &Path, subject: &str) -> Self {
         static SERIAL: AtomicU64 = AtomicU64::new(0);

@@ -4,56 +4,17 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use rusqlite::{Connection, OptionalExtension, Row};
-use serde::Serialize;
-use serde_json::Value;
 
 use super::bell::{self, Bell};
 use super::file::{Opener, Store, failure};
-use super::{now, retention};
-use crate::exchange::Done;
+use super::retention;
+use crate::exchange::{self, Done, Draft, Filter, Record, Search};
 
 /// A handle on the file. Its clones share one connection.
 #[derive(Clone)]
 pub(crate) struct Board {
     store: Arc<Mutex<Store>>,
     path: PathBuf,
-}
-
-/// A stored message.
-#[derive(Debug, Clone, Serialize)]
-pub(crate) struct Record {
-    #[serde(skip)]
-    pub seq: i64,
-    pub id: String,
-    pub topic: String,
-    pub body: String,
-    #[serde(serialize_with = "super::as_date")]
-    pub created_at: i64,
-    pub parent_id: Option<String>,
-    pub conversation_id: String,
-    pub producer: Option<String>,
-    pub metadata: Value,
-}
-
-/// A message to publish. With no conversation, it joins its parent's or starts its own.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Draft {
-    pub id: Option<String>,
-    pub topic: String,
-    pub body: String,
-    pub parent_id: Option<String>,
-    pub conversation_id: Option<String>,
-    pub producer: Option<String>,
-    pub metadata: Value,
-}
-
-/// Which messages to read. Those that are given must all match.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Filter {
-    pub topic: Option<String>,
-    pub conversation: Option<String>,
-    /// The `seq` of the last one already read.
-    pub after: i64,
 }
 
 pub(super) const COLUMNS: &str = "m.seq, m.id, m.topic, m.body, m.created_at, m.parent_id, m.conversation_id, m.producer, m.metadata_json";
@@ -123,7 +84,39 @@ impl Board {
         .await
     }
 
-    pub async fn find(&self, id: String) -> Done<Option<Record>> {
+    pub async fn search(&self, search: &Search) -> Done<(Vec<Record>, Option<i64>)> {
+        const WINDOW: i64 = 50_000;
+        const MOST: usize = 200;
+        let query = format!(
+            "SELECT {COLUMNS} FROM messages m WHERE seq >= ?1 AND seq < ?2 AND iif(?3 = '%%', parent_id IS NULL, body LIKE ?3 ESCAPE '\\' \
+             OR topic LIKE ?3 ESCAPE '\\' OR conversation_id LIKE ?3 ESCAPE '\\' OR producer LIKE ?3 ESCAPE '\\') ORDER BY seq DESC LIMIT {MOST}"
+        );
+        let pattern = format!(
+            "%{}%",
+            search.text.replace('\\', "\\\\").replace('%', "\\%").replace('_', "\\_")
+        );
+        let search = search.clone();
+        let look = move |connection: &Connection| {
+            let ends = "SELECT ifnull((SELECT min(seq) FROM messages), 0), ifnull((SELECT max(seq) FROM messages), 0)";
+            let (first, last): (i64, i64) = connection.query_row(ends, [], |row| row.try_into())?;
+            let end = search.before.unwrap_or(i64::MAX).min(last + 1);
+            let (mut start, mut hits) = (end.saturating_sub(WINDOW), Vec::new());
+            for (row, count) in connection
+                .prepare_cached(&query)?
+                .query_map((start, end, pattern), record)?
+                .zip(1..)
+            {
+                let found = row?;
+                start = if count == MOST { found.seq } else { start };
+                hits.extend(search.hit(found));
+            }
+            Ok((hits, (start > first).then_some(start)))
+        };
+        self.with(move |store| store.read(look)).await
+    }
+
+    pub async fn find(&self, id: &str) -> Done<Option<Record>> {
+        let id = id.to_owned();
         self.with(move |store| store.read(|connection| find(connection, &id))).await
     }
 
@@ -144,18 +137,6 @@ impl Board {
     }
 }
 
-impl Record {
-    /// Where its successes and failures are looked for: as `request` asked, or else by convention.
-    pub fn reply_topics(&self) -> [String; 2] {
-        let stem = self.topic.strip_suffix(".request").unwrap_or(&self.topic);
-        [("success_topic", "done"), ("failure_topic", "failed")].map(|(key, ending)| {
-            self.metadata["reply"][key]
-                .as_str()
-                .map_or_else(|| format!("{stem}.{ending}"), str::to_owned)
-        })
-    }
-}
-
 /// Stores a message as a job, which anyone may then claim.
 pub(super) fn insert(
     connection: &Connection,
@@ -167,20 +148,7 @@ pub(super) fn insert(
     {
         return Ok(existing);
     }
-    let Draft { id, topic, body, parent_id, conversation_id, producer, metadata } = draft;
-    let id = id.unwrap_or_else(|| uuid::Uuid::new_v4().to_string());
-    let conversation_id = conversation_id.unwrap_or_else(|| id.clone());
-    let mut record = Record {
-        seq: 0,
-        id,
-        topic,
-        body,
-        created_at: now(),
-        parent_id,
-        conversation_id,
-        producer,
-        metadata,
-    };
+    let mut record = draft.into_record();
     record.seq = append(connection, &record, &record.body)?;
     offer(connection, record.seq, &record.topic, is_reply)?;
     retention::prune_now_and_then(connection, record.seq)?;
@@ -204,11 +172,6 @@ pub(super) fn offer(
     Ok(())
 }
 
-/// The id of the job that a `queue` listener makes of a delivery, by which it is found after a crash.
-pub(crate) fn job_id(delivery: &str) -> String {
-    format!("{delivery}.job")
-}
-
 /// Adds `record` to the log with this body, and gives its `seq`.
 pub(super) fn append(
     connection: &Connection,
@@ -224,7 +187,7 @@ pub(super) fn append(
 }
 
 pub(super) fn announce(path: &Path, record: &Record) {
-    bell::ring(path, [&record.topic, &record.conversation_id, Bell::JOBS]);
+    bell::ring(path, [&record.topic, &record.conversation_id, exchange::Bell::JOBS]);
 }
 
 pub(super) fn find(connection: &Connection, id: &str) -> rusqlite::Result<Option<Record>> {

@@ -4,54 +4,10 @@ use std::sync::PoisonError;
 use std::time::Duration;
 
 use rusqlite::{Connection, OptionalExtension};
-use serde::Serialize;
 
-use super::board::{self, Board, COLUMNS, Draft, Record};
+use super::board::{self, Board, COLUMNS};
 use super::{bell, now};
-use crate::exchange::Done;
-
-#[derive(Debug, Clone, Serialize)]
-pub(crate) struct Claim {
-    pub id: i64,
-    pub worker_group: String,
-    pub worker_instance_id: String,
-    #[serde(serialize_with = "super::as_date")]
-    pub claimed_at: i64,
-    #[serde(serialize_with = "super::as_date")]
-    pub lease_until: i64,
-    pub status: String,
-    pub completed_at: Option<String>,
-    /// The message that its worker published.
-    pub result_id: Option<String>,
-}
-
-/// How a worker ends its claim.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Status {
-    Completed,
-    Failed,
-    TimedOut,
-}
-
-/// A message on which the holder has a lease.
-#[derive(Debug, Clone)]
-pub(crate) struct Job {
-    pub claim: i64,
-    pub message: Record,
-}
-
-/// A job whose lease has run out this often is taken to be what kills its workers.
-const MAX_ATTEMPTS: i64 = 5;
-
-impl Status {
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Completed => "completed",
-            Self::Failed => "failed",
-            Self::TimedOut => "timed_out",
-        }
-    }
-}
+use crate::exchange::{Claim, ClaimStatus, Done, Draft, Job, Record, date};
 
 impl Board {
     /// Claims the oldest free jobs of each topic, up to `most` in all.
@@ -76,13 +32,10 @@ impl Board {
                     let mut insert = transaction.prepare_cached("INSERT INTO claims VALUES (NULL, ?, ?, ?, ?, ?, 'active', NULL, NULL)")?;
                     let job = Job { claim: insert.insert((&message.id, group, instance, now, until))?, message };
                     transaction.prepare_cached("UPDATE jobs SET free_at = ?, attempts = attempts + 1 WHERE seq = ?")?.execute((until, job.message.seq))?;
-                    if attempts < MAX_ATTEMPTS {
-                        jobs.push(job);
-                        continue;
+                    match job.obituary(attempts, group) {
+                        Some(notice) => notices.extend(end(transaction, &job, "dead", Some(notice))?.flatten()),
+                        None => jobs.push(job),
                     }
-                    let body = format!("{attempts} workers in a row let their lease on it run out, so it is a dead letter");
-                    let notice = Draft { topic: format!("{}.timed_out", job.message.topic), body, producer: Some(group.clone()), ..Draft::default() };
-                    notices.extend(end(transaction, &job, "dead", Some(notice))?.flatten());
                 }
                 Ok(())
             })?;
@@ -108,7 +61,7 @@ impl Board {
     }
 
     /// Ends claims and publishes their follow-ups in one commit. Returns how many were still held.
-    pub async fn complete(&self, endings: Vec<(Job, Status, Option<Draft>)>) -> Done<usize> {
+    pub async fn complete(&self, endings: Vec<(Job, ClaimStatus, Option<Draft>)>) -> Done<usize> {
         self.with(move |store| {
             let ended = store.write(|transaction| {
                 let each = endings.into_iter().map(|(job, status, follow_up)| {
@@ -133,9 +86,10 @@ impl Board {
     }
 
     /// Makes a message a job on this topic, unless a worker has finished it.
-    pub async fn reopen(&self, message: Record) -> Done<()> {
+    pub async fn reopen(&self, message: &Record) -> Done<()> {
         const REOPEN: &str = "INSERT INTO jobs (seq, topic) SELECT ?1, ?2 WHERE NOT EXISTS (SELECT 1 FROM claims WHERE message_id = ?3 AND result_id IS NOT NULL) \
             ON CONFLICT DO UPDATE SET topic = ?2 WHERE topic != ?2";
+        let message = message.clone();
         self.with(move |store| {
             if store.write(|transaction| {
                 transaction.execute(REOPEN, (message.seq, &message.topic, &message.id))
@@ -149,8 +103,8 @@ impl Board {
     }
 
     /// Takes back a job that is no longer wanted. Its worker, if it has one, loses the lease.
-    pub fn withdraw(&self, message: &Record) {
-        let (store, id) = (self.store().clone(), message.id.clone());
+    pub fn withdraw(&self, id: String) {
+        let store = self.store().clone();
         tokio::task::spawn_blocking(move || {
             store
                 .lock()
@@ -160,7 +114,8 @@ impl Board {
     }
 
     /// A message's claims, oldest first. One whose lease has run out shows as expired.
-    pub async fn claims(&self, message_id: String) -> Done<Vec<Claim>> {
+    pub async fn claims(&self, message_id: &str) -> Done<Vec<Claim>> {
+        let message_id = message_id.to_owned();
         self.with(move |store| store.read(|connection| claims(connection, &message_id))).await
     }
 
@@ -179,7 +134,8 @@ impl Board {
     }
 
     /// Publishes a dead letter again, once. `None` if it is not one, or cannot be.
-    pub async fn resend(&self, id: String) -> Done<Option<Record>> {
+    pub async fn resend(&self, id: &str) -> Done<Option<Record>> {
+        let id = id.to_owned();
         self.with(move |store| {
             let copy = store.write(|transaction| {
                 let Some(draft) = second_try(transaction, &id)? else { return Ok(None) };
@@ -220,36 +176,16 @@ pub(super) fn withdraw(connection: &Connection, id: &str) -> rusqlite::Result<()
     .try_for_each(|statement| connection.prepare_cached(statement)?.execute([id]).map(drop))
 }
 
-/// What to publish in order to try a message again. The thread that one of the pump's replies was
-/// for has ended, so the call that began it goes to its listener again.
 fn second_try(connection: &Connection, id: &str) -> rusqlite::Result<Option<Draft>> {
-    let Some(mut dead) = board::find(connection, id)? else { return Ok(None) };
-    let pump = dead.metadata["pump"].clone();
-    if pump.is_object() && pump["answers"].is_null() {
-        let query = format!(
-            "SELECT {COLUMNS} FROM messages m WHERE conversation_id = ? AND seq <= ? AND metadata_json ->> '$.pump.kind' = 'call' \
-             AND metadata_json ->> '$.pump.thread' = ? AND metadata_json ->> '$.pump.to' = ? ORDER BY seq DESC LIMIT 1"
-        );
-        let keys = (&dead.conversation_id, dead.seq, pump["thread"].as_str(), pump["to"].as_str());
-        let Some(call) = connection.query_row(&query, keys, board::record).optional()? else {
-            return Ok(None);
-        };
-        dead = Record {
-            topic: pump["to"].as_str().unwrap_or_default().into(),
-            metadata: Default::default(),
-            ..call
-        };
-    }
-    let Record { topic, body, conversation_id, producer, metadata, .. } = dead;
-    Ok(Some(Draft {
-        id: None,
-        topic,
-        body,
-        parent_id: Some(id.into()),
-        conversation_id: Some(conversation_id),
-        producer,
-        metadata,
-    }))
+    let Some(dead) = board::find(connection, id)? else { return Ok(None) };
+    let query = format!(
+        "SELECT {COLUMNS} FROM messages m WHERE conversation_id = ? AND seq <= ? AND metadata_json ->> '$.pump.kind' = 'call' \
+         AND metadata_json ->> '$.pump.thread' = ? AND metadata_json ->> '$.pump.to' = ? ORDER BY seq DESC LIMIT 1"
+    );
+    let pump = &dead.metadata["pump"];
+    let keys = (&dead.conversation_id, dead.seq, pump["thread"].as_str(), pump["to"].as_str());
+    let call = connection.query_row(&query, keys, board::record).optional()?;
+    Ok(dead.second_try(call))
 }
 
 fn free(
@@ -283,9 +219,7 @@ fn end(
     }
     connection.prepare_cached("DELETE FROM jobs WHERE seq = ?")?.execute([job.message.seq])?;
     let Some(draft) = follow_up else { return Ok(Some(None)) };
-    let (parent_id, conversation_id) =
-        (Some(job.message.id.clone()), Some(job.message.conversation_id.clone()));
-    let result = board::insert(connection, Draft { parent_id, conversation_id, ..draft }, true)?;
+    let result = board::insert(connection, job.follow_up(draft), true)?;
     connection
         .prepare_cached("UPDATE claims SET result_id = ? WHERE id = ?")?
         .execute((&result.id, job.claim))?;
@@ -296,23 +230,18 @@ fn claims(connection: &Connection, message_id: &str) -> rusqlite::Result<Vec<Cla
     let mut statement =
         connection.prepare_cached("SELECT * FROM claims WHERE message_id = ? ORDER BY id")?;
     let rows = statement.query_map([message_id], |row| {
-        let (lease_until, status): (i64, String) = (row.get("lease_until")?, row.get("status")?);
         let completed_at = row.get::<_, Option<i64>>("completed_at")?;
         Ok(Claim {
             id: row.get("id")?,
             worker_group: row.get("worker_group")?,
             worker_instance_id: row.get("worker_instance_id")?,
             claimed_at: row.get("claimed_at")?,
-            lease_until,
-            status: if status == "active" && lease_until <= now() {
-                "expired".into()
-            } else {
-                status
-            },
-            completed_at: completed_at
-                .map(|at| humantime::format_rfc3339_millis(super::time(at)).to_string()),
+            lease_until: row.get("lease_until")?,
+            status: row.get("status")?,
+            completed_at: completed_at.map(date),
             result_id: row.get("result_id")?,
-        })
+        }
+        .up_to_date())
     });
     rows?.collect()
 }

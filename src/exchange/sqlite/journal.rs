@@ -7,16 +7,17 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use rusqlite::{Connection, OptionalExtension};
-use serde_json::{Value, json};
+
 use tokio::sync::oneshot;
 
-use super::board::{self, COLUMNS, Record};
+use super::board::{self, COLUMNS};
 use super::file::{self, Opener, Store, set, setting};
-use super::{Retention, bell, claims, millis, now, retention};
+use super::{Retention, bell, claims, now, retention};
 use crate::exchange::{
-    Done, Ending, Exchange, ExchangeError, Identity, Inheritance, Posted, Receipt, Steps, Which,
+    Bell, Done, Ending, Exchange, ExchangeError, Identity, Inheritance, Receipt, Record, Steps,
+    job_id,
 };
-use crate::message::{Kind, Message, Payload, ThreadId};
+use crate::message::{Message, ThreadId};
 
 type Task = Box<dyn FnOnce(&mut Store) + Send>;
 
@@ -123,31 +124,25 @@ impl Exchange for Sqlite {
         self.ask(|store| store.read(find))
     }
 
-    fn messages(
+    fn replies(
         &self,
         conversation: ThreadId,
-        which: Which,
-    ) -> BoxFuture<'static, Done<Vec<Posted>>> {
-        let (condition, after, turn) = match which {
-            Which::Latest => ("?2 = 0 AND ?3 IS NULL ORDER BY seq DESC LIMIT 4096", 0, None),
-            Which::Replies { after, turn } => (
-                "metadata_json ->> '$.pump.serial' > ?2 AND metadata_json ->> '$.pump.answers' = ifnull(?3, metadata_json ->> '$.pump.answers') ORDER BY seq DESC",
-                after.min(i64::MAX as u64) as i64,
-                turn.map(|turn| turn as i64),
-            ),
-        };
-        let query =
-            format!("SELECT {COLUMNS} FROM messages m WHERE conversation_id = ?1 AND {condition}");
+        after: u64,
+        turn: Option<u64>,
+    ) -> BoxFuture<'static, Done<Vec<Message>>> {
+        let query = format!(
+            "SELECT {COLUMNS} FROM messages m WHERE conversation_id = ?1 AND metadata_json ->> '$.pump.serial' > ?2 \
+             AND metadata_json ->> '$.pump.answers' = ifnull(?3, metadata_json ->> '$.pump.answers') ORDER BY seq"
+        );
+        let keys = (
+            conversation.to_string(),
+            after.min(i64::MAX as u64) as i64,
+            turn.map(u64::cast_signed),
+        );
         let find = move |connection: &Connection| {
             let mut statement = connection.prepare_cached(&query)?;
-            let records = statement
-                .query_map((conversation.to_string(), after, turn), board::record)?
-                .collect::<Result<Vec<_>, _>>()?;
-            Ok(records
-                .into_iter()
-                .rev()
-                .filter_map(|record| posted(record, conversation))
-                .collect())
+            let records = statement.query_map(keys, board::record)?;
+            records.filter_map(|record| record.map(Record::into_message).transpose()).collect()
         };
         self.ask(|store| store.read(find))
     }
@@ -179,12 +174,16 @@ fn write(
     let (mut subjects, mut seq, now) = (Vec::new(), 0, now());
     // The pump's own limits bound what it has open, so it carries on even if no room can be made.
     retention::has_room(connection)?;
+    for record in &steps.consulted {
+        seq = board::append(connection, record, &record.body)?;
+        subjects.extend([record.topic.clone(), record.conversation_id.clone()]);
+    }
     for posted in &steps.posted {
-        let record = record(posted, identity);
+        let record = posted.heading(identity);
         seq = board::append(connection, &record, posted.message.payload.xml())?;
-        if posted.answers.is_some() && posted.origin.is_some() {
+        if posted.is_offered() {
             board::offer(connection, seq, &record.topic, true)?;
-            subjects.push(bell::Bell::JOBS.into());
+            subjects.push(Bell::JOBS.into());
         }
         retention::prune_now_and_then(connection, seq)?;
         subjects.extend([record.topic, record.conversation_id]);
@@ -201,7 +200,7 @@ fn write(
         claim.execute((now, status, &id))?;
         // Its handler may not have run since a crash, and so could not take its job back itself.
         if *ending != Ending::Delivered {
-            claims::withdraw(connection, &board::job_id(&id))?;
+            claims::withdraw(connection, &job_id(&id))?;
         }
     }
     for Receipt { key, conversation, turn } in &steps.receipts {
@@ -219,60 +218,4 @@ fn write(
     }
     set(connection, "serial", steps.serial.cast_signed())?;
     Ok(subjects)
-}
-
-/// All of a message's row but its body.
-fn record(posted: &Posted, identity: Identity) -> Record {
-    let Posted { message, origin, answers, .. } = posted;
-    let topic = match (message.kind, answers, origin) {
-        (Kind::Call, ..) => format!("{}.call", message.to),
-        (Kind::Huh, Some(_), Some(origin)) => origin.failure_topic.clone(),
-        (_, Some(_), Some(origin)) => origin.success_topic.clone(),
-        (kind, ..) => format!("{}.{}", message.from, kind.as_str()),
-    };
-    let mut pump = json!({"serial": message.id, "kind": message.kind.as_str(), "to": &*message.to, "thread": posted.thread.to_string()});
-    if let Some(turn) = answers {
-        pump["answers"] = (*turn).into();
-    }
-    if let repairs @ [_, ..] = message.payload.repairs() {
-        pump["repairs"] = repairs.iter().map(|repair| repair.to_json()).collect();
-    }
-    Record {
-        seq: 0,
-        id: identity.message_id(message.id),
-        topic,
-        body: String::new(),
-        created_at: millis(posted.at),
-        parent_id: (posted.parent > 0)
-            .then(|| identity.message_id(posted.parent))
-            .or(origin.as_ref().map(|origin| origin.id.clone())),
-        conversation_id: origin.as_ref().map_or_else(
-            || posted.conversation.to_string(),
-            |origin| origin.conversation_id.clone(),
-        ),
-        producer: Some(message.from.to_string()),
-        metadata: Value::Object([("pump".to_owned(), pump)].into_iter().collect()),
-    }
-}
-
-/// `None` for a message that a script added to the conversation.
-fn posted(record: Record, conversation: ThreadId) -> Option<Posted> {
-    let pump = &record.metadata["pump"];
-    let message = Message::new(
-        pump["serial"].as_u64()?,
-        Kind::parse(pump["kind"].as_str()?)?,
-        record.producer?.into(),
-        pump["to"].as_str()?.into(),
-        Payload::restore(record.body, None)?,
-    );
-    let (thread, at) = (ThreadId::parse(pump["thread"].as_str()?)?, super::time(record.created_at));
-    Some(Posted {
-        message,
-        parent: 0,
-        conversation,
-        thread,
-        answers: pump["answers"].as_u64(),
-        origin: None,
-        at,
-    })
 }

@@ -3,6 +3,7 @@
 mod prompt;
 
 use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
 
 use super::Handled;
 use crate::contract::Content;
@@ -10,7 +11,7 @@ use crate::flow;
 use crate::llm::{Backend, Completion, Ending, Gate, Gates, Model, Options, Patron, Rates};
 use crate::message::{Code, Huh, Kind, ThreadId};
 use crate::pipeline::{self, Outcome};
-use crate::pump::{Account, Delivery, Handler, Listener, Meter, News, Note, Output};
+use crate::pump::{Account, Consultation, Delivery, Handler, Listener, Meter, News, Note, Output};
 
 /// The root tag of an agent's reply, unless it has `returns`.
 pub(crate) const ANSWER: &str = "answer";
@@ -75,8 +76,17 @@ impl Agent {
         // Asked here too, so that a spent conversation does not first wait its turn.
         sitting.may_spend()?;
         let prompt = prompt::build(&self.settings, listener, &delivery, account, budget);
-        let completion =
-            self.model.complete(&prompt, table.limits.text.max_message_bytes, &sitting).await?;
+        let completion = match sitting.recorded() {
+            Some(completion) => completion,
+            None => {
+                self.model.complete(&prompt, table.limits.text.max_message_bytes, &sitting).await?
+            }
+        };
+        if let Some(log) = &delivery.consultations
+            && let Some(last) = log.lock().last_mut()
+        {
+            (last.text, last.ending) = (completion.text.clone(), Some(completion.ending));
+        }
         let mut outcomes = read(&completion, listener, &delivery)?;
 
         // A small model often repeats what it was asked, and a fresh copy of it would do the same.
@@ -181,6 +191,16 @@ struct Sitting<'a> {
     told: Mutex<Vec<News>>,
 }
 
+impl Sitting<'_> {
+    /// What a replay has put in the model's place. It costs what it did then.
+    fn recorded(&self) -> Option<Completion> {
+        let log = self.delivery.consultations.as_ref()?.lock();
+        log.iter().for_each(|past| self.account.meter.add(past.usage));
+        log.last()
+            .and_then(|last| Some(Completion { text: last.text.clone(), ending: last.ending? }))
+    }
+}
+
 impl Patron for Sitting<'_> {
     fn conversation(&self) -> ThreadId {
         self.account.conversation
@@ -198,7 +218,21 @@ impl Patron for Sitting<'_> {
     }
 
     fn hear(&self, news: News) {
-        if let News::Usage { usage, .. } = &news {
+        if let News::Usage { model, provider, usage, took } = &news {
+            let (model, provider, began) =
+                (model.clone(), provider.clone(), SystemTime::now() - *took);
+            let consultation = Consultation {
+                model,
+                provider,
+                usage: *usage,
+                began,
+                took: *took,
+                text: String::new(),
+                ending: None,
+            };
+            if let Some(log) = &self.delivery.consultations {
+                log.lock().push(consultation);
+            }
             self.agent.meter.add(*usage);
             self.account.meter.add(*usage);
         }

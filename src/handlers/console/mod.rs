@@ -29,7 +29,7 @@ pub(crate) struct Console {
 
 impl Handler for Console {
     fn handle(&self, _: Delivery) -> Handled<'_> {
-        self.booted.notify_one();
+        self.open();
         Box::pin(async { Ok(Output::new()) })
     }
 }
@@ -45,6 +45,10 @@ pub(crate) struct Seat {
 type Line = Result<String, Huh>;
 
 impl Console {
+    pub fn open(&self) {
+        self.booted.notify_one();
+    }
+
     /// Serves from `<boot/>` until the input has ended and every reply is shown. `afterwards` says
     /// whether anyone is left to approve calls when the input has ended.
     pub async fn serve(

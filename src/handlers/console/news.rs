@@ -60,7 +60,7 @@ impl Ticker {
             _ if client != self.own || !self.shown.load(Ordering::Relaxed) => return Ok(()),
             News::Text(text) => (text, false),
             News::Thinking(text) => (text, true),
-            News::Usage { model, usage, took } => {
+            News::Usage { model, usage, took, .. } => {
                 show(&line, was_thinking)?;
                 return screen::show(&format!(
                     "  {listener} used {} + {} tokens of {model} in {took:.1?}",
@@ -83,10 +83,7 @@ impl Ticker {
 
     /// The whole payload is shown, since no one can approve what they have not seen.
     pub fn held(&self, Approval { id, from, to, payload }: &Approval) -> io::Result<()> {
-        screen::show(&format!(
-            "{from} asks to call {to}: {}\n  /approve {id} or /deny {id}",
-            payload.xml()
-        ))
+        screen::show(&format!("{from} asks to call {to}: {payload}\n  /approve {id} or /deny {id}"))
     }
 }
 

@@ -6,7 +6,7 @@ use crate::message::{Code, Huh, Payload, ThreadId};
 use crate::pump::{Approval, News, Note};
 
 /// Whether there is anyone to decide.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Attendance {
     Present,
     /// Calls that need approval are denied.
@@ -90,6 +90,30 @@ impl Core {
         }
     }
 
+    /// A gateway that is ending waits no longer for what needs approval, or a node that is not there.
+    #[cfg(feature = "nats")]
+    pub(in crate::pump) fn let_go(&mut self, outbox: &crate::pump::events::Outbox) {
+        for thread in self.threads.values() {
+            let is_unhosted =
+                self.table.get(&thread.listener).is_some_and(|own| own.max_concurrent == 0);
+            for work in
+                thread.calls.iter().chain(&thread.replies).filter(|work| work.held || is_unhosted)
+            {
+                let turn = self.turns.get_mut(&work.cause.turn);
+                if let Some(turn) = turn.filter(|turn| turn.ticket.outbox.same_channel(outbox)) {
+                    let outbox = std::mem::replace(
+                        &mut turn.ticket.outbox,
+                        tokio::sync::mpsc::unbounded_channel().0,
+                    );
+                    self.actions.push(super::Action::Tell(
+                        outbox,
+                        crate::pump::events::Outgoing::Moved(turn.ticket.tag),
+                    ));
+                }
+            }
+        }
+    }
+
     fn resave_call(&mut self, id: ThreadId, place: usize) {
         if let Some(work) = self.threads.get_mut(&id).and_then(|thread| thread.calls.remove(place))
         {
@@ -109,6 +133,6 @@ fn approval(work: &Work) -> Approval {
         id: message.id,
         from: message.from.clone(),
         to: message.to.clone(),
-        payload: message.payload.clone(),
+        payload: message.payload.xml().into(),
     }
 }

@@ -4,7 +4,6 @@ use super::{Action, Cause, Changed, Core, State, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Kind, ThreadId};
 use crate::pump::Gather;
-use crate::pump::events::Outbox;
 
 impl Core {
     /// Cancels a conversation or one thread. Returns whether there was anything by that id.
@@ -41,22 +40,6 @@ impl Core {
         work.into_iter().for_each(|work| self.end(work, Ending::Answered));
     }
 
-    /// Whether the client with this outbox has a message open in the conversation.
-    pub(in crate::pump) fn is_waiting(&self, conversation: ThreadId, outbox: &Outbox) -> bool {
-        let turns =
-            self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
-        turns
-            .filter_map(|turn| self.turns.get(turn))
-            .any(|turn| turn.ticket.outbox.same_channel(outbox))
-    }
-
-    pub(in crate::pump) fn cancel_client(&mut self, outbox: &Outbox) {
-        let own = self.turns.values().filter(|turn| turn.ticket.outbox.same_channel(outbox));
-        for id in own.map(|turn| turn.conversation).collect::<Vec<_>>() {
-            self.cancel(id);
-        }
-    }
-
     /// A thread that wants only the first reply, and has it, is done with its other calls.
     pub(super) fn cancel_losers(&mut self, id: ThreadId) {
         let Some(thread) = self.threads.get_mut(&id).filter(|t| t.gather == Some(Gather::First))
@@ -88,10 +71,14 @@ impl Core {
             let station = self.stations.entry(thread.listener.clone()).or_default();
             station.queued -= thread.calls.len() + thread.replies.len();
             work.extend(thread.calls.into_iter().chain(thread.replies));
-            if let State::Running { run, deadline, work: running } = thread.state {
+            if let State::Running { run, since, deadline, work: running } = thread.state {
                 station.running -= 1;
                 self.deadlines.remove(&(deadline, run));
-                self.actions.push(Action::Abort { run });
+                self.actions.push(Action::Abort {
+                    run,
+                    message: running.last().map_or(0, |last| last.message.id),
+                });
+                self.witness(id, &running, since, Some(Code::Cancelled));
                 work.extend(running);
             }
             queues.insert((thread.listener, thread.conversation));

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::{Core, State};
+use super::{Core, State, Station};
 use crate::exchange::Ending;
-use crate::message::ThreadId;
+use crate::message::{Name, ThreadId};
+use crate::pump::Usage;
 
 /// The pump's counts at one moment. Every message is delivered, answered, a dead letter, or open.
-#[derive(Debug, Clone, Default, PartialEq, Eq, serde::Serialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Status {
     /// Calls, replies and huhs since the start.
@@ -27,25 +28,26 @@ pub struct Status {
     /// Conversations in memory, idle ones included.
     pub conversations: usize,
     /// Repairs made since the start, by kind.
-    pub repairs: BTreeMap<&'static str, u64>,
+    pub repairs: BTreeMap<String, u64>,
 }
 
-#[derive(Debug, Clone, Default, serde::Serialize)]
+#[derive(Debug, Clone, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct ListenerStatus {
     pub queued: usize,
     pub running: usize,
     pub handled: u64,
     pub failed: u64,
+    pub spent: Option<Usage>,
 }
 
 /// A node of the private tree. A conversation is the root of its own, and has a client's name.
-#[derive(Debug, Clone, serde::Serialize)]
+#[derive(Debug, Clone, serde::Serialize, serde::Deserialize)]
 pub(crate) struct ThreadStatus {
     pub id: String,
     pub parent: Option<String>,
     pub owner: String,
     pub label: Option<String>,
-    pub state: &'static str,
+    pub state: String,
     pub queued: usize,
     /// What a conversation has spent, if a metered listener has run in it.
     pub tokens: Option<u64>,
@@ -69,13 +71,17 @@ impl Core {
         } += 1;
     }
 
-    pub(in crate::pump) fn listener_status(&self, name: &str) -> ListenerStatus {
-        self.stations.get(name).map_or_else(ListenerStatus::default, |station| ListenerStatus {
-            queued: station.queued,
-            running: station.running,
-            handled: station.handled,
-            failed: station.failed,
-        })
+    pub(in crate::pump) fn listeners(&self) -> Vec<(Name, ListenerStatus)> {
+        let each = self.table.listeners().iter().filter_map(|listener| {
+            let &Station { queued, running, handled, failed, .. } =
+                self.stations.get(listener.name())?;
+            let spent = listener.meter.as_ref().map(|meter| meter.usage());
+            Some((
+                listener.name().clone(),
+                ListenerStatus { queued, running, handled, failed, spent },
+            ))
+        });
+        each.collect()
     }
 
     /// The conversations in memory, those in progress first.
@@ -86,13 +92,9 @@ impl Core {
         ids.filter_map(|&id| self.node(id)).take(most).collect()
     }
 
-    /// The conversation that a thread is in. An id that is not a live thread's is taken for one.
-    pub(in crate::pump) fn conversation_of(&self, id: ThreadId) -> ThreadId {
-        self.threads.get(&id).map_or(id, |thread| thread.conversation)
-    }
-
-    /// A conversation and its live threads, each before those under it.
-    pub(in crate::pump) fn tree(&self, conversation: ThreadId) -> Vec<ThreadStatus> {
+    /// The conversation that `id` is or is in, and its live threads, each before those under it.
+    pub(in crate::pump) fn tree(&self, id: ThreadId) -> Vec<ThreadStatus> {
+        let conversation = self.threads.get(&id).map_or(id, |thread| thread.conversation);
         let mut nodes: Vec<_> = self.node(conversation).into_iter().collect();
         let mut next = self
             .conversations
@@ -113,7 +115,7 @@ impl Core {
                 parent: None,
                 owner: conversation.client.to_string(),
                 label: Some(conversation.label.to_string()),
-                state: if conversation.idle.is_some() { "idle" } else { "active" },
+                state: if conversation.idle.is_some() { "idle" } else { "active" }.into(),
                 queued: 0,
                 tokens: conversation.account.as_ref().map(|account| account.meter.usage().total()),
             });
@@ -130,7 +132,8 @@ impl Core {
                 State::Waiting => "waiting",
                 State::Ready => "queued",
                 State::Running { .. } => "running",
-            },
+            }
+            .into(),
             queued: thread.calls.len() + thread.replies.len(),
         })
     }
@@ -147,7 +150,11 @@ impl Core {
             running: self.running(),
             threads: self.threads.len(),
             conversations: self.conversations.len(),
-            repairs: self.repairs.iter().map(|(kind, count)| (kind.as_str(), *count)).collect(),
+            repairs: self
+                .repairs
+                .iter()
+                .map(|(kind, count)| (kind.as_str().into(), *count))
+                .collect(),
         }
     }
 }

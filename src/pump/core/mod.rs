@@ -11,6 +11,7 @@ mod lanes;
 mod route;
 mod saved;
 mod schedule;
+mod witness;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::Hasher;
@@ -31,20 +32,24 @@ use self::saved::Changed;
 use super::client::{Intent, Submission, Ticket};
 use super::events::{Outbox, Outgoing};
 use super::fair::FairQueue;
-use super::{Account, Delivery, Gather, Listener, Notes, Table};
+use super::{Account, Consultations, Delivery, Gather, Listener, Mark, Notes, Table};
 use crate::exchange::{Identity, Inheritance, Receipt, Steps};
 use crate::message::{Message, Name, RepairKind, SYSTEM, ThreadId};
 
 /// What the driver must do once the steps that led to it are committed.
 pub(super) enum Action {
     Start { run: u64, listener: Arc<Listener>, delivery: Box<Delivery> },
-    Abort { run: u64 },
+    Abort { run: u64, message: u64 },
     Tell(Outbox, Outgoing),
 }
 
 pub(crate) struct Core {
     pub(super) steps: Steps,
     pub(super) actions: Vec<Action>,
+    /// `None` unless there is an observer.
+    pub(super) marks: Option<Vec<Mark>>,
+    /// What each agent that is running has asked of its model.
+    consulting: HashMap<ThreadId, Consultations>,
     table: Arc<Table>,
     identity: Identity,
     /// `None` unless the exchange is durable.
@@ -167,6 +172,7 @@ enum State {
     /// `work` has several messages if they were gathered; the handler was given the last.
     Running {
         run: u64,
+        since: Instant,
         deadline: Instant,
         work: Vec<Work>,
     },
@@ -216,6 +222,8 @@ impl Core {
         let mut core = Self {
             steps: Steps::default(),
             actions: Vec::new(),
+            marks: None,
+            consulting: HashMap::default(),
             table: table.clone(),
             identity: inheritance.identity,
             unsaved: inheritance.is_durable.then(HashSet::default),
@@ -249,15 +257,15 @@ impl Core {
 
     /// Takes a message from outside.
     pub(super) fn submit(&mut self, submission: Submission) {
-        let Submission { conversation: id, ticket, outcomes, mut rooms, intent, id: own_id } =
+        let Submission { conversation: id, ticket, outcomes, mut rooms, intent, id: own_id, trace } =
             submission;
         let turn = self.next_id();
         // What is turned away while draining has not been taken, and may be sent again.
-        if let (Intent::Send { receipt, tell }, false) = (intent, self.draining) {
+        if let (Intent::Send { receipt, tell, .. }, false) = (intent, self.draining) {
             self.steps.receipts.extend(receipt.map(|key| Receipt { key, conversation: id, turn }));
-            let stored =
-                || Outgoing::Stored { thread: ticket.label.clone(), id: own_id, duplicate: false };
-            self.actions.extend(tell.then(|| Action::Tell(ticket.outbox.clone(), stored())));
+            self.actions.extend(
+                tell.then(|| Action::Tell(ticket.outbox.clone(), ticket.stored(own_id, false))),
+            );
         }
         self.changed(Changed::Conversation(id));
         let conversation = self.conversations.entry(id).or_insert_with(|| Conversation {
@@ -271,6 +279,12 @@ impl Core {
         conversation.turns.push(turn);
         conversation.idle.take().and_then(|key| self.idle.remove(&key));
         let client = ticket.client.clone();
+        self.mark(|| Mark::Began {
+            turn,
+            conversation: id,
+            client: client.clone(),
+            parent: trace.map(|parent| *parent),
+        });
         // The turn is held open until all its messages are in.
         self.turns
             .insert(turn, Turn { conversation: id, ticket, open: 1, deliveries: 0, warned: false });
@@ -311,10 +325,11 @@ impl Core {
         let Some(Turn { conversation: key, ticket, .. }) = self.turns.remove(&id) else {
             return;
         };
+        self.mark(|| Mark::Ended { turn: id });
         self.changed(Changed::Conversation(key));
         let Some(conversation) = self.conversations.get_mut(&key) else { return };
         conversation.turns.retain(|turn| *turn != id);
-        let done = !self.is_waiting(key, &ticket.outbox);
+        let done = !self.is_waiting(key, &ticket);
         self.actions.push(Action::Tell(ticket.outbox.clone(), ticket.settled(done)));
         let Some(conversation) = self.conversations.get_mut(&key).filter(|c| c.turns.is_empty())
         else {
@@ -357,12 +372,45 @@ impl Core {
     ) -> bool {
         let turns =
             self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
+        let mut moved = Vec::new();
         for id in turns.filter(|id| only.is_none_or(|only| only == **id)) {
-            self.turns.entry(*id).and_modify(|turn| {
-                (turn.ticket.outbox, turn.ticket.form.numbered) = (ticket.outbox.clone(), true)
-            });
+            let Some(Turn { ticket: own, .. }) = self.turns.get_mut(id) else { continue };
+            let before = (
+                std::mem::replace(&mut own.outbox, ticket.outbox.clone()),
+                std::mem::replace(&mut own.tag, ticket.tag),
+            );
+            own.form.numbered = true;
+            moved.extend((before.1 != 0).then_some(before));
         }
-        self.is_waiting(conversation, &ticket.outbox)
+        for (outbox, tag) in moved {
+            if !self
+                .tickets(conversation)
+                .any(|own| own.tag == tag && own.outbox.same_channel(&outbox))
+            {
+                self.actions.push(Action::Tell(outbox, Outgoing::Moved(tag)));
+            }
+        }
+        self.is_waiting(conversation, ticket)
+    }
+
+    /// Whether the sender of `ticket` has a message open in the conversation.
+    fn is_waiting(&self, conversation: ThreadId, ticket: &Ticket) -> bool {
+        self.tickets(conversation).any(|own| own.is_of_same_sender(ticket))
+    }
+
+    pub(super) fn awaited(&self, outbox: &Outbox, only: Option<ThreadId>) -> Vec<ThreadId> {
+        let among =
+            only.map_or_else(|| self.conversations.keys().copied().collect(), |id| vec![id]);
+        among
+            .into_iter()
+            .filter(|id| self.tickets(*id).any(|own| own.outbox.same_channel(outbox)))
+            .collect()
+    }
+
+    fn tickets(&self, conversation: ThreadId) -> impl Iterator<Item = &Ticket> {
+        let turns =
+            self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
+        turns.filter_map(|turn| Some(&self.turns.get(turn)?.ticket))
     }
 
     pub(super) fn take_tickets(&mut self) -> impl Iterator<Item = Ticket> {

@@ -9,8 +9,8 @@ use super::{Action, Cause, Changed, Core, Thread, Work, derive};
 use crate::exchange::{Ending, Posted};
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
-use crate::pump::events::{Outgoing, log_dead_letter};
-use crate::pump::{Gather, Reply};
+use crate::pump::Gather;
+use crate::pump::events::log_dead_letter;
 
 impl Core {
     /// One payload of a message from outside.
@@ -210,16 +210,13 @@ impl Core {
         }
         let ticket = &self.turns.get(&cause.turn)?.ticket;
         message.to = ticket.client.clone();
-        let (outbox, thread, form) = (ticket.outbox.clone(), ticket.label.clone(), ticket.form);
+        let (outbox, reply) = (ticket.outbox.clone(), ticket.reply(message.clone()));
         // A durable exchange keeps it for the client to come back to.
         if outbox.is_closed() && self.unsaved.is_none() {
             self.dead_letter(&message, cause, Some(cause.turn), "its client has gone");
         } else {
             self.post_ended(&message, cause, Some(cause.turn), Ending::Delivered);
-            self.actions.push(Action::Tell(
-                outbox,
-                Outgoing::Reply(Reply { thread, form, message: message.clone() }),
-            ));
+            self.actions.push(Action::Tell(outbox, reply));
         }
         Some(message)
     }

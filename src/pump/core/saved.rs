@@ -11,8 +11,9 @@ use serde::{Deserialize, Serialize};
 use super::lanes::Step;
 use super::{Cause, Conversation, Core, Thread, Turn, Work};
 use crate::exchange::Origin;
-use crate::message::{Form, Kind, Lane, Message, Payload, Role, ThreadId};
+use crate::message::{Form, Message, ThreadId};
 use crate::pump::client::Ticket;
+use crate::pump::packed::Packed;
 use crate::pump::{Access, Account, Gather, Meter, Usage};
 
 /// Something that has changed, and is saved as it stands at the next commit.
@@ -58,30 +59,15 @@ enum Saved {
     Memory {
         thread: ThreadId,
         order: u64,
-        message: SavedMessage,
+        message: Packed,
     },
     Work {
         thread: ThreadId,
         cause: Cause,
         held: bool,
         attempts: u32,
-        message: SavedMessage,
+        message: Packed,
     },
-}
-
-#[derive(Serialize, Deserialize)]
-struct SavedMessage {
-    id: u64,
-    kind: String,
-    role: Role,
-    from: String,
-    to: String,
-    payload: String,
-    #[serde(default, skip_serializing_if = "Lane::is_none")]
-    lane: Lane,
-    /// A flow must decide after a restart as it did before, so it needs the same JSON.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    value: Option<serde_json::Value>,
 }
 
 impl Core {
@@ -99,7 +85,7 @@ impl Core {
                     cause,
                     held,
                     attempts,
-                    message: (&work.message).into(),
+                    message: Packed::new(&work.message),
                 }),
             )
         });
@@ -114,7 +100,7 @@ impl Core {
         self.save(|| {
             (
                 memory_key(thread, message),
-                Some(Saved::Memory { thread, order, message: message.into() }),
+                Some(Saved::Memory { thread, order, message: Packed::new(message) }),
             )
         });
     }
@@ -253,16 +239,14 @@ impl Core {
                 self.threads.insert(id, Box::new(thread));
             }
             Saved::Memory { thread, message, .. } => {
-                let message = self.message_of(message, true)?;
+                let message = message.unpack(&self.table, true)?;
                 Arc::make_mut(self.threads.get_mut(&thread)?.history.get_or_insert_default())
                     .push(message);
             }
             Saved::Work { thread, cause, held, attempts, message } => {
                 self.held.extend(held.then_some((message.id, thread)));
-                // A call has no contract now, so it is checked against today's before it runs.
-                let is_typed = message.kind != Kind::Call.as_str();
                 let work = Work {
-                    message: self.message_of(message, is_typed)?,
+                    message: message.unpack(&self.table, false)?,
                     cause,
                     held,
                     attempts,
@@ -273,32 +257,6 @@ impl Core {
             }
         }
         Some(())
-    }
-
-    fn message_of(
-        &self,
-        SavedMessage { id, kind, role, from, to, payload, lane, value }: SavedMessage,
-        is_typed: bool,
-    ) -> Option<Message> {
-        let kind = Kind::parse(&kind)?;
-        let root = crate::xml::local_part(payload.get(1..crate::xml::name_end(&payload, 1))?);
-        let pipeline = match kind {
-            Kind::Call => self.table.get(&to).map(|listener| &listener.pipeline),
-            _ => self.table.get(&from).and_then(|listener| {
-                listener.returns.iter().find(|reply| reply.contract.root() == root)
-            }),
-        };
-        let contract = pipeline.map(|pipeline| &pipeline.contract);
-        let contract = contract.filter(|contract| is_typed && contract.root() == root).cloned();
-        Some(Message {
-            id,
-            kind,
-            role,
-            from: from.into(),
-            to: to.into(),
-            lane,
-            payload: Payload::restore(payload, contract)?.with_value(value),
-        })
     }
 
     fn conversation_record(&self, id: ThreadId, conversation: &Conversation) -> Saved {
@@ -326,23 +284,6 @@ impl Core {
                     serde_json::to_string(&record).expect("a record has only text keys")
                 }),
             );
-        }
-    }
-}
-
-impl From<&Message> for SavedMessage {
-    fn from(message: &Message) -> Self {
-        let (from, to, payload) =
-            (message.from.to_string(), message.to.to_string(), message.payload.xml().to_owned());
-        Self {
-            id: message.id,
-            kind: message.kind.as_str().to_owned(),
-            role: message.role,
-            lane: message.lane,
-            value: message.payload.untyped_value().filter(|_| !message.lane.is_none()).cloned(),
-            from,
-            to,
-            payload,
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::exchange::Ending;
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, ThreadId};
 use crate::pipeline::Outcome;
 use crate::pump::events::log_dead_letter;
-use crate::pump::{Access, Account, Delivery, Gather, Limits, Listener, Meter, Table};
+use crate::pump::{Access, Account, Delivery, Gather, Limits, Listener, Mark, Meter, Table};
 
 impl Core {
     /// Applies the deadlines that have passed, then starts all that may start.
@@ -18,15 +18,11 @@ impl Core {
             && deadline <= self.now
         {
             let listener = self.threads.get(&id).map_or("", |thread| &thread.listener);
-            let timeout = self
-                .table
-                .get(listener)
-                .map(|listener| humantime::format_duration(listener.timeout));
-            let within =
-                timeout.map_or("in time".to_owned(), |timeout| format!("within {timeout}"));
-            let huh = Huh::new(Code::Timeout, format!("{listener} did not finish {within}"));
+            let late = || Huh::new(Code::Timeout, format!("{listener} did not finish in time"));
+            let huh = self.table.get(listener).map_or_else(late, |listener| listener.too_slow());
             self.deadlines.pop_first();
-            self.actions.push(Action::Abort { run });
+            // A run on another node has its deadline there, so there is no message to name.
+            self.actions.push(Action::Abort { run, message: 0 });
             self.finish(id, run, Err(huh));
         }
         self.deny_unattended();
@@ -64,7 +60,9 @@ impl Core {
         result: Result<Vec<Outcome>, Huh>,
     ) {
         let Some(thread) = self.threads.get_mut(&id) else { return };
-        let State::Running { run: current, deadline, work } = &mut thread.state else { return };
+        let State::Running { run: current, since, deadline, work } = &mut thread.state else {
+            return;
+        };
         if *current != run {
             return;
         }
@@ -75,15 +73,15 @@ impl Core {
             return self.end_conversation(conversation, huh);
         }
         // The thread counts as running until its output is routed, so that nothing frees it.
-        let (work, name) = (std::mem::take(work), thread.listener.clone());
+        let (work, since, name) = (std::mem::take(work), *since, thread.listener.clone());
         self.deadlines.remove(&(*deadline, run));
         let station = self.stations.entry(name.clone()).or_default();
         station.running -= 1;
         station.handled += 1;
         station.failed += u64::from(result.is_err());
         self.offer(&name);
-        let ending = if result.is_ok() { Ending::Delivered } else { Ending::Answered };
-        self.conclude(id, work, result, ending);
+        self.witness(id, &work, since, result.as_ref().err().map(Huh::code));
+        self.conclude(id, work, result);
     }
 
     /// Queues thread `id` if it has something to do, and frees it if nothing is left in or under it.
@@ -203,13 +201,13 @@ impl Core {
         let (mut work, name, limits) =
             (thread.take_work(), thread.listener.clone(), &self.table.limits);
         (thread.state, thread.owing) =
-            (State::Running { run, deadline: self.now, work: Vec::new() }, None);
+            (State::Running { run, since: self.now, deadline: self.now, work: Vec::new() }, None);
         let station = self.stations.entry(name.clone()).or_default();
         station.queued -= work.len();
         let Some(listener) = station.listener.clone() else {
             let huh =
                 Huh::new(Code::NoRoute, format!("{name} was removed while this waited for it"));
-            return self.conclude(id, work, Err(huh), Ending::Answered);
+            return self.conclude(id, work, Err(huh));
         };
         if let Some(deadly) = work.iter().find(|work| work.attempts as usize >= limits.max_attempts)
         {
@@ -218,7 +216,7 @@ impl Core {
                 deadly.attempts
             );
             log_dead_letter(&deadly.message, &why);
-            return self.conclude(id, work, Err(Huh::failed(why)), Ending::DeadLetter);
+            return self.conclude(id, work, Err(Huh::failed(why).ending_as_dead_letter(true)));
         }
         station.running += 1;
         for work in &mut work {
@@ -227,11 +225,9 @@ impl Core {
         }
         let deadline = self.now + listener.timeout;
         let Some(delivery) = self.delivery(id, &work, &listener, deadline) else { return };
-        self.threads
-            .get_mut(&id)
-            .into_iter()
-            .zip([work])
-            .for_each(|(thread, work)| thread.state = State::Running { run, deadline, work });
+        self.threads.get_mut(&id).into_iter().zip([work]).for_each(|(thread, work)| {
+            thread.state = State::Running { run, since: self.now, deadline, work }
+        });
         self.deadlines.insert((deadline, run), id);
         self.actions.push(Action::Start { run, listener, delivery });
     }
@@ -273,7 +269,22 @@ impl Core {
             };
             found.account.get_or_insert_with(|| Arc::new(open())).clone()
         });
+        let consultations =
+            account.as_ref().map(|_| self.consulting.entry(id).or_default().clone());
+        if let Some(marks) = &mut self.marks {
+            let (turn, message, is_agent) =
+                (last.cause.turn, last.message.clone(), account.is_some());
+            marks.push(Mark::Running {
+                turn,
+                conversation: thread.conversation,
+                thread: id,
+                caller: thread.parent,
+                message,
+                is_agent,
+            });
+        }
         Some(Box::new(Delivery {
+            consultations,
             message: last.message.clone(),
             identity: self.identity,
             thread: id,
@@ -290,13 +301,12 @@ impl Core {
     }
 
     /// One atomic step: these deliveries end, and what follows from them is posted.
-    fn conclude(
-        &mut self,
-        id: ThreadId,
-        work: Vec<Work>,
-        result: Result<Vec<Outcome>, Huh>,
-        ending: Ending,
-    ) {
+    fn conclude(&mut self, id: ThreadId, work: Vec<Work>, result: Result<Vec<Outcome>, Huh>) {
+        let ending = match &result {
+            Ok(_) => Ending::Delivered,
+            Err(huh) if huh.is_dead_letter() => Ending::DeadLetter,
+            Err(_) => Ending::Answered,
+        };
         if let Some(thread) = self.threads.get_mut(&id) {
             thread.calls_taken +=
                 work.iter().filter(|work| work.message.kind == Kind::Call).count();

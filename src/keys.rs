@@ -10,8 +10,10 @@ use ed25519_dalek::pkcs8::spki::der::pem::LineEnding;
 use ed25519_dalek::pkcs8::{
     DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, KeypairBytes,
 };
-use ed25519_dalek::{SigningKey, VerifyingKey};
+use ed25519_dalek::{Signature, SigningKey, VerifyingKey};
 use sha2::{Digest, Sha256};
+
+use crate::xml::{self, ElementRef};
 
 /// Writes `NAME.key` and `NAME.pub`, neither of which may exist, and gives the fingerprint.
 pub(crate) fn generate(name: &Path) -> Result<String, String> {
@@ -43,23 +45,36 @@ pub(crate) fn read_private(file: &Path) -> Result<SigningKey, String> {
         .map_err(|_| format!("{} is not an Ed25519 private key in PKCS#8 PEM", file.display()))
 }
 
-pub(super) fn read_public(file: &Path) -> Result<VerifyingKey, String> {
+pub(crate) fn read_public(file: &Path) -> Result<VerifyingKey, String> {
     let key = VerifyingKey::from_public_key_pem(&read(file)?).ok().filter(|key| !key.is_weak());
     key.ok_or_else(|| format!("{} is not an Ed25519 public key in SPKI PEM", file.display()))
 }
 
-pub(super) fn fingerprint(key: &VerifyingKey) -> String {
+pub(crate) fn fingerprint(key: &VerifyingKey) -> String {
     format!(
         "SHA256:{}",
         base64::prelude::BASE64_STANDARD_NO_PAD.encode(Sha256::digest(key.as_bytes()))
     )
 }
 
+/// The one of `keys` that made `signature`, which is in base64, over the canonical form of `payload`.
+pub(crate) fn signer<'k>(
+    keys: &'k [VerifyingKey],
+    payload: ElementRef<'_>,
+    signature: &str,
+) -> Option<&'k VerifyingKey> {
+    let bytes = base64::prelude::BASE64_STANDARD
+        .decode(signature.split_ascii_whitespace().collect::<String>());
+    let (signature, signed) =
+        (Signature::from_slice(&bytes.ok()?).ok()?, xml::canonicalize(payload, 0));
+    keys.iter().find(|key| key.verify_strict(signed.as_bytes(), &signature).is_ok())
+}
+
 fn read(file: &Path) -> Result<String, String> {
     let unreadable =
         |error: &dyn std::fmt::Display| format!("cannot read {}: {error}", file.display());
     let bytes = std::fs::read(file).map_err(|error| unreadable(&error))?;
-    Ok(crate::xml::decode(&bytes).map_err(|error| unreadable(&error))?.trim().to_owned())
+    Ok(xml::decode(&bytes).map_err(|error| unreadable(&error))?.trim().to_owned())
 }
 
 fn write(file: &Path, mode: u32, text: &str) -> Result<(), String> {

@@ -1,0 +1,180 @@
+//! Signed changes in a cluster. Each request is stored as it was signed, and every node verifies and
+//! applies them in order, so that access to NATS is not enough to make one.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ed25519_dalek::VerifyingKey;
+use futures_util::StreamExt;
+use tokio::sync::Mutex;
+
+use super::reload::{Change, ChangeError, Changes, Control};
+use crate::exchange::Done;
+use crate::exchange::nats::{encode, token};
+use crate::keys;
+use crate::pump::Revision;
+use crate::pump::cluster::Node;
+use crate::xml::{self, Bounds};
+
+const BELL: &str = "change";
+/// A node that joins applies them all.
+const MAX_CHANGES: usize = 10_000;
+
+pub(super) struct Relay {
+    pub node: Arc<Node>,
+    keys: Vec<VerifyingKey>,
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    revision: Revision,
+    /// The nonce and the id of each request so far, since a copy of one is as well signed.
+    seen: HashSet<(String, String)>,
+}
+
+impl Relay {
+    pub fn new(node: Arc<Node>, keys: Vec<VerifyingKey>) -> Self {
+        Self { node, keys, progress: Mutex::default() }
+    }
+
+    /// What every challenge starts with. It ties a signature to this organism, and to this life of it.
+    pub fn nonce_prefix(&self) -> String {
+        format!("{}.{}.", token(&self.node.nats.settings.organism), self.node.life)
+    }
+
+    pub async fn catch_up(&self, control: &Control) -> Done<()> {
+        self.apply_new(control, &mut *self.progress.lock().await).await.map(drop)
+    }
+
+    pub async fn follow(self: Arc<Self>, control: Control) {
+        let Ok(mut bell) = self.node.nats.listen(BELL).await else { return };
+        loop {
+            self.catch_up(&control).await.unwrap_or_else(|error| tracing::error!("{error}"));
+            tokio::time::timeout(self.node.nats.settings.lease / 2, bell.next()).await.ok();
+        }
+    }
+
+    /// Makes a change on every node, if it can be made on this one. `signed` is its request.
+    pub async fn make(
+        &self,
+        control: &Control,
+        change: &Change,
+        signed: &str,
+    ) -> Result<Changes, ChangeError> {
+        let (nats, mut progress) = (&self.node.nats, self.progress.lock().await);
+        if nats.head().await?.is_some_and(|(_, head)| head.life != self.node.life) {
+            return Err(ChangeError::Cluster(
+                "the other nodes have started afresh without this one: restart it".into(),
+            ));
+        }
+        let seq = loop {
+            self.apply_new(control, &mut progress).await?;
+            if progress.seen.len() >= MAX_CHANGES {
+                return Err(ChangeError::NeedsRestart(format!(
+                    "an organism that has had {MAX_CHANGES} already"
+                )));
+            }
+            control.make(change, true).await?;
+            if let Some(seq) = nats
+                .journal
+                .put(&self.node.changes_key(), progress.revision.seq, "", &encode(&signed))
+                .await?
+            {
+                break seq;
+            }
+        };
+        nats.signal(BELL, Vec::new()).await;
+        let changes = self.apply_next(control, &mut progress).await?;
+        drop(progress);
+        let changes =
+            changes.unwrap_or_else(|| Err(ChangeError::Cluster("the change was lost".into())))?;
+        self.await_nodes(control, seq).await.map(|()| changes)
+    }
+
+    /// A node that is out of reach is not waited for: it catches up when it is back.
+    async fn await_nodes(&self, control: &Control, seq: u64) -> Result<(), ChangeError> {
+        let all_there = async {
+            loop {
+                let nodes = control.pump.nodes().await;
+                if nodes.iter().all(|node| node.revision.seq >= seq) {
+                    return nodes;
+                }
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        let nodes = tokio::time::timeout(self.node.nats.settings.lease * 2, all_there)
+            .await
+            .unwrap_or_default();
+        let refusals = nodes.iter().filter(|node| node.revision.seq == seq).filter_map(|node| {
+            Some(format!(
+                "the change was made here, but not on {}: {}",
+                node.name,
+                node.revision.fault.as_ref()?
+            ))
+        });
+        Some(refusals.collect::<Vec<_>>().join("\n"))
+            .filter(|all| !all.is_empty())
+            .map_or(Ok(()), |all| Err(ChangeError::Cluster(all)))
+    }
+
+    async fn apply_new(&self, control: &Control, progress: &mut Progress) -> Done<()> {
+        while self.apply_next(control, progress).await?.is_some() {}
+        self.publish(progress);
+        Ok(())
+    }
+
+    async fn apply_next(
+        &self,
+        control: &Control,
+        progress: &mut Progress,
+    ) -> Done<Option<Result<Changes, ChangeError>>> {
+        let journal = &self.node.nats.journal;
+        let Some(entry) = journal.next(&self.node.changes_key(), progress.revision.seq).await?
+        else {
+            return Ok(None);
+        };
+        let signed: String = journal.read(&entry).await.ok().flatten().unwrap_or_default();
+        let result = match self.verify(&signed, &mut progress.seen) {
+            Ok(change) => control.make(&change, false).await,
+            Err(why) => Err(ChangeError::Cluster(why.into())),
+        };
+        let fault =
+            result.as_ref().err().map(|error| xml::clip(&error.to_string(), 2048).into_owned());
+        fault
+            .iter()
+            .for_each(|fault| tracing::error!("a change from the cluster is refused: {fault}"));
+        let applied = progress.revision.applied + u64::from(fault.is_none());
+        progress.revision = Revision { seq: entry.seq, applied, fault };
+        // A node that is joining says nothing until it has them all.
+        if self.node.revision.borrow().is_some() {
+            self.publish(progress);
+        }
+        Ok(Some(result))
+    }
+
+    fn publish(&self, progress: &Progress) {
+        let revision = Some(progress.revision.clone());
+        self.node.revision.send_if_modified(|known| std::mem::replace(known, revision) != *known);
+    }
+
+    fn verify(
+        &self,
+        signed: &str,
+        seen: &mut HashSet<(String, String)>,
+    ) -> Result<Change, &'static str> {
+        let request =
+            xml::parse_document(signed, Bounds::default()).or(Err("it is not well-formed"))?;
+        let mut parts = request.root().children();
+        let (payload, signature) = parts.next().zip(parts.next()).ok_or("it is not signed")?;
+        keys::signer(&self.keys, payload, &signature.text())
+            .ok_or("no admin key of this node signed it")?;
+        let [nonce, id] =
+            ["nonce", "id"].map(|name| payload.attribute("", name).unwrap_or_default().to_owned());
+        if !nonce.starts_with(&self.nonce_prefix()) || !seen.insert((nonce, id)) {
+            return Err("it is a copy of an earlier request");
+        }
+        payload.children().next().and_then(Change::read).ok_or("it is no change")
+    }
+}

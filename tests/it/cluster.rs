@@ -1,0 +1,360 @@
+//! Several nodes on one NATS server.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use base64::Engine;
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::nats::Server;
+use crate::network::*;
+use crate::stand_in::{Act, StandIn, say};
+use crate::support::*;
+
+struct Cluster {
+    server: Server,
+    yaml: String,
+    /// It has the admin key, and the file `shared` that all nodes' handlers may write.
+    home: Project,
+}
+
+impl Cluster {
+    fn new(yaml: &str) -> Self {
+        let (server, home) = (Server::start(""), Project::empty());
+        home.run(&["keygen", "admin"]);
+        let bus = "bus: {listen: '127.0.0.1:0', clients: [{name: app, token_env: APP_TOKEN, tools: all}]}";
+        let yaml = format!("{}{bus}\n{ADMIN}\n{yaml}", server.yaml())
+            .replace("@HOME", home.path("").to_str().unwrap());
+        Self { server, yaml, home }
+    }
+
+    /// Each has a folder of its own, in which the file `name` holds its name.
+    fn node(&self, name: &str, only: &str) -> Service {
+        let project = ["admin.key", "admin.pub", ".env"]
+            .iter()
+            .fold(Project::new(&self.yaml), |project, file| {
+                project.with(file, self.home.read(file))
+            });
+        let only = if only.is_empty() { vec![] } else { vec!["--only", only] };
+        let node = Service::with_arguments(
+            project.with("name", name),
+            &[&["run", "--node", name], &only[..]].concat(),
+        );
+        eventually("it is known", || nodes(&node).contains_key(name));
+        node
+    }
+}
+
+fn nodes(node: &Service) -> BTreeMap<String, Value> {
+    let all = node.admin(&["status"])["status"]["node"].as_array().cloned().unwrap_or_default();
+    all.into_iter().map(|node| (node["name"].as_str().unwrap().to_owned(), node)).collect()
+}
+
+fn app(node: &Service) -> Socket {
+    node.client("app-secret")
+}
+
+const WHO: &str =
+    "{name: who, io: text, max_concurrent: 1, exec: [sh, -c, 'sleep 0.05; cat name']}";
+/// It notes each start, and waits for the file `go`.
+const GATED: &str = "{name: gated, io: text, exec: [sh, -c, 'cat name >> @HOME/shared; until test -e @HOME/go; do sleep 0.02; done; cat name']}";
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn nodes_share_work_and_a_broadcast_reaches_each_listener_once() {
+    let cluster = Cluster::new(&format!(
+        "listeners:
+  - {WHO}
+  - {{name: Left.one_1, root_tag: ping, io: text, exec: [cat, name]}}
+  - {{name: right, root_tag: ping, tools: [who], exec: [echo, <who/>]}}
+  - {{name: starter, root_tag: boot, exec: [sh, -c, 'echo boot >> @HOME/shared']}}"
+    ));
+    let nodes_up = [
+        cluster.node("a", "who,right,starter"),
+        cluster.node("b", "who,Left.one_1,starter"),
+        cluster.node("c", "who"),
+    ];
+    let mut client = app(&nodes_up[2]);
+    (0..30).for_each(|n| client.send(&on(n, "<who/>")));
+    let frames: String = (0..60).map(|_| client.next()).collect();
+    assert_holds(&frames, &["<result>a<", "<result>b<", "<result>c<"]);
+    let replies = client.ask("<ping/>");
+    assert_eq!(replies.matches("<result>").count(), 2);
+    assert_holds(replies, &["<from>Left.one_1</from>", "<result>b<", "<from>who</from>"]);
+    let known = nodes(&nodes_up[1]);
+    assert_eq!(
+        json!([known.len(), known["a"]["coordinator"], known["c"]["hosts"]]),
+        json!([3, true, "who"])
+    );
+    assert_eq!(cluster.home.read("shared"), "boot\n");
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn under_load_no_reply_is_lost_or_recorded_twice() {
+    const EACH_PHASE: usize = 150;
+    let mut cluster = Cluster::new(
+        "listeners:
+  - {name: relay, exec: [sed, 's/relay/add/g'], tools: [calculator], max_concurrent: 4}
+  - {name: calculator, capability: calculator.add}",
+    );
+    // The coordinator is killed, and then its successor is paused.
+    let (first, others) = (cluster.node("a", ""), [cluster.node("b", ""), cluster.node("c", "")]);
+    let mut clients = others.each_ref().map(app);
+    let (mut sent, mut answers) = (0, [Vec::new(), Vec::new()]);
+    let mut load = |clients: &mut [Socket; 2]| {
+        for n in sent..sent + EACH_PHASE {
+            clients[n % 2].send(&on(n % 10, &format!("<relay><a>{n}</a><b>0</b></relay>")));
+        }
+        sent += EACH_PHASE;
+    };
+    let mut read = |clients: &mut [Socket; 2], which: usize, up_to: usize| {
+        while answers[which].len() < up_to {
+            let frame = clients[which].next();
+            assert!(!frame.is_empty() && !frame.contains("<huh"), "{frame:?} after {answers:?}");
+            answers[which].extend(
+                frame
+                    .split_once("<result>")
+                    .map(|(_, rest)| rest.split('<').next().unwrap().parse::<usize>().unwrap()),
+            );
+        }
+    };
+    load(&mut clients);
+    read(&mut clients, 0, 10);
+    drop(first);
+    load(&mut clients);
+    read(&mut clients, 0, 100);
+    let paused = usize::from(nodes(&others[0]).get("b").is_none_or(|b| b["coordinator"] != true));
+    load(&mut clients);
+    others[paused].live.signal(Signal::STOP);
+    read(&mut clients, 1 - paused, 3 * EACH_PHASE / 2);
+    others[paused].live.signal(Signal::CONT);
+    load(&mut clients);
+    read(&mut clients, 1 - paused, 3 * EACH_PHASE / 2 + 10);
+    cluster.server = cluster.server.restart();
+    load(&mut clients);
+    (0..2).for_each(|which| read(&mut clients, which, 5 * EACH_PHASE / 2));
+
+    for thread in 0..10 {
+        let own = answers[thread % 2].iter().copied().filter(|n| n % 10 == thread);
+        assert_eq!(
+            own.collect::<Vec<_>>(),
+            (thread..5 * EACH_PHASE).step_by(10).collect::<Vec<_>>()
+        );
+    }
+    for topic in ["relay.call", "calculator.call", "calculator.reply"] {
+        let stored = others[0].project.await_topic(topic, 0);
+        assert_eq!(
+            [stored.len(), BTreeSet::from_iter(&stored).len()],
+            [5 * EACH_PHASE; 2],
+            "{topic}"
+        );
+    }
+    assert_eq!(others[0].admin(&["status"])["status"]["open"], 0);
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn a_long_run_keeps_its_claim_and_outlives_the_coordinator_and_its_clients_node() {
+    let cluster = Cluster::new(&format!("listeners: [{GATED}, {WHO}]"));
+    let (a, b, c) =
+        (cluster.node("a", "who"), cluster.node("b", "gated"), cluster.node("c", "gated"));
+    app(&a).send(&on("t", "<gated/>"));
+    eventually("it runs", || !cluster.home.read("shared").is_empty());
+    drop(a);
+    // That takes more than a lease.
+    eventually("another coordinates", || nodes(&b).len() == 2);
+    let mut client = app(&c);
+    client.send("<resume thread='t'/>");
+    cluster.home.write("go", "");
+    assert_holds(client.next(), &[&format!("<result>{}</result>", cluster.home.read("shared"))]);
+    assert_eq!(client.next(), "<done thread=\"t\"/>");
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn a_paused_node_cannot_record_a_second_result() {
+    let cluster = Cluster::new(&format!("listeners: [{GATED}, {WHO}]"));
+    let (a, b) = (cluster.node("a", "who"), cluster.node("b", "gated"));
+    let mut client = app(&a);
+    client.send(&on("t", "<gated/>"));
+    eventually("it runs", || cluster.home.read("shared") == "b");
+    b.live.signal(Signal::STOP);
+    let _c = cluster.node("c", "gated");
+    cluster.home.write("go", "");
+    assert_holds(client.next(), &["<result>c<"]);
+    b.live.signal(Signal::CONT);
+    assert_eq!(client.next(), "<done thread=\"t\"/>");
+    eventually("it is back", || nodes(&b).len() == 3);
+    assert_eq!(b.project.await_topic("gated.reply", 1), ["<result>c</result>"]);
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn cancelling_and_approving_reach_other_nodes_and_a_node_leaves_cleanly() {
+    let cluster = Cluster::new(&format!(
+        "listeners:
+  - {WHO}
+  - {{name: risky, approval: required, io: text, exec: [cat, name]}}
+  - {{name: hang, exec: [sh, -c, 'echo $$ > @HOME/pid; sleep 600']}}
+  - {{name: slow, timeout: 200ms, exec: [sleep, '600']}}"
+    ));
+    let (mut a, b, c) =
+        (cluster.node("a", "who"), cluster.node("b", "risky,hang,slow"), cluster.node("c", "who"));
+    let mut client = app(&c);
+    client.send(&on("t", "<hang/>"));
+    eventually("it runs", || cluster.home.path("pid").exists());
+    assert_holds(client.ask("<cancel thread='t'/>"), &["\"cancelled\""]);
+    cluster.home.await_death("pid");
+    assert_holds(client.ask("<slow/>"), &["within 200ms"]);
+
+    app(&a).send(&on("held", "<risky/>"));
+    let mut waiting = app(&a);
+    waiting.send(&on("other", "<risky/>"));
+    eventually("both are held", || c.admin(&["approvals"])["approvals"]["call"][1].is_object());
+    a.live.signal(Signal::TERM);
+    assert_eq!(a.live.exit_code(), 0);
+    for call in b.admin(&["approvals"])["approvals"]["call"].as_array().unwrap() {
+        c.admin(&["approve", call["id"].as_str().unwrap()]);
+    }
+    assert_holds(client.ask("<resume thread='held'/>"), &["<result>b<"]);
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn an_agents_history_and_budget_follow_it_to_another_node() {
+    let model = StandIn::scripted(&[say(&add(2, 3)), say("five"), Act::Hang, say("again")]);
+    let cluster = Cluster::new(
+        "budget: 400
+listeners:
+  - {name: agent, capability: llm.agent, fields: string, tools: [calculator]}
+  - {name: calculator, capability: calculator.add}
+agents: [{name: agent, model: claude-sonnet-4-6}]",
+    );
+    cluster.home.write(".env", model.project("").read(".env"));
+    let (a, b) = (cluster.node("a", "agent"), cluster.node("b", "calculator"));
+    let mut client = app(&b);
+    assert_holds(client.ask(&on("t", "<agent>first</agent>")), &["five"]);
+    client.send(&on("t", "<agent>second</agent>"));
+    eventually("it is asked", || model.seen().len() == 3);
+    drop(a);
+    let _c = cluster.node("c", "agent");
+    assert_holds(client.next() + &client.next(), &["again"]);
+    assert_holds(model.seen()[3].turns.concat(), &["first", "<result>5<", "five", "second"]);
+    client.ask(&on("t", "<agent>third</agent>"));
+    assert_holds(client.ask(&on("t", "<agent>fourth</agent>")), &["\"budget\"", "spent 480"]);
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn a_message_larger_than_the_servers_limit_arrives_and_is_kept() {
+    let cluster =
+        Cluster::new("listeners: [{name: echo, exec: [cat], io: text}, {name: idle, exec: [cat]}]");
+    let (a, b) = (cluster.node("a", "idle"), cluster.node("b", "idle"));
+    let text: String = (0..500_000).map(|n| format!("{n} é")).collect();
+    let mut client = app(&b);
+    client.send(&identified("big", &format!("<echo>{text}</echo>")));
+    assert_holds(client.next(), &["<stored"]);
+    drop(a);
+    let _c = cluster.node("c", "echo");
+    assert!(client.next().contains(&text));
+    assert!(b.project.await_topic("echo.reply", 1)[0].contains(&text));
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn a_signed_change_reaches_every_node_and_access_to_nats_makes_none() {
+    let cluster = Cluster::new(&format!("listeners: [{WHO}]"));
+    let (a, b) = (cluster.node("a", "who"), cluster.node("b", ""));
+    let named = |name: &str| format!("{{name: {name}, io: text, exec: [cat, name]}}");
+    assert_eq!(a.admin(&["add-listener", &named("gone")])["ack"]["added"], json!(["gone"]));
+    assert_holds(app(&a).ask("<gone/>"), &["<result>b<"]);
+    let read = json!({"last_by_subj": "xmlpump.organism.journal.change.*"}).to_string();
+    let stored =
+        cluster.server.request("$JS.API.STREAM.MSG.GET.xmlpump_organism_journal", &read)["message"]
+            .take();
+    let signed = base64::prelude::BASE64_STANDARD.decode(stored["data"].as_str().unwrap()).unwrap();
+    let signed = String::from_utf8(signed).unwrap();
+    b.admin(&["remove-listener", "gone"]);
+    for (request, why) in
+        [(signed.clone(), "a copy"), (signed.replace("gone", "evil"), "no admin key")]
+    {
+        cluster.server.request(stored["subject"].as_str().unwrap(), &request);
+        [&a, &b].iter().for_each(|node| drop(node.live.logged(why)));
+    }
+    assert_eq!(a.admin(&["add-listener", "{name: bad}"])["error"]["code"], "invalid-config");
+    // Only this node's file is edited.
+    a.project
+        .write("organism.yaml", cluster.yaml.replace(WHO, &format!("{WHO}, {}", named("filed"))));
+    assert_eq!(a.admin(&["hot-reload"])["ack"]["added"], json!(["filed"]));
+    drop((a, cluster.node("c", "")));
+    let late = cluster.node("d", "");
+    drop(b);
+    assert_holds(app(&late).ask("<filed/>"), &["<result>d<"]);
+    assert_eq!(app(&late).ask("<gone/><evil/>").matches("<result>").count(), 0);
+    assert_eq!(nodes(&late)["d"]["changes"], 3);
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn organisms_on_one_server_are_apart_and_a_newer_format_is_refused() {
+    let server = Server::start("");
+    let projects = ["one two", "one.two"].map(|name| {
+        Project::new(&format!(
+            "name: {name}\nlisteners: [{{name: who, io: text, exec: [echo, {name}]}}]\n{}",
+            server.yaml()
+        ))
+    });
+    let _running = projects[0].spawn(&["run"]);
+    projects[0].exchange("request who --body <who/>");
+    assert_eq!(projects[1].send("<who/>")[0]["value"], "one.two\n");
+    assert_eq!(projects[0].await_topic("who.call", 1).len(), 1);
+    server.request("xmlpump.one_2etwo.journal.format", r#"{"version": 2}"#);
+    assert_holds(projects[1].run(&["run"]).stderr, &["format 2"]);
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn credentials_and_tls() {
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let with_keys = |project: Project| {
+        project.with("cert.pem", made.cert.pem()).with("key.pem", made.signing_key.serialize_pem())
+    };
+    let configuration = "tls {cert_file: cert.pem, key_file: key.pem}\nauthorization {user: me, password: 'p@ss word'}";
+    let server =
+        Server::in_folder(with_keys(Project::empty()).with("nats.conf", configuration), "-1");
+    let send = |user: &str, options: &str| {
+        let yaml = format!(
+            "listeners: [{{name: calculator, capability: calculator.add}}]\nexchange: tls://{user}127.0.0.1:{}\nnats: {{{options}}}",
+            server.port
+        );
+        with_keys(Project::new(&yaml)).with(".env", "RIGHT='p@ss word'").run(&["send", &add(1, 2)])
+    };
+    assert_holds(
+        send("", "user: me, password_env: RIGHT, tls: {ca: cert.pem}").stdout,
+        &["<result>3<"],
+    );
+    assert_holds(send("me:p%40ss%20word@", "tls: {ca: cert.pem}").stdout, &["<result>3<"]);
+    for (user, options, error) in [
+        ("me:hunter2@", "tls: {ca: cert.pem}", "authorization"),
+        ("", "user: me, password_env: UNSET", "UNSET is not set"),
+        ("", "user: me, password_env: RIGHT", "certificate"),
+    ] {
+        let ran = send(user, options);
+        assert!(ran.code == 2 && !ran.stderr.contains("hunter2"), "{ran:?}");
+        assert_holds(ran.stderr, &["cannot connect to NATS", error]);
+    }
+}
+
+#[test]
+fn a_node_needs_a_cluster_and_a_cluster_a_server() {
+    assert_holds(
+        Project::new("listeners: []").run(&["run", "--node", "a"]).stderr,
+        &["exchange: nats://"],
+    );
+    let faults = Project::new("listeners: []\nnats: {lease: 5s}").run(&["check"]).stderr;
+    assert_holds(faults, &["nats: it needs exchange"]);
+    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let ran = Project::new(&format!("listeners: []\nexchange: nats://{closed}")).run(&["run"]);
+    assert_holds(ran.stderr, &["cannot connect to NATS"]);
+}
