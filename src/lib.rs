@@ -39,6 +39,7 @@ mod contract;
 
 mod keys;
 mod message;
+mod port;
 
 mod pipeline;
 
@@ -48,6 +49,7 @@ mod pump;
 
 mod flow;
 mod llm;
+mod monitor;
 #[cfg(feature = "sandbox")]
 mod sandbox;
 
@@ -63,6 +65,10 @@ mod mcp;
 mod worker;
 
 mod cli;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/listeners.md")]
+struct Manual;
 
 pub use cli::main;
 pub use contract::Fault;

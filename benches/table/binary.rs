@@ -139,10 +139,9 @@ pub fn reloading_kib() -> [f64; 2] {
 
 /// The p50 and p99 of one sum at a time. The flood is one conversation on another connection, to the same listener.
 pub fn latency(exchange: &str, flooded: bool) -> [f64; 2] {
-    const COUNT: usize = 3000;
     let project = Project::new(&format!("{CALCULATOR}\nexchange: {exchange}\n{BUS}"));
     let (_server, url) = project.serve();
-    let message = |n| format!("<message><thread>{n}</thread>{}</message>", sum("add", n));
+
     let _flood = flooded.then(|| {
         let mut live = project.spawn(&format!("send --lines --in-flight 1000 --url {url}"));
         let (mut stdin, stdout) = live.0.stdin.take().zip(live.0.stdout.take()).expect("pipes");
@@ -152,6 +151,15 @@ pub fn latency(exchange: &str, flooded: bool) -> [f64; 2] {
         std::thread::spawn(move || std::io::copy(&mut stdout, &mut std::io::sink()).ok());
         live
     });
+    one_at_a_time(&url)
+}
+
+fn message(n: usize) -> String {
+    format!("<message><thread>{n}</thread>{}</message>", sum("add", n))
+}
+
+pub fn one_at_a_time(url: &str) -> [f64; 2] {
+    const COUNT: usize = 3000;
     let (mut socket, mut n) = (tungstenite::connect(url).expect("it connects").0, 0);
     let all = sorted(COUNT, || {
         n += 1;
@@ -164,6 +172,19 @@ pub fn latency(exchange: &str, flooded: bool) -> [f64; 2] {
         seconds
     });
     [all[COUNT / 2], all[COUNT * 99 / 100]]
+}
+
+/// The inspector's two questions of a store: the latest conversations, and a text that is not there.
+pub fn search(store: &Project) -> [f64; 2] {
+    store.write(
+        "organism.yaml",
+        format!("{CALCULATOR}\nadmin: {{listen: '127.0.0.1:0', keys: [admin.pub]}}"),
+    );
+    store.time("keygen admin", "");
+    let _server = store.serve();
+    [("", "<add>"), ("absent", "before")].map(|(text, expected)| {
+        median(21, || store.time(&format!("admin search {text}"), expected))
+    })
 }
 
 pub fn first_reply() -> f64 {

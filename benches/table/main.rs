@@ -1,6 +1,8 @@
 //! Prints the table of `docs/performance.md`. Every answer is checked.
 
 mod binary;
+#[cfg(feature = "nats")]
+mod cluster;
 mod library;
 mod project;
 #[cfg(feature = "sandbox")]
@@ -12,13 +14,29 @@ use std::process::Command;
 
 use serde_json::Value;
 
+/// The arguments name the parts to run; with none, all do.
 fn main() {
-    println!("| measure | xmlpump | compared with | ratio |\n| --- | --- | --- | --- |");
-    round_trips();
-    pipeline();
-    growth();
-    #[cfg(feature = "sandbox")]
-    sandbox::rows();
+    let parts: &[(&str, fn())] = &[
+        ("round-trips", round_trips),
+        ("pipeline", pipeline),
+        ("growth", growth),
+        ("memory-and-latency", memory_and_latency),
+        #[cfg(feature = "sandbox")]
+        ("sandbox", sandbox::rows),
+        #[cfg(feature = "nats")]
+        ("cluster", cluster::rows),
+    ];
+    let wanted: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    for (name, rows) in
+        parts.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
+    {
+        println!("\n## {}{}\n", name[..1].to_uppercase(), name[1..].replace('-', " "));
+        println!("| measure | xmlpump | compared with | ratio |\n| --- | --- | --- | --- |");
+        rows();
+    }
+}
+
+fn memory_and_latency() {
     let alone = |measure: &str, value: String| println!("| {measure} | {value} | | |");
     alone(
         "Memory for each of 100,000 waiting conversations",
@@ -48,6 +66,11 @@ fn main() {
     alone(
         "From start to first reply and exit, `send`",
         format!("{:.1} ms", binary::first_reply() * 1e3),
+    );
+    let [latest, absent] = binary::search(&binary::store(50_000)).map(|seconds| seconds * 1e3);
+    alone(
+        "`admin search` with 100,000 stored messages: the latest, and one look for a text that is absent",
+        format!("{latest:.0}, {absent:.0} ms"),
     );
     alone(
         "`exchange request` to an idle `cat` worker",

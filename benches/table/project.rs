@@ -22,9 +22,13 @@ impl Project {
         fs::write(self.0.path().join(file), contents).expect("it is written");
     }
 
+    pub fn folder(&self) -> &std::path::Path {
+        self.0.path()
+    }
+
     pub fn command(&self, words: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_xmlpump"));
-        command.args(words.split_whitespace()).current_dir(self.0.path());
+        command.args(words.split_whitespace()).current_dir(self.folder());
         command.env("XDG_CACHE_HOME", self.0.path());
         command
     }

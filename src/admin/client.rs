@@ -25,7 +25,8 @@ pub(super) type Socket = WebSocketStream<Box<dyn Stream>>;
 #[derive(Default)]
 pub(crate) struct Request {
     pub command: &'static str,
-    pub attribute: Option<(&'static str, String)>,
+    /// In canonical order.
+    pub attributes: Vec<(&'static str, String)>,
     pub text: String,
 }
 
@@ -80,7 +81,7 @@ impl Connection {
     pub async fn ask(&mut self, request: &Request) -> Result<(String, Value), Refusal> {
         let mut command = format!("<{}", request.command);
         request
-            .attribute
+            .attributes
             .iter()
             .for_each(|(name, value)| xml::push_attribute(&mut command, name, value));
         command.push('>');

@@ -55,9 +55,10 @@ impl Commands {
                 Ok(("graph", self.control.look(|organism| organism.draw(format)).await.into()))
             }
             "list-threads" => {
-                let mut threads = pump.conversations(MAX_LISTED + 1).await;
-                let truncated = threads.len() > MAX_LISTED;
-                threads.truncate(MAX_LISTED);
+                let most = attribute("most").trim().parse().unwrap_or(MAX_LISTED).min(MAX_LISTED);
+                let mut threads = pump.conversations(most + 1).await;
+                let truncated = threads.len() > most;
+                threads.truncate(most);
                 Ok(("threads", json!({"thread": threads, "truncated": truncated})))
             }
             "get-thread" => {
@@ -77,6 +78,13 @@ impl Commands {
                 }
                 _ => Err(not_found("dead letter that can be sent again with the id", "id")),
             },
+            "inject-message" if matches!(attribute("wait").trim(), "false" | "0") => {
+                let conversation =
+                    pump.begin(Caller::operator("admin"), &injected(request, command)).await;
+                let conversation = conversation
+                    .ok_or_else(|| Refusal::new("failed", "the organism is not taking messages"))?;
+                Ok(("ack", json!({"conversation": conversation})))
+            }
             "inject-message" => {
                 let replies =
                     pump.ask(Caller::operator("admin"), &injected(request, command)).await;

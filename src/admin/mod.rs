@@ -6,8 +6,10 @@ mod commands;
 
 mod protocol;
 mod server;
+mod ui;
 mod views;
 
 pub(crate) use client::{Connection, Request};
 
 pub(crate) use server::{Admin, URL_FILE};
+pub(crate) use ui::Inspector;

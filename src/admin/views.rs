@@ -115,6 +115,7 @@ pub(super) fn listeners(table: &Table, statuses: Vec<(Name, ListenerStatus)>) ->
             "running": status.running,
             "handled": status.handled,
             "failed": status.failed,
+        "refused": status.refused,
             "input-tokens": status.spent.map(|spent| spent.input),
             "output-tokens": status.spent.map(|spent| spent.output),
             "namespace": Some(contract.namespace()).filter(|namespace| !namespace.is_empty()),

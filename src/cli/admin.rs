@@ -8,7 +8,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use serde_json::Value;
 
 use super::{DEFAULT_FILE, Done, Failure, complain, print, read, verdict};
-use crate::admin::{Connection, Request, URL_FILE};
+use crate::admin::{Connection, Inspector, Request, URL_FILE};
 use crate::config::{Address, Place};
 use crate::organism::{self, GraphFormat};
 use crate::xml;
@@ -30,6 +30,12 @@ pub(super) struct AdminArguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Serve the inspector, a page that shows the swarm at work, and print its URL
+    Ui {
+        /// The port, on 127.0.0.1 [default: any that is free]
+        #[arg(long, default_value_t = 0, hide_default_value = true)]
+        port: u16,
+    },
     /// Add a listener until the organism is restarted
     #[command(visible_alias = "add")]
     AddListener {
@@ -108,10 +114,17 @@ pub(super) fn run(arguments: AdminArguments, config: Option<&Path>) -> Done {
     let (url, key) = defaults(&arguments, file)?;
     let key = crate::keys::read_private(&key)
         .map_err(|error| Failure::Usage(format!("{error}; name the key with --key")))?;
+    let port = if let Command::Ui { port } = arguments.command { Some(port) } else { None };
     let request = request(arguments.command, file)?;
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let mut connection = Connection::open(&url, key).await.map_err(Failure::Usage)?;
+        let mut connection = Connection::open(&url, key.clone()).await.map_err(Failure::Usage)?;
         let mut answer = connection.ask(&request).await;
+        if let Some(port) = port.filter(|_| answer.is_ok()) {
+            let inspector = Inspector::open(port, url, key, connection).await?;
+            print(&format!("{}\n", inspector.url()?))?;
+            inspector.serve().await;
+            return Ok(());
+        }
         loop {
             let (name, body) = match answer {
                 Ok(answer) => answer,
@@ -159,7 +172,7 @@ fn defaults(arguments: &AdminArguments, file: &Path) -> Result<(String, PathBuf)
 fn request(command: Command, file: &Path) -> Result<Request, Failure> {
     const MAX_BYTES: usize = 1 << 20;
     let plain = |command| Request { command, ..Request::default() };
-    let with = |command, name, value| Request { attribute: Some((name, value)), ..plain(command) };
+    let with = |command, name, value| Request { attributes: vec![(name, value)], ..plain(command) };
     Ok(match command {
         Command::AddListener { listener, visible_to } => {
             let bytes = match listener {
@@ -209,7 +222,7 @@ fn request(command: Command, file: &Path) -> Result<Request, Failure> {
         Command::DeadLetters => plain("list-dead-letters"),
         Command::Resend { id } => with("resend-message", "id", id),
         Command::ListListeners => plain("list-listeners"),
-        Command::GetStatus => plain("get-status"),
+        Command::GetStatus | Command::Ui { .. } => plain("get-status"),
         Command::ListThreads => plain("list-threads"),
         Command::Subscribe => plain("subscribe"),
         Command::Shutdown => plain("shutdown"),

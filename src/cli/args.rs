@@ -23,6 +23,9 @@ pub(super) struct Arguments {
     /// What to log to stderr: off, error, warn, info, debug or trace
     #[arg(long, global = true, value_name = "LEVEL", env = "XMLPUMP_LOG", default_value = "info")]
     pub log: LevelFilter,
+    /// How to write the log
+    #[arg(long, global = true, value_enum, env = "XMLPUMP_LOG_FORMAT", default_value_t)]
+    pub log_format: super::logging::Format,
     #[command(subcommand)]
     pub command: Option<Command>,
 }
@@ -38,6 +41,8 @@ pub(super) enum Command {
     /// Run a pipeline of WASI modules
     #[cfg(feature = "sandbox")]
     Sandbox(super::sandbox::SandboxArguments),
+    /// Run a stored conversation again, and show the first difference
+    Replay(super::replay::ReplayArguments),
     /// Write a starter organism
     Init {
         /// Where to write it
@@ -57,6 +62,9 @@ pub(super) enum Command {
         /// Where to write them [default: schemas, beside the organism]
         #[arg(long, value_name = "FOLDER")]
         out: Option<PathBuf>,
+        /// Print the JSON Schema of organism.yaml instead, for editors
+        #[arg(long, conflicts_with = "out")]
+        organism: bool,
     },
     /// Print who may call whom, and the flows
     Graph {
@@ -116,6 +124,9 @@ pub(super) struct RunArguments {
     /// Listen here in place of admin.listen
     #[arg(long, value_name = "ADDRESS:PORT")]
     pub admin: Option<SocketAddr>,
+    /// Serve Prometheus metrics here, in place of metrics.listen
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    pub metrics: Option<SocketAddr>,
 }
 
 #[derive(Args)]

@@ -8,7 +8,15 @@ use tracing_subscriber::prelude::*;
 
 use crate::handlers::console;
 
-pub(super) fn start(level: LevelFilter) {
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+pub(super) enum Format {
+    #[default]
+    Text,
+    /// One object a line
+    Json,
+}
+
+pub(super) fn start(level: LevelFilter, format: Format) {
     // Below `warn`, what the libraries say is noise, and may hold the headers of requests.
     let targets =
         Targets::new().with_target("xmlpump", level).with_default(level.min(LevelFilter::WARN));
@@ -16,6 +24,10 @@ pub(super) fn start(level: LevelFilter) {
         .with_target(false)
         .log_internal_errors(false)
         .with_writer(|| Log);
+    let lines = match format {
+        Format::Text => lines.boxed(),
+        Format::Json => lines.json().flatten_event(true).boxed(),
+    };
     // A program that embeds the command line may have its own subscriber, which then stands.
     tracing_subscriber::registry().with(lines.with_filter(targets)).try_init().ok();
 }

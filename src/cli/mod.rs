@@ -9,6 +9,7 @@ mod input;
 mod logging;
 mod output;
 mod project;
+mod replay;
 #[cfg(feature = "sandbox")]
 mod sandbox;
 mod send;
@@ -33,8 +34,8 @@ use crate::organism::{Builder, ConfigError, Organism};
 /// ```
 #[must_use]
 pub fn main(builder: Builder) -> ExitCode {
-    let Arguments { config, log, command } = Arguments::parse();
-    logging::start(log);
+    let Arguments { config, log, log_format, command } = Arguments::parse();
+    logging::start(log, log_format);
     let load = || load(&builder, config.as_deref());
     let result = match command.unwrap_or(Command::Run(Default::default())) {
         Command::Run(arguments) => load().and_then(|organism| serve::run(organism, arguments)),
@@ -52,7 +53,11 @@ pub fn main(builder: Builder) -> ExitCode {
         #[cfg(feature = "mcp")]
         Command::Mcp => load().and_then(serve::mcp),
         Command::Check => load().and_then(|organism| project::check(&organism)),
-        Command::Schemas { out } => {
+        Command::Replay(arguments) => load().and_then(|organism| replay::run(organism, arguments)),
+        Command::Schemas { organism: true, .. } => {
+            print(include_str!("../../schemas/organism.schema.json"))
+        }
+        Command::Schemas { out, .. } => {
             load().and_then(|organism| project::schemas(&organism, out.as_deref()))
         }
         Command::Graph { format } => load().and_then(|organism| print(&organism.draw(format))),
@@ -76,7 +81,13 @@ pub fn main(builder: Builder) -> ExitCode {
         Err(Failure::Usage(error)) => (2, Some(format!("error: {error}"))),
         Err(Failure::Io(error)) => (2, Some(format!("error: {error}"))),
     };
-    report.inspect(|report| complain(report));
+    match (report, log_format) {
+        (Some(report), logging::Format::Json) => {
+            tracing::error!("{}", report.trim_start_matches("error: "))
+        }
+        (Some(report), logging::Format::Text) => complain(&report),
+        (None, _) => {}
+    }
     ExitCode::from(code)
 }
 

@@ -1,10 +1,16 @@
 //! `run` and `mcp`: boot the organism and serve.
 
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tokio::net::TcpListener;
+
 use super::args::RunArguments;
 use super::{Done, Failure, signals};
 use crate::admin::Admin;
 use crate::bus::Bus;
 use crate::config::{Address, Settings, Store};
+use crate::monitor::Metrics;
 use crate::organism::Organism;
 use crate::pump::{Attendance, Membership};
 
@@ -26,10 +32,15 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
             Some(admin) => Some(Admin::open(admin, &place).await?),
             None => None,
         };
+        let metrics = match settings.monitor.metrics {
+            Some(address) => Some(open_metrics(address).await?),
+            None => None,
+        };
+        let observers = metrics.iter().map(|(_, metrics)| metrics.clone() as _).collect();
         let attendance = |present| if present { Attendance::Present } else { Attendance::Absent };
         let has_admin = admin.is_some();
         let running = organism
-            .start_with(Store::Durable, attendance(has_admin || console.is_some()), Vec::new())
+            .start_with(Store::Durable, attendance(has_admin || console.is_some()), observers)
             .await?;
         let (pump, ending) = (running.pump().clone(), stop.clone());
         tokio::spawn(async move {
@@ -43,6 +54,14 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
         let shut_down = stop.clone();
         let _leftovers =
             admin.map(|admin| admin.serve(running.control().clone(), move || shut_down.ask()));
+        if let Some((socket, metrics)) = metrics {
+            tracing::info!("metrics listening on http://{}/metrics", socket.local_addr()?);
+            let control = running.control().clone();
+            tokio::spawn(crate::port::serve(
+                socket,
+                metrics.router(running.pump().clone(), move || control.coordinates()),
+            ));
+        }
         match console {
             Some((console, seat)) => {
                 console.serve(running.pump(), seat, attendance(has_admin), stop.asked()).await?
@@ -60,6 +79,13 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
     })
 }
 
+async fn open_metrics(address: SocketAddr) -> Result<(TcpListener, Arc<Metrics>), Failure> {
+    let socket = TcpListener::bind(address).await;
+    let socket = socket
+        .map_err(|error| Failure::Usage(format!("metrics: cannot listen on {address}: {error}")))?;
+    Ok((socket, Arc::new(Metrics::new().map_err(std::io::Error::other)?)))
+}
+
 /// Nodes on one machine cannot all have the file's addresses.
 fn with_addresses(
     mut settings: Settings,
@@ -72,6 +98,7 @@ fn with_addresses(
         }
         bus.listen = address;
     }
+    settings.monitor.metrics = arguments.metrics.or(settings.monitor.metrics);
     if let Some(address) = arguments.admin {
         settings.admin.as_mut().ok_or("--admin: the organism has no admin section")?.listen =
             Address::Tcp(address);

@@ -6,6 +6,7 @@ mod fields;
 mod flows;
 mod handler;
 mod listener;
+mod monitor;
 mod nats;
 mod place;
 mod ports;
@@ -40,6 +41,7 @@ pub(crate) struct Settings {
     pub limits: Limits,
     pub exchange: ExchangeSettings,
     pub meta: Policies,
+    pub monitor: monitor::MonitorSettings,
     pub bus: Option<BusSettings>,
     pub admin: Option<AdminSettings>,
 }
@@ -88,6 +90,7 @@ pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
         exchange: exchange::read(&mut top, &name, limits.text.max_message_bytes, place),
         name,
         limits,
+        monitor: monitor::read(&mut top, place),
         meta: top.get("meta").and_then(meta).unwrap_or_default(),
         bus: top.get("bus").and_then(|item| ports::bus(item, place)),
         admin: top.get("admin").and_then(|item| ports::admin(item, place)),

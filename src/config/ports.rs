@@ -147,7 +147,7 @@ fn client(item: Item<'_>) -> Option<ClientSettings> {
 }
 
 /// No name is looked up, so what is checked here is what is bound.
-fn socket(item: Item<'_>) -> Option<SocketAddr> {
+pub(super) fn socket(item: Item<'_>) -> Option<SocketAddr> {
     let text = item.text()?;
     let address = match text.strip_prefix("localhost:").unwrap_or(text) {
         port if port.bytes().all(|byte| byte.is_ascii_digit()) => format!("127.0.0.1:{port}"),

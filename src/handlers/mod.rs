@@ -24,4 +24,4 @@ pub(crate) use capability::PayloadType;
 use crate::message::Huh;
 use crate::pump::Output;
 
-type Handled<'a> = futures_util::future::BoxFuture<'a, Result<Output, Huh>>;
+pub(crate) type Handled<'a> = futures_util::future::BoxFuture<'a, Result<Output, Huh>>;

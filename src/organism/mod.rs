@@ -11,6 +11,7 @@ mod node;
 #[cfg(feature = "nats")]
 mod relay;
 mod reload;
+mod replay;
 mod running;
 mod schemas;
 #[cfg_attr(not(feature = "mcp"), path = "no_servers.rs")]
@@ -23,6 +24,7 @@ use std::sync::Arc;
 
 pub(crate) use graph::GraphFormat;
 pub(crate) use reload::{Change, ChangeError, Control};
+pub(crate) use replay::{Comparison, Source};
 pub use running::Running;
 
 use self::assemble::Assembly;

@@ -306,6 +306,7 @@ fn fixed(settings: &Settings, console: String) -> BTreeMap<&'static str, String>
     let exchange = &settings.exchange;
     let others = [
         ("exchange", format!("{:?}", (exchange.store, &exchange.location))),
+        ("metrics or traces", format!("{:?}", settings.monitor)),
         ("durability", exchange.relaxed.to_string()),
         ("retention", format!("{:?}", exchange.retention)),
         ("the console", console),

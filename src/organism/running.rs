@@ -16,6 +16,8 @@ pub struct Running {
     task: JoinHandle<()>,
     /// What feeds the pump from the exchange.
     pub(super) parts: JoinSet<()>,
+    #[cfg(feature = "otel")]
+    exporter: Option<crate::monitor::Exporter>,
 }
 
 impl Organism {
@@ -36,6 +38,23 @@ impl Organism {
 
     /// `default` is the exchange to use if the configuration names none.
     pub(crate) async fn start_with(
+        self,
+        default: Store,
+        attendance: Attendance,
+        observers: Vec<Arc<dyn Observer>>,
+    ) -> io::Result<Running> {
+        #[cfg(feature = "otel")]
+        if let Some(traces) = self.settings.monitor.traces.clone() {
+            let (exporter, tracer) = crate::monitor::Exporter::start(traces, self.name());
+            let mut running =
+                self.open(default, attendance, [observers, vec![tracer]].concat()).await?;
+            running.exporter = Some(exporter);
+            return Ok(running);
+        }
+        self.open(default, attendance, observers).await
+    }
+
+    async fn open(
         self,
         default: Store,
         attendance: Attendance,
@@ -87,7 +106,13 @@ impl Organism {
 
 impl Running {
     pub(super) fn new(control: Control, task: JoinHandle<()>) -> Self {
-        Self { control, task, parts: JoinSet::new() }
+        Self {
+            control,
+            task,
+            parts: JoinSet::new(),
+            #[cfg(feature = "otel")]
+            exporter: None,
+        }
     }
 
     pub(super) async fn boot(&self, with_console: bool) {
@@ -137,6 +162,10 @@ impl Running {
             table.listeners().iter().map(|listener| listener.handler.stop()),
         )
         .await;
+        #[cfg(feature = "otel")]
+        if let Some(exporter) = self.exporter.take() {
+            exporter.finish().await;
+        }
         self.pump().failure().map_or(Ok(()), |error| Err(io::Error::other(error)))
     }
 

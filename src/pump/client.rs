@@ -199,6 +199,17 @@ impl Pump {
         replies
     }
 
+    /// Sends one message, and gives its conversation once it is stored. No one reads its replies.
+    pub async fn begin(&self, caller: Caller, text: &str) -> Option<ThreadId> {
+        let (client, mut events) =
+            self.connect(Caller { wants_receipts: true, ..caller }, usize::MAX);
+        client.send(text).await;
+        let Event::Stored { thread, .. } = events.next().await? else { return None };
+        // They would be dead letters if no one took them.
+        tokio::spawn(async move { while events.next().await.is_some() {} });
+        Some(client.conversation(&thread))
+    }
+
     /// The system's own pipeline: `<boot/>` needs no schema, and goes to all who listen for it.
     pub async fn boot(&self, with_console: bool) -> Events {
         let (client, events) = self.connect(Caller::operator(SYSTEM), 1);

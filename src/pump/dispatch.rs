@@ -78,11 +78,15 @@ fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Out
             Part::Xml(text) => {
                 let found = sender.extract(&text);
                 if found.is_empty() && !xml::is_blank(&text) {
-                    let output = xml::printable(&xml::clip(text.trim(), 200)).into_owned();
+                    let listener = &**listener.name();
                     tracing::warn!(
-                        listener = &**listener.name(),
-                        output,
+                        listener,
                         "no payload in the output; for plain text, set io: text"
+                    );
+                    tracing::debug!(
+                        listener,
+                        "its output: {}",
+                        xml::printable(&xml::clip(text.trim(), 200))
                     );
                 }
                 outcomes.extend(found.into_iter().map(|found| found.outcome));

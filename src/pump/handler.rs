@@ -151,6 +151,10 @@ impl Output {
         Self { parts: outcomes.into_iter().map(Part::Checked).collect() }
     }
 
+    pub(crate) fn outcome(self, outcome: Outcome) -> Self {
+        self.with(Part::Checked(outcome))
+    }
+
     pub(crate) fn element(self, xml: String) -> Self {
         self.with(Part::Element(xml))
     }

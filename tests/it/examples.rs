@@ -1,4 +1,4 @@
-//! The examples run, and the configurations in the docs load.
+//! The examples run.
 
 use crate::network::*;
 use crate::support::*;
@@ -67,22 +67,14 @@ fn python_admin_client_with_an_openssl_key() {
 }
 
 #[test]
-fn every_whole_organism_in_the_docs_passes_check() {
-    let pages = std::fs::read_dir(repository("docs"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .chain([repository("README.md")]);
-    let mut checked = 0;
-    for page in pages {
-        let text = std::fs::read_to_string(&page).unwrap();
-        let blocks = text.split("```yaml\n").skip(1).filter_map(|rest| rest.split("```").next());
-        for yaml in blocks.filter(|yaml| yaml.lines().any(|line| line.starts_with("listeners:"))) {
-            let project = Project::new(yaml).with("notes/a.txt", "");
-            project.run(&["keygen", "admin"]);
-            let ran = project.run(&["check"]);
-            assert_eq!(ran.code, 0, "{}: {}", page.display(), ran.stderr);
-            checked += 1;
-        }
-    }
-    assert!(checked >= 5);
+#[ignore = "needs the examples built: run scripts/test-full"]
+fn embed() {
+    let project =
+        Project::new(&std::fs::read_to_string(repository("examples/embed.yaml")).unwrap());
+    let program =
+        std::path::Path::new(env!("CARGO_BIN_EXE_xmlpump")).with_file_name("examples/embed");
+    let mut command = std::process::Command::new(program);
+    command.args(["send", "<basket><price>2.5</price><price>4</price></basket><double>4</double>"]);
+    let output = command.current_dir(project.path("")).output().unwrap();
+    assert_holds(String::from_utf8_lossy(&output.stdout), &["<sum>6.5</sum>", "twice 4 is 8"]);
 }

@@ -35,12 +35,15 @@ mod http;
 mod huh;
 mod introspection;
 mod invariants;
+mod manual;
 #[cfg(feature = "mcp")]
 mod mcp;
+mod monitoring;
 mod process;
 mod providers;
 mod reload;
 mod repair;
+mod replay;
 mod routing;
 #[cfg(feature = "sandbox")]
 mod sandbox;

@@ -193,6 +193,16 @@ pub fn finish(command: &mut Command, input: &[u8]) -> Ran {
     }
 }
 
+/// The output of a script in `tests/python`, which must succeed.
+pub fn python(script: &str, arguments: &[&str], input: &[u8]) -> String {
+    let mut command = Command::new("python3");
+    command.arg(repository("tests/python").join(script)).args(arguments);
+    let ran =
+        finish(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()), input);
+    assert_eq!(ran.code, 0, "{}", ran.stderr);
+    ran.stdout
+}
+
 impl Ran {
     pub fn json(&self) -> Vec<Value> {
         assert!(self.code < 2, "{self:?}");

@@ -1,8 +1,8 @@
 //! Showing text without garbling the line that is being typed.
 
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, IsTerminal, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex, PoisonError};
 
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
 use rustyline::ExternalPrinter;
@@ -22,6 +22,11 @@ struct Terminal {
 static READER_GONE: AtomicBool = AtomicBool::new(false);
 
 pub(crate) fn write_stdout(text: &str) -> std::io::Result<()> {
+    // XML and JSON may both hold the C1 controls, and a terminal obeys those as it does ESC.
+    static IS_TERMINAL: LazyLock<bool> = LazyLock::new(|| std::io::stdout().is_terminal());
+    let is_c1 = |c| ('\u{80}'..='\u{9f}').contains(&c);
+    let text =
+        if *IS_TERMINAL && text.contains(is_c1) { xml::printable(text) } else { text.into() };
     let mut stdout = std::io::stdout().lock();
     let written = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
     written.inspect_err(|error| {

@@ -37,6 +37,7 @@ pub(crate) struct ListenerStatus {
     pub running: usize,
     pub handled: u64,
     pub failed: u64,
+    pub refused: u64,
     pub spent: Option<Usage>,
 }
 
@@ -73,12 +74,12 @@ impl Core {
 
     pub(in crate::pump) fn listeners(&self) -> Vec<(Name, ListenerStatus)> {
         let each = self.table.listeners().iter().filter_map(|listener| {
-            let &Station { queued, running, handled, failed, .. } =
+            let &Station { queued, running, handled, failed, refused, .. } =
                 self.stations.get(listener.name())?;
             let spent = listener.meter.as_ref().map(|meter| meter.usage());
             Some((
                 listener.name().clone(),
-                ListenerStatus { queued, running, handled, failed, spent },
+                ListenerStatus { queued, running, handled, failed, refused, spent },
             ))
         });
         each.collect()

@@ -210,6 +210,8 @@ struct Station {
     running: usize,
     handled: u64,
     failed: u64,
+    /// Payloads for it, or from it, that its pipelines did not let through.
+    refused: u64,
 }
 
 impl Core {

@@ -283,6 +283,10 @@ impl Core {
         for repair in payload.repairs() {
             *self.repairs.entry(repair.kind).or_default() += 1;
         }
+        if let Some(station) = payload.huh().and_then(|huh| self.stations.get_mut(huh.listener()?))
+        {
+            station.refused += 1;
+        }
         Message::new(self.next_id(), kind, from, to, payload)
     }
 

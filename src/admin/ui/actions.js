@@ -1,0 +1,74 @@
+// The views in which a person acts: deciding on held calls and dead letters, and sending a message.
+
+import { act, ask } from "./channel.js";
+import { badge, clock, empty, h, link, paint } from "./dom.js";
+import { source } from "./message.js";
+
+const MOST_CARDS = 100;
+
+export function attention() {
+  const [calls, letters] = [h("div.cards"), h("div.cards")];
+  // A card is kept while its call is, so that a reason that is being typed stays.
+  let cards = new Map();
+  async function refresh(_, { held }) {
+    cards = new Map(held.slice(0, MOST_CARDS).map((call) => [call.id, cards.get(call.id) ?? heldCall(call)]));
+    const wanted = cards.size > 0 ? [...cards.values()] : [empty("No call is waiting.")];
+    [...calls.children].filter((card) => !wanted.includes(card)).forEach((card) => card.remove());
+    calls.append(...wanted.filter((card) => !card.parentNode));
+    const dead = (await ask("list-dead-letters")).message;
+    paint(letters, dead.length > 0 ? dead.map(deadLetter) : empty("There are none."));
+  }
+  return { root: h("section.page.narrow", { "data-list": "" }, h("h2", {}, "Waiting for approval"), calls, h("h2", {}, "Dead letters"), letters), refresh };
+}
+
+function heldCall({ id, from, to, payload }) {
+  const reason = h("input", { placeholder: "A reason, if you deny it", "aria-label": `Reason for denying call ${id}` });
+  return h("article.card.pane", {},
+    h("p.about", {}, badge("held"), h("b", {}, `${from} asks to call ${to}`)),
+    // No one can approve what they have not seen, so this is never cut.
+    h("pre", { tabindex: 0, "data-row": "" }, payload),
+    h("p.buttons", {},
+      h("button.primary", { onclick: () => act("approve-call", { id }) }, "Approve"),
+      h("button.danger", { onclick: () => act("deny-call", { id }, reason.value) }, "Deny"),
+      reason));
+}
+
+const deadLetter = ({ id, conversation, from, to, at, payload }) => h("article.card.pane", {},
+  h("p.about", {}, badge("huh", "dead"), h("b", {}, `${from} → ${to}`), h("span.dim", {}, clock(at))),
+  source(payload),
+  h("p.buttons", {},
+    h("button", { id: `resend-${id}`, "data-row": "", onclick: () => act("resend-message", { id }) }, "Send again"),
+    h("a", { href: link("conversations", conversation, id) }, "Open its conversation")));
+
+export function send() {
+  const choice = h("select", { id: "to", onchange: () => { location.hash = link("send", choice.value); } });
+  const text = h("textarea", { id: "payload", rows: 12, spellcheck: "false", required: "", onkeydown: (event) => {
+    if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) form.requestSubmit();
+  } });
+  const about = h("p.dim");
+  let filledFor;
+
+  async function submit(event) {
+    event.preventDefault();
+    const message = /^\s*<message[\s>]/.test(text.value) ? text.value : `<message><to>${choice.value}</to>${text.value}</message>`;
+    const answer = await act("inject-message", { wait: false }, message);
+    if (answer) location.hash = link("conversations", answer.conversation);
+  }
+
+  async function refresh([wanted]) {
+    const listeners = (await ask("list-listeners")).listener.filter((listener) => listener["root-tag"] !== "boot");
+    paint(choice, listeners.map(({ name }) => h("option", { value: name }, name)));
+    const listener = listeners.find(({ name }) => name === (wanted ?? filledFor)) ?? listeners[0];
+    if (!listener) return;
+    choice.value = listener.name;
+    about.textContent = listener.description ?? "";
+    if (filledFor !== listener.name) text.value = listener.example ?? `<${listener["root-tag"]}></${listener["root-tag"]}>`;
+    filledFor = listener.name;
+  }
+
+  const form = h("form.card.pane", { onsubmit: submit },
+    h("label", { for: "to" }, "To"), choice, about,
+    h("label", { for: "payload" }, "Payload, or a whole envelope"), text,
+    h("p.buttons", {}, h("button.primary", { id: "submit" }, "Send"), h("span.dim", {}, "Ctrl-Enter")));
+  return { root: h("section.page.narrow", {}, h("h2", {}, "Send a message"), form), refresh };
+}

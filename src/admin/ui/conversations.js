@@ -1,0 +1,99 @@
+// The list of conversations, live and stored, beside the one that is open.
+
+import { act, ask, trouble } from "./channel.js";
+import { badge, clock, count, duration, empty, h, link, paint } from "./dom.js";
+import { describe } from "./message.js";
+import { grow, rows } from "./timeline.js";
+
+const PAGE = 50;
+// How many looks one search takes before it asks whether to go further back.
+const LOOKS = 20;
+
+export function conversations() {
+  const [list, heading, timeline, detail] = [h("div.list", { "data-list": "" }), h("div.heading"), h("div.card.timeline", { "data-list": "" }), h("div.detail")];
+  const input = h("input", { id: "search", type: "search", placeholder: "Search (press /)", "aria-label": "Search", oninput: () => restart(150) });
+  const failures = h("button", { type: "button", onclick: () => { input.value = "<huh"; restart(0); } }, "Failures");
+  let found = { hits: new Map(), wanted: PAGE, isBusy: true };
+  let [live, open, chosen, shown, typing] = [new Map(), null, [], undefined, 0];
+
+  function restart(wait) {
+    clearTimeout(typing);
+    typing = setTimeout(() => search((found = { hits: new Map(), wanted: PAGE })).catch(trouble), wait);
+  }
+
+  /** Looks further back until `own` has enough. A newer search ends it. */
+  async function search(own) {
+    own.isBusy = true;
+    for (let looks = 0; looks < LOOKS && own.hits.size < own.wanted && !own.isDone; looks++) {
+      const page = await ask("search-messages", { text: input.value.trim(), before: own.before });
+      page.message.forEach((hit) => own.hits.has(hit.conversation) || own.hits.set(hit.conversation, hit));
+      [own.before, own.isDone] = [page.before, page.before === undefined];
+      if (own !== found) break;
+      paintList();
+    }
+    own.isBusy = false;
+    paintList();
+  }
+
+  function paintList() {
+    const unlisted = input.value.trim() ? [] : [...live.values()].filter((one) => one.state === "active" && !found.hits.has(one.id));
+    const hits = [...unlisted.map((one) => ({ conversation: one.id, from: one.owner, payload: one.label })), ...[...found.hits.values()].slice(0, found.wanted)];
+    const more = () => { found.wanted = hits.length + PAGE; search(found).catch(trouble); };
+    paint(list,
+      hits.map((hit) => h("a.hit", { id: `hit-${hit.conversation}`, "data-row": "", href: link("conversations", hit.conversation, hit.id ?? ""), "aria-current": hit.conversation === chosen[0] && "true" },
+        h("span.line", {}, h("b", {}, hit.to ? `${hit.from} → ${hit.to}` : hit.from),
+          live.get(hit.conversation)?.state === "active" && badge("live"), hit.kind === "huh" && badge("huh"), h("time", {}, hit.at && clock(hit.at))),
+        h("code", {}, hit.payload))),
+      found.isBusy ? empty("Searching…") : hits.length === 0 && empty(input.value ? "Nothing matches." : "No conversation yet."),
+      !found.isBusy && (!found.isDone || found.hits.size > found.wanted) && h("button.more", { id: "older", "data-row": "", onclick: more }, "Older"));
+  }
+
+  function paintOpen() {
+    if (!open?.tree) {
+      [heading, detail].forEach((part) => paint(part));
+      return paint(timeline, empty(open?.error ?? "Choose a conversation. The arrow keys move through it."));
+    }
+    const { id, tree, isActive, truncated } = open;
+    const selected = tree.byId.get(chosen[1]) ?? tree.roots[0];
+    paint(heading,
+      h("h2", {}, h("code", {}, id), isActive && badge("live")),
+      h("span.dim", {}, [`${count(tree.byId.size)}${truncated ? " of more" : ""} messages`, duration(tree.end - tree.start), tree.tokens > 0 && `${count(tree.tokens)} tokens`].filter(Boolean).join(" · ")),
+      isActive && h("button.danger", { id: `cancel-${id}`, onclick: () => act("cancel-thread", { id }) }, "Cancel"));
+    paint(timeline, rows(tree, id, selected));
+    paint(detail, selected && describe(selected));
+    if (shown !== selected?.id) timeline.querySelector("[aria-current]")?.scrollIntoView({ block: "nearest" });
+    shown = selected?.id;
+  }
+
+  async function load(id) {
+    // One that has ended seldom changes.
+    if (open?.id === id && open.tree && !open.isActive && live.get(id)?.state !== "active" && Date.now() - open.at < 10_000) return;
+    const answer = await ask("get-thread", { id }).catch((error) => (error.code === "not-found" ? null : Promise.reject(error)));
+    if (chosen[0] !== id) return;
+    open = answer
+      ? { id, at: Date.now(), tree: grow(answer), isActive: answer.thread[0]?.state === "active", truncated: answer.truncated }
+      : { id, error: "This conversation is no longer kept." };
+  }
+
+  async function refresh(path) {
+    const hasMoved = path.join() !== chosen.join();
+    chosen = path;
+    if (open?.id !== path[0]) open = null;
+    if (hasMoved) [paintList, paintOpen].forEach((part) => part());
+    const loading = path[0] && load(path[0]).then(paintOpen);
+    if (!hasMoved || found.hits.size === 0) {
+      live = new Map((await ask("list-threads", { most: 200 })).thread.map((one) => [one.id, one]));
+      // The list follows new conversations only while it shows the latest.
+      if (!input.value && found.wanted === PAGE) {
+        const [latest, before] = [{ hits: new Map(), wanted: PAGE }, found];
+        await search(latest);
+        if (found === before) found = latest;
+      }
+    }
+    await loading;
+    [paintList, paintOpen].forEach((part) => part());
+  }
+
+  const aside = h("aside", {}, h("div.searching", { role: "search" }, input, failures), list);
+  return { root: h("section.split", {}, aside, h("div.open", {}, heading, timeline, detail)), refresh };
+}

@@ -1,0 +1,79 @@
+"""Drives the inspector at the URL given, in headless Chromium."""
+
+import shutil
+import sys
+
+from playwright.sync_api import expect, sync_playwright
+
+QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
+HOSTILE = "<script>window.owned = 1</script><img src=x onerror='window.owned = 1'>"
+
+expect.set_options(timeout=30_000)
+with sync_playwright() as playwright:
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    browser = playwright.chromium.launch(executable_path=program, args=QUIET)
+    # The page's own policy is switched off, so that it is not all that keeps a payload inert.
+    for bypass_csp in (True, False):
+        page, complaints = browser.new_page(bypass_csp=bypass_csp), []
+        page.on("pageerror", lambda error, to=complaints: to.append(error))
+        page.on("console", lambda line, to=complaints: to.append(line.text))
+        page.goto(sys.argv[1])
+        expect(page.locator("svg .box")).to_have_count(7)
+        expect(page.locator("svg .edge")).to_have_count(3)
+
+        def send(to, payload=None, page=page):
+            page.keyboard.press("4")
+            page.select_option("#to", to)
+            expect(page.locator("#payload")).not_to_have_value("")
+            page.wait_for_url(f"**#send/{to}")
+            page.wait_for_load_state("networkidle")
+            if payload:
+                page.fill("#payload", payload)
+            page.press("#payload", "Control+Enter")
+            page.wait_for_url("**#conversations/*")
+
+        send("echo", f"<echo>{HOSTILE} & more</echo>")
+        expect(page.locator(".step")).to_have_count(2)
+        expect(page.locator(".pane").first).to_contain_text(HOSTILE)
+        expect(page.locator("mark").last).to_have_text("&")
+        assert page.locator("main script, main img").count() == 0
+        assert page.evaluate("window.owned") is None
+
+    send("calculator")
+    expect(page.locator(".step").last).to_contain_text("<result>3</result>")
+
+    send("analyst")
+    expect(page.locator(".step").last).to_contain_text("five")
+    expect(page.locator(".heading")).to_contain_text("240 tokens")
+
+    send("relay", "<relay><a>seven</a><b>1</b></relay>")
+    expect(page.locator(".step")).to_have_count(2)
+    for key in ("ArrowRight", "j", "Enter"):
+        page.keyboard.press(key)
+    expect(page.locator(".pane").first).to_contain_text("<add><a>seven</a>")
+    expect(page.locator(".pane").last).to_contain_text("/add/a")
+
+    for verdict, outcome in (("Approve", "<result>"), ("Deny", "not today")):
+        send("risky")
+        expect(page.locator(".step .held")).to_be_visible()
+        conversation = page.url
+        page.keyboard.press("3")
+        page.get_by_placeholder("A reason").fill("not today")
+        page.get_by_role("button", name=verdict).click()
+        expect(page.get_by_text("No call is waiting.")).to_be_visible()
+        page.goto(conversation)
+        expect(page.locator(".step").last).to_contain_text(outcome)
+
+    send("timer", "<sleep><ms>50000</ms></sleep>")
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.locator(".step").last).to_contain_text("cancelled")
+
+    page.keyboard.press("3")
+    page.get_by_role("button", name="Send again").click()
+    expect(page.get_by_text("There are none.")).to_be_visible()
+
+    page.keyboard.press("/")
+    page.keyboard.type("seven")
+    expect(page.locator(".hit")).to_have_count(1)
+    assert not complaints, complaints
+print("ok")
