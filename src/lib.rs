@@ -78,4 +78,4 @@ pub use organism::{Builder, ConfigError, Organism, Running};
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub use pipeline::laws;
-pub use pump::{Client, Delivery, Event, Events, Handler, Output, Reply, Status};
+pub use pump::{Client, Delivery, Event, Events, Output, Reply, Status};

@@ -38,6 +38,7 @@ impl Commands {
             Refusal::new("not-found", format!("there is no {what} \"{}\"", attribute(key)))
         };
         let thread = || ThreadId::parse(attribute("id")).ok_or_else(|| not_found("thread", "id"));
+        let to = command.attribute("", "to").map(Into::into);
         match command.local() {
             "list-listeners" => {
                 Ok(("listeners", views::listeners(&pump.table(), pump.listeners().await)))
@@ -61,15 +62,13 @@ impl Commands {
                 threads.truncate(most);
                 Ok(("threads", json!({"thread": threads, "truncated": truncated})))
             }
-            "get-thread" => {
-                self.conversation(attribute("id")).await?.ok_or_else(|| not_found("thread", "id"))
-            }
+            "get-thread" => self
+                .conversation(attribute("id"), command.attribute("", "around"))
+                .await?
+                .ok_or_else(|| not_found("thread", "id")),
             "search-messages" => {
-                let (text, before) = (
-                    attribute("text").to_ascii_lowercase(),
-                    attribute("before").trim().parse().ok(),
-                );
-                self.search(Search { text, before }).await
+                self.search(Search::new(attribute("text"), attribute("before").trim().parse().ok()))
+                    .await
             }
             "list-dead-letters" => self.dead_letters().await,
             "resend-message" => match &self.control.board {
@@ -80,14 +79,14 @@ impl Commands {
             },
             "inject-message" if matches!(attribute("wait").trim(), "false" | "0") => {
                 let conversation =
-                    pump.begin(Caller::operator("admin"), &injected(request, command)).await;
+                    pump.begin(Caller::operator("admin"), &injected(request, command), to).await;
                 let conversation = conversation
                     .ok_or_else(|| Refusal::new("failed", "the organism is not taking messages"))?;
                 Ok(("ack", json!({"conversation": conversation})))
             }
             "inject-message" => {
                 let replies =
-                    pump.ask(Caller::operator("admin"), &injected(request, command)).await;
+                    pump.ask_only(Caller::operator("admin"), &injected(request, command), to).await;
                 let replies: Vec<_> = replies.iter().map(views::reply).collect();
                 Ok(("ack", json!({"reply": replies})))
             }
@@ -111,14 +110,18 @@ impl Commands {
     }
 
     /// `id` is a live thread's, or that of a conversation that is live or stored.
-    async fn conversation(&self, id: &str) -> Result<Option<(&'static str, Value)>, Refusal> {
+    async fn conversation(
+        &self,
+        id: &str,
+        around: Option<&str>,
+    ) -> Result<Option<(&'static str, Value)>, Refusal> {
         const MAX_MESSAGES: usize = 4096;
         let pump = &self.control.pump;
         let tree =
             if let Some(id) = ThreadId::parse(id) { pump.tree(id).await } else { Vec::new() };
         let id = tree.first().map_or(id, |conversation| &conversation.id);
         let mut records = match &self.control.board {
-            Some(board) => board.conversation(id, MAX_MESSAGES + 1).await?,
+            Some(board) => board.conversation(id, MAX_MESSAGES + 1, around).await?,
             None => pump
                 .kept()
                 .await
@@ -126,7 +129,7 @@ impl Commands {
                 .filter(|record| record.conversation_id == id)
                 .collect(),
         };
-        let truncated = records.len() > MAX_MESSAGES;
+        let truncated = records.len() > MAX_MESSAGES || around.is_some();
         records.truncate(MAX_MESSAGES);
         let messages: Vec<_> = records.iter().map(views::record).collect();
         let is_known = !tree.is_empty() || !messages.is_empty();

@@ -74,7 +74,7 @@ pub(super) fn note(note: &Note) -> Value {
     let (key, news) = match &note.news {
         News::Text(text) => ("text", printable(text).into()),
         News::Thinking(text) => ("thinking", printable(text).into()),
-        News::Usage { model, usage, took, .. } => (
+        News::Usage { model, usage, took } => (
             "usage",
             json!({"model": model, "input-tokens": usage.input, "output-tokens": usage.output, "seconds": took.as_secs_f64()}),
         ),
@@ -93,7 +93,8 @@ pub(super) fn node(node: &NodeStatus) -> Value {
         "name": printable(&node.name),
         "version": printable(&node.version),
         "coordinator": node.is_coordinator,
-        "changes": node.revision.applied,
+        "file": printable(&node.revision.edition),
+    "changes": node.revision.applied,
         "hosts": printable(&hosts.join(" ")),
         "fault": node.revision.fault.as_deref().map(printable),
     })

@@ -39,8 +39,15 @@ pub(super) fn router(shared: Arc<Shared>) -> Router {
         .route("/", get(socket))
         .route("/messages", post(messages))
         .layer(middleware::from_fn_with_state(shared.clone(), guard))
-        .route("/healthz", get(async || "ok\n"))
+        .route("/healthz", get(health))
         .with_state(shared)
+}
+
+async fn health(State(shared): State<Arc<Shared>>) -> (StatusCode, &'static str) {
+    match shared.pump.is_cut_off() {
+        true => (StatusCode::SERVICE_UNAVAILABLE, "out of touch with the cluster\n"),
+        false => (StatusCode::OK, "ok\n"),
+    }
 }
 
 async fn guard(State(shared): State<Arc<Shared>>, mut request: Request, next: Next) -> Response {

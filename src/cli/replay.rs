@@ -41,14 +41,23 @@ pub(super) fn run(organism: Organism, arguments: ReplayArguments) -> Done {
                 ));
             }
         }
+        if replay.is_cut_short() {
+            complain(
+                "warning: it was cancelled or has had no answer, so the replay may go further than it did",
+            );
+        }
         if arguments.dry_run {
             return Ok(());
         }
         match replay.run().await? {
-            Comparison::Same(count) => print(&format!("No difference in {count} messages.\n")),
+            Comparison::Same(count) => print(&format!(
+                "No difference in {count} message{}.\n",
+                if count == 1 { "" } else { "s" }
+            )),
             Comparison::Different { matched, recorded, now } => {
                 let text = format!(
-                    "The first difference, after {matched} messages that match:\nrecorded: {}\nnow:      {}\n",
+                    "The first difference, at message {}:\nrecorded: {}\nnow:      {}\n",
+                    matched + 1,
                     show(recorded),
                     show(now)
                 );

@@ -1,6 +1,8 @@
 //! `sandbox`: a WASI pipeline on our own stdin and stdout.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Done, Failure, complain};
@@ -62,12 +64,19 @@ pub(super) fn run(arguments: SandboxArguments) -> Done {
         processes,
         fds,
     };
-    let (sandbox, [stdin, stdout, stderr]) =
-        (Sandbox { stages, mounts: mount, programs: program, env, limits }, Stream::host());
+    let is_mid_line = Arc::default();
+    let (sandbox, [stdin, stdout, stderr]) = (
+        Sandbox { stages, mounts: mount, programs: program, env, limits },
+        Stream::host(&is_mid_line),
+    );
+    sandbox.check().map_err(Failure::Usage)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     let Ended { statuses, failure } = runtime
         .block_on(sandbox.run(stdin, stdout, stderr))
         .map_err(|huh| Failure::Usage(huh.faults()[0].error.clone()))?;
+    if (status || failure.is_some()) && is_mid_line.load(Ordering::Relaxed) {
+        complain("");
+    }
     failure.iter().for_each(|huh| complain(Payload::from_huh(huh.clone()).xml()));
     if status {
         complain(&statuses.iter().map(u32::to_string).collect::<Vec<_>>().join(" "));

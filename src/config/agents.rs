@@ -222,13 +222,7 @@ fn options(section: &mut Section<'_>) -> Options {
                     .unwrap_or(false)
         })
     });
-    let temperature = section.get("temperature").and_then(|item| {
-        item.text()?
-            .parse()
-            .ok()
-            .filter(|value| (0.0..=2.0).contains(value))
-            .or_else(|| item.fault("expected a number from 0 to 2"))
-    });
+    let temperature = section.get("temperature").and_then(|item| item.fraction(2.0));
     Options {
         max_tokens: max_tokens as u32,
         thinking_budget: thinking_budget.map(|budget| budget as u32),

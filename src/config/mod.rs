@@ -24,6 +24,8 @@ pub(crate) use ports::{Address, AdminSettings, BusSettings};
 pub(crate) use reader::parse_bytes;
 pub(crate) use reader::{At, Faults};
 
+use sha2::{Digest, Sha256};
+
 use self::reader::Item;
 use crate::flow::Spec;
 use crate::handlers::introspection::{Policies, Policy};
@@ -32,6 +34,8 @@ use crate::pump::Limits;
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Settings {
     pub name: String,
+    /// A few digits that tell one text of the file from another.
+    pub edition: String,
     pub types: Vec<(At<String>, PayloadSettings)>,
     pub listeners: Vec<ListenerSettings>,
     agents: Vec<agents::AgentEntry>,
@@ -82,6 +86,10 @@ pub(crate) fn read(text: &str, place: &Place, faults: &Faults) -> Settings {
     let name = top.get("name").and_then(Item::string).unwrap_or_else(|| "organism".into());
     let limits = Limits { budget, ..top.get("limits").and_then(limits).unwrap_or_default() };
     Settings {
+        edition: Sha256::digest(crate::xml::line_ends(text).trim())[..4]
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect(),
         types: types.into_iter().filter_map(named_type).collect(),
         listeners,
         agents,

@@ -41,13 +41,7 @@ fn traces(item: Item<'_>, place: &Place) -> Option<crate::monitor::TraceSettings
     let mut section = item.section()?;
     let (endpoint, payloads) =
         (section.get("endpoint"), section.get("payloads").and_then(Item::switch));
-    let sample = section.get("sample").and_then(|item| {
-        item.text()?
-            .parse()
-            .ok()
-            .filter(|share| (0.0..=1.0).contains(share))
-            .or_else(|| item.fault("expected a number from 0 to 1"))
-    });
+    let sample = section.get("sample").and_then(|item| item.fraction(1.0));
     let base =
         endpoint.and_then(Item::string).or_else(|| place.variable("OTEL_EXPORTER_OTLP_ENDPOINT"));
     let base = base

@@ -98,6 +98,11 @@ impl<'a> Item<'a> {
         self.number(1..=1_000_000_000)
     }
 
+    pub fn fraction(self, most: f64) -> Option<f64> {
+        let number = self.text()?.parse().ok().filter(|number| (0.0..=most).contains(number));
+        number.or_else(|| self.fault(format!("expected a number from 0 to {most}")))
+    }
+
     pub fn switch(self) -> Option<bool> {
         self.choice(&[("true", true), ("false", false), ("on", true), ("off", false)])
     }

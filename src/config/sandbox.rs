@@ -23,13 +23,14 @@ pub(super) fn read(item: Item<'_>, place: &Place) -> Option<Sandbox> {
             .unwrap_or(usual.processes),
         fds: section.get("fds").and_then(|item| item.number(3..=16_384)).unwrap_or(usual.fds),
     };
-    Some(Sandbox {
+    let sandbox = Sandbox {
         mounts: mounts.into_iter().filter_map(|entry| mount(entry, place)).collect(),
         stages: stages(run?)?,
         programs: programs.iter().map(|path| place.folder.join(&path.value)).collect(),
         env: Vec::new(),
         limits,
-    })
+    };
+    item.check(sandbox.check()).map(|()| sandbox)
 }
 
 fn mount(item: Item<'_>, place: &Place) -> Option<Mount> {

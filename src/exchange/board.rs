@@ -1,5 +1,6 @@
 //! The exchange as scripts and workers see it, on whichever store.
 
+use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -88,18 +89,31 @@ impl Board {
         either!(self.read(filter))
     }
 
-    /// A conversation's first messages, up to `most`.
-    pub async fn conversation(&self, id: &str, most: usize) -> Done<Vec<Record>> {
+    /// Up to `most` of a conversation's messages: the first, or those `around` the one with this id.
+    pub async fn conversation(
+        &self,
+        id: &str,
+        most: usize,
+        mut around: Option<&str>,
+    ) -> Done<Vec<Record>> {
         let (mut all, mut filter) =
-            (Vec::new(), Filter { conversation: Some(id.into()), ..Filter::default() });
+            (VecDeque::new(), Filter { conversation: Some(id.into()), ..Filter::default() });
         while all.len() < most {
             let page = self.read(filter.clone()).await?;
             let Some(last) = page.last() else { break };
             filter.after = last.seq;
-            all.extend(page);
+            for record in page {
+                if around.take_if(|id| *id == record.id).is_none()
+                    && around.is_some()
+                    && all.len() >= most / 2
+                {
+                    all.pop_front();
+                }
+                all.push_back(record);
+            }
         }
         all.truncate(most);
-        Ok(all)
+        Ok(all.into())
     }
 
     pub async fn find(&self, id: &str) -> Done<Option<Record>> {

@@ -51,6 +51,8 @@ pub(crate) struct Filter {
 pub(crate) struct Search {
     /// In ASCII lower case. If it is empty, the messages that came from outside are found.
     pub text: String,
+    /// The same, as it would stand in a payload.
+    pub escaped: String,
     /// Where the last look stopped.
     pub before: Option<i64>,
 }
@@ -153,9 +155,25 @@ impl Draft {
 }
 
 impl Search {
+    pub fn new(text: &str, before: Option<i64>) -> Self {
+        let (text, mut escaped) = (text.to_ascii_lowercase(), String::new());
+        match text
+            .split('<')
+            .skip(1)
+            .any(|rest| rest.starts_with(|c: char| c.is_alphabetic() || c == '/'))
+        {
+            true => escaped = text.replace('&', "&amp;"),
+            false => xml::push_text(&mut escaped, &text),
+        }
+        Self { text, escaped, before }
+    }
+
     /// The record if it matches, with its body cut down to the part that does.
     pub fn hit(&self, mut record: Record) -> Option<Record> {
-        let find = |text: &str| text.to_ascii_lowercase().find(&self.text);
+        let find = |text: &str| {
+            let text = text.to_ascii_lowercase();
+            text.find(&self.text).or_else(|| text.find(&self.escaped))
+        };
         let at = match self.text.as_str() {
             "" => record.parent_id.is_none().then_some(0),
             _ => find(&record.body).or_else(|| {

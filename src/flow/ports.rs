@@ -53,7 +53,7 @@ pub(crate) fn telemetry(agent: &str, news: &News, limits: &Limits) -> Option<Pay
         News::Thinking(text) => {
             json!({"kind": "thinking", "agent": agent, "text": xml::printable(text)})
         }
-        News::Usage { model, usage, took, .. } => json!({
+        News::Usage { model, usage, took } => json!({
             "kind": "usage",
             "agent": agent,
             "model": model,

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tokio::task::JoinSet;
+
 use super::graph::INPUT;
 use super::types::Type;
 use super::{Event, Graph, Item, Machine};
@@ -14,6 +16,8 @@ pub(crate) struct Stream {
     client: Client,
     replies: Events,
     label: Name,
+    /// It keeps the conversation, and so its histories and its budget, through gaps in the input.
+    _keeper: JoinSet<()>,
 }
 
 /// Turns lines into a flow's input.
@@ -27,13 +31,23 @@ pub(crate) struct Reader {
 impl Stream {
     pub fn new(graph: Arc<Graph>, pump: &Pump, caller: Caller, is_traced: bool) -> Self {
         // Each step has at most one call open, so the graph is the bound.
-        let (client, replies) = pump.connect(caller, usize::MAX);
-        let label = format!("{}-{}", graph.name, ThreadId::random()).into();
+        let (client, replies) = pump.connect(caller.clone(), usize::MAX);
+        let label: Name = format!("{}-{}", graph.name, ThreadId::random()).into();
+        let (mut keeper, (toucher, _), own) =
+            (JoinSet::new(), pump.connect(caller, 1), label.clone());
+        let pause = pump.table().limits.idle_timeout / 4;
+        keeper.spawn(async move {
+            loop {
+                tokio::time::sleep(pause).await;
+                toucher.touch(&own).await;
+            }
+        });
         Self {
             machine: Machine::new(graph, pump.table().limits, is_traced),
             client,
             replies,
             label,
+            _keeper: keeper,
         }
     }
 

@@ -134,11 +134,39 @@ impl Types {
             .map_or_else(|| last.conform(item, limits), Ok)
     }
 
-    /// As the first of these that it fits. If none does, the complaint is the first's.
+    /// As the one of these that it fits best: without a value changing its kind, then by a schema,
+    /// then as `{"ROOT": value}`, and last for want of a schema. If none fits, the complaint is the first's.
     pub fn read_json(&self, value: &Value, limits: &Limits) -> Result<Item, Huh> {
-        let mut attempts = self.0.iter().map(|ty| ty.read_json(value, limits));
-        let first = attempts.next().unwrap_or_else(|| Type::Any.read_json(value, limits));
-        first.or_else(|huh| attempts.find_map(Result::ok).ok_or(huh))
+        let [first, _, ..] = self.0.as_slice() else {
+            return self.0.first().unwrap_or(&Type::Any).read_json(value, limits);
+        };
+        let fit = |ty: &Type| {
+            let plain = ty.read_json(value, limits).ok().map(|item| match ty {
+                Type::Named(own) if own.contract.source().is_none() => (3, item),
+                _ => (u8::from(!is_alike(value, item.payload.value())), item),
+            });
+            let inner = value
+                .as_object()
+                .filter(|object| object.len() == 1)
+                .and_then(|object| object.get(ty.root()?));
+            let tagged = inner.and_then(|inner| Some((2, ty.read_json(inner, limits).ok()?)));
+            plain.into_iter().chain(tagged).min_by_key(|(rank, _)| *rank)
+        };
+        let mut fits: Vec<_> = self.0.iter().filter_map(fit).collect();
+        fits.sort_by_key(|(rank, _)| *rank);
+        match fits.as_slice() {
+            [] => first.read_json(value, limits),
+            [(best, one), (next, other), ..]
+                if best == next && one.payload.root() != other.payload.root() =>
+            {
+                let (one, other) = (one.payload.root(), other.payload.root());
+                let error = format!(
+                    "this could be <{one}> or <{other}>: say which, as in {{\"{one}\": ...}}"
+                );
+                Err(Huh::invalid(error).with_attempt(&value.to_string()))
+            }
+            [(_, item), ..] => Ok(item.clone()),
+        }
     }
 
     pub fn parse_json(&self, text: &str, limits: &Limits) -> Result<Item, Huh> {
@@ -152,6 +180,19 @@ impl Types {
         let fault = Fault::new(format!("it does not take <{}>", payload.root()));
         Huh::with_faults(Code::InvalidPayload, vec![fault.expecting(self.to_string())])
             .with_attempt(payload.xml())
+    }
+}
+
+/// Whether no text in `given` has become a number or a boolean in `read`, nor the other way.
+fn is_alike(given: &Value, read: &Value) -> bool {
+    match (given, read) {
+        (Value::Object(given), Value::Object(read)) => given
+            .iter()
+            .all(|(key, value)| read.get(key).is_none_or(|other| is_alike(value, other))),
+        (Value::Array(given), Value::Array(read)) => {
+            given.iter().zip(read).all(|(a, b)| is_alike(a, b))
+        }
+        _ => given.is_string() == read.is_string(),
     }
 }
 

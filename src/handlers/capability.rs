@@ -13,6 +13,9 @@ use crate::message::{Huh, Kind};
 use crate::pump::{Delivery, Handler, Output};
 
 /// A handler that a listener can name with `capability:`, and the contract that it brings.
+///
+/// It is called concurrently for different threads, and never twice at once for the same one. An
+/// error or a panic goes to its caller as a `<huh>`. On a timeout or a cancellation its future is dropped.
 #[derive(Clone)]
 pub struct Capability {
     pub(crate) handler: Arc<dyn Handler>,
@@ -56,12 +59,7 @@ impl Capability {
     where
         F: Future<Output = Result<Output, Huh>> + Send + 'static,
     {
-        Self::from_handler(Function(function))
-    }
-
-    /// Your own implementation of [`Handler`].
-    pub fn from_handler(handler: impl Handler) -> Self {
-        Self::shared(Arc::new(handler))
+        Self::shared(Arc::new(Function(function)))
     }
 
     pub(crate) fn shared(handler: Arc<dyn Handler>) -> Self {

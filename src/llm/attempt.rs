@@ -12,7 +12,7 @@ use super::{
     http_client, openai, sse,
 };
 use crate::message::Huh;
-use crate::pump::{News, Usage};
+use crate::pump::{Consultation, News, Usage};
 
 pub(super) struct Attempt<'a> {
     backend: &'a Backend,
@@ -137,11 +137,20 @@ impl Drop for Attempt<'_> {
             input: if input > 0 { input } else { self.prompt.estimate() },
             output: if is_counted { output } else { output.max(estimate(self.written)) },
         };
+        self.patron.note(Consultation {
+            model: self.backend.model.clone(),
+            provider: self.backend.provider().into(),
+            usage: if self.accepted { usage } else { Usage::default() },
+            began: SystemTime::now() - self.started.elapsed(),
+            took: self.started.elapsed(),
+            text: String::new(),
+            ending: None,
+        });
         if self.accepted {
             self.passes.iter_mut().for_each(|pass| pass.spent = usage.total());
             self.patron.hear(News::Usage {
                 model: self.backend.model.clone(),
-                provider: self.backend.provider().into(),
+
                 usage,
                 took: self.started.elapsed(),
             });

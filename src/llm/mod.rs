@@ -15,7 +15,7 @@ pub(crate) use gate::{Gate, Gates, Rates};
 
 use crate::message::{Huh, ThreadId};
 pub(crate) use crate::pump::Ending;
-use crate::pump::{News, Usage};
+use crate::pump::{Consultation, News, Usage};
 
 /// What is asked of a model.
 #[derive(Debug, Default)]
@@ -60,6 +60,9 @@ pub(crate) trait Patron: Sync {
 
     /// [`News::Usage`] comes once for every request that cost anything, even a cancelled one.
     fn hear(&self, news: News);
+
+    /// Told once for every request, when it has ended or been dropped. It has no text yet.
+    fn note(&self, consultation: Consultation);
 }
 
 /// A list of backends to try in turn.

@@ -12,7 +12,7 @@ use prometheus::{
 };
 
 use crate::exchange::Posted;
-use crate::message::{Kind, SYSTEM};
+use crate::message::{Code, Kind, SYSTEM};
 use crate::pump::{Mark, Observer, Pump, Table};
 
 pub(crate) struct Metrics {
@@ -101,9 +101,11 @@ impl Observer for Metrics {
     fn observe(&self, _: SystemTime, marks: &[Mark], posted: &[Posted]) {
         let mut handlers = foldhash::HashMap::default();
         for mark in marks {
-            let Mark::Ran { message, took, consulted, .. } = mark else { continue };
+            let Mark::Ran { message, took, failure, consulted, .. } = mark else { continue };
             handlers.insert(message.id, message.to());
-            self.seconds.with_label_values(&[message.to()]).observe(took.as_secs_f64());
+            if *failure != Some(Code::Denied) {
+                self.seconds.with_label_values(&[message.to()]).observe(took.as_secs_f64());
+            }
             for one in consulted {
                 for (kind, count) in [("input", one.usage.input), ("output", one.usage.output)] {
                     self.tokens.with_label_values(&[message.to(), &one.model, kind]).inc_by(count);

@@ -6,7 +6,7 @@ use super::relay::Relay;
 
 use super::{Control, Organism, Running, intake};
 use crate::exchange::Board;
-use crate::exchange::nats::Nats;
+use crate::exchange::nats::{Nats, token};
 use crate::keys;
 use crate::pump::{Attendance, Observer, cluster};
 
@@ -24,13 +24,14 @@ impl Organism {
         let joined = cluster::join(nats.clone(), table, membership, attendance, observers).await;
         let cluster::Joined { pump, task, node, is_first } =
             joined.map_err(std::io::Error::other)?;
-        let (board, relay) = (Board::Nats(nats), Arc::new(Relay::new(node.clone(), keys)));
+        let lives = self.place.state(&format!("lives-{}", token(self.name())));
+        let (board, relay) = (Board::Nats(nats), Arc::new(Relay::new(node.clone(), keys, &lives)));
         // Each node's console is its own, so it waits for no `<boot/>` from the cluster.
         self.assembly.console.iter().for_each(|(_, console)| console.open());
         let mut control = Control::new(self, pump.clone(), Some(board.clone()));
         control.relay = Some(relay.clone());
         let mut running = Running::new(control.clone(), task);
-        relay.catch_up(&control).await.map_err(std::io::Error::other)?;
+        relay.join(&control).await.map_err(std::io::Error::other)?;
         running.parts.spawn(relay.follow(control));
         let mut office = node.is_coordinator.subscribe();
         running.parts.spawn(async move {

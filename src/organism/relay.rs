@@ -2,6 +2,7 @@
 //! applies them in order, so that access to NATS is not enough to make one.
 
 use std::collections::HashSet;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,7 +36,27 @@ struct Progress {
 }
 
 impl Relay {
-    pub fn new(node: Arc<Node>, keys: Vec<VerifyingKey>) -> Self {
+    /// `lives` is the file in which this node lists those that it has been part of.
+    pub fn new(node: Arc<Node>, mut keys: Vec<VerifyingKey>, lives: &Path) -> Self {
+        const MAX_LIVES: usize = 1000;
+        let text = std::fs::read_to_string(lives).unwrap_or_default();
+        let (past, life) = (text.lines().collect::<Vec<_>>(), token(&node.life));
+        match past.iter().rev().position(|known| *known == life) {
+            Some(0) => {}
+            Some(_) => {
+                tracing::error!(
+                    "the journal has gone back to a life that had ended, so no change is trusted: stop every node, and start again"
+                );
+                keys.clear();
+            }
+            None if keys.is_empty() => {}
+            None => {
+                let kept =
+                    [&past[past.len().saturating_sub(MAX_LIVES)..], &[&life]].concat().join("\n");
+                lives.parent().map(std::fs::create_dir_all);
+                std::fs::write(lives, kept).ok();
+            }
+        }
         Self { node, keys, progress: Mutex::default() }
     }
 
@@ -44,8 +65,22 @@ impl Relay {
         format!("{}.{}.", token(&self.node.nats.settings.organism), self.node.life)
     }
 
-    pub async fn catch_up(&self, control: &Control) -> Done<()> {
-        self.apply_new(control, &mut *self.progress.lock().await).await.map(drop)
+    /// Applies the changes so far, before the node takes any part.
+    pub async fn join(&self, control: &Control) -> Done<()> {
+        let own = edition(control).await;
+        self.catch_up(control).await?;
+        if edition(control).await != own {
+            tracing::warn!(
+                "this node runs the text of the last hot-reload, and not its own file, which differs"
+            );
+        }
+        Ok(())
+    }
+
+    async fn catch_up(&self, control: &Control) -> Done<()> {
+        let mut progress = self.progress.lock().await;
+        progress.revision.edition = edition(control).await;
+        self.apply_new(control, &mut progress).await
     }
 
     pub async fn follow(self: Arc<Self>, control: Control) {
@@ -146,7 +181,8 @@ impl Relay {
             .iter()
             .for_each(|fault| tracing::error!("a change from the cluster is refused: {fault}"));
         let applied = progress.revision.applied + u64::from(fault.is_none());
-        progress.revision = Revision { seq: entry.seq, applied, fault };
+        progress.revision =
+            Revision { seq: entry.seq, applied, edition: edition(control).await, fault };
         // A node that is joining says nothing until it has them all.
         if self.node.revision.borrow().is_some() {
             self.publish(progress);
@@ -177,4 +213,8 @@ impl Relay {
         }
         payload.children().next().and_then(Change::read).ok_or("it is no change")
     }
+}
+
+async fn edition(control: &Control) -> String {
+    control.look(|organism| organism.settings.edition.clone()).await
 }

@@ -128,6 +128,20 @@ impl Ticket {
         }
     }
 
+    /// For the same sender, but holding no place.
+    pub fn copy(&self) -> Self {
+        let Self { client, label, outbox, origin, .. } = self;
+        Self {
+            client: client.clone(),
+            label: label.clone(),
+            outbox: outbox.clone(),
+            origin: origin.clone(),
+            window: None,
+            place: None,
+            ..*self
+        }
+    }
+
     pub fn is_of_same_sender(&self, other: &Self) -> bool {
         self.tag == other.tag && self.outbox.same_channel(&other.outbox)
     }
@@ -189,8 +203,13 @@ impl Pump {
 
     /// Sends one message, and gives all its replies when its thread is done.
     pub async fn ask(&self, caller: Caller, text: &str) -> Vec<Reply> {
+        self.ask_only(caller, text, None).await
+    }
+
+    /// The same. With `only`, no other listener is seen.
+    pub async fn ask_only(&self, caller: Caller, text: &str, only: Option<Name>) -> Vec<Reply> {
         let (client, mut events) = self.connect(caller, usize::MAX);
-        client.send(text).await;
+        client.submit_all(client.extract(text, only).await, None).await;
         drop(client);
         let mut replies = Vec::new();
         while let Some(event) = events.next().await {
@@ -200,10 +219,10 @@ impl Pump {
     }
 
     /// Sends one message, and gives its conversation once it is stored. No one reads its replies.
-    pub async fn begin(&self, caller: Caller, text: &str) -> Option<ThreadId> {
+    pub async fn begin(&self, caller: Caller, text: &str, only: Option<Name>) -> Option<ThreadId> {
         let (client, mut events) =
             self.connect(Caller { wants_receipts: true, ..caller }, usize::MAX);
-        client.send(text).await;
+        client.submit_all(client.extract(text, only).await, None).await;
         let Event::Stored { thread, .. } = events.next().await? else { return None };
         // They would be dead letters if no one took them.
         tokio::spawn(async move { while events.next().await.is_some() {} });
@@ -304,10 +323,15 @@ impl Client {
         let is_waiting = !self.awaited(Some(id)).await.is_empty();
         self.pump.cancel(id).await;
         if !is_waiting {
-            let mut submission = self.submission(&self.caller.scope, thread.into(), None);
-            submission.intent = Intent::Send { receipt: None, tell: false, is_new: false };
-            self.submit(submission, Vec::new()).await;
+            self.touch(thread).await;
         }
+    }
+
+    /// Sends nothing under a label. That counts as use of the conversation, and is answered with `<done>`.
+    pub(crate) async fn touch(&self, thread: &str) {
+        let mut submission = self.submission(&self.caller.scope, thread.into(), None);
+        submission.intent = Intent::Send { receipt: None, tell: false, is_new: false };
+        self.submit(submission, Vec::new()).await;
     }
 
     /// Payloads in a row that have the same label and id go in as one message.

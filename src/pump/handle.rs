@@ -1,7 +1,7 @@
 //! The handle through which everyone else reaches the pump's task, or in a cluster the gateway to it.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 use serde::de::DeserializeOwned;
@@ -30,6 +30,8 @@ pub(super) struct Shared {
     /// Replies that were on their way to a client when it left. A durable exchange has none, since
     /// the client can come back for them.
     pub unread: Option<Arc<AtomicU64>>,
+    /// Whether a gateway has had no word from the coordinator for a lease.
+    pub is_cut_off: AtomicBool,
     pub failure: watch::Sender<Option<ExchangeError>>,
 }
 
@@ -57,6 +59,7 @@ impl Pump {
             posted: broadcast::Sender::new(BATCH * 4),
             conversations: Arc::new(Semaphore::new(table.limits.max_conversations)),
             unread: (!is_durable).then(Arc::default),
+            is_cut_off: false.into(),
             failure: watch::Sender::default(),
             table: ArcSwap::new(table),
         };
@@ -70,6 +73,10 @@ impl Pump {
     /// Why the pump has stopped, if its exchange has failed.
     pub fn failure(&self) -> Option<ExchangeError> {
         self.0.failure.borrow().clone()
+    }
+
+    pub fn is_cut_off(&self) -> bool {
+        self.0.is_cut_off.load(Ordering::Relaxed)
     }
 
     pub async fn failed(&self) {

@@ -18,9 +18,7 @@ use crate::pipeline::Outcome;
 /// A handler keeps no state between messages: who sent one, on which thread, and what came before
 /// are all in the [`Delivery`]. It is called concurrently for different threads, and never twice
 /// at once for the same thread. On a timeout or a cancellation its future is dropped.
-///
-/// Most handlers are closures: see [`Capability`](crate::Capability).
-pub trait Handler: Send + Sync + 'static {
+pub(crate) trait Handler: Send + Sync + 'static {
     /// Handles one message. An error, like a panic, goes to the caller as a `<huh>`.
     fn handle(
         &self,

@@ -25,8 +25,8 @@ pub(crate) use client::Caller;
 pub use client::Client;
 pub use events::{Event, Events, Reply};
 pub(crate) use handle::Pump;
-pub(crate) use handler::Notes;
-pub use handler::{Delivery, Handler, Output};
+pub use handler::{Delivery, Output};
+pub(crate) use handler::{Handler, Notes};
 pub(crate) use observe::{Mark, Observer};
 pub(crate) use question::NodeStatus;
 #[cfg(feature = "nats")]

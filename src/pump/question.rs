@@ -36,6 +36,8 @@ pub(crate) struct Revision {
     /// The number of the last that it has seen.
     pub seq: u64,
     pub applied: u64,
+    /// That of the text that it now runs.
+    pub edition: String,
     /// Why it could not apply that one.
     pub fault: Option<String>,
 }

@@ -96,7 +96,6 @@ pub(crate) enum News {
     /// One request to a model has ended.
     Usage {
         model: String,
-        provider: String,
         usage: Usage,
         took: Duration,
     },

@@ -1,5 +1,6 @@
 //! The imports with which a guest builds pipelines of its own. An error is -1.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use serde::Deserialize;
@@ -69,18 +70,15 @@ impl Guest<'_> {
         let [stdin, stdout, stderr] =
             [(request.stdin_fd, 0), (request.stdout_fd, 1), (request.stderr_fd, 2)].map(
                 |(given, own)| match given.unwrap_or(own).try_into().map(|fd| process.fds.get(fd)) {
-                    Ok(open) => open.cloned(),
-                    Err(_) => Ok(Open::Stream(Arc::new(Stream::Null))),
+                    Ok(open) if open.is_ok() || given.is_some() => open.cloned(),
+                    _ => Ok(Open::Stream(Arc::new(Stream::Null))),
                 },
             );
-        let folder = request.cwd.and_then(|path| {
-            process.tree.mounts.iter().find_map(|mount| {
-                let inside =
-                    std::path::Path::new(&path).strip_prefix(mount.preopened.as_ref()?).ok()?;
-                let dir = mount.dir.open_dir(inside.join(".")).ok()?;
-                Some(Folder::new(dir, mount.is_writable, Some(".".into())))
-            })
-        });
+        let folder = request
+            .cwd
+            .map(|path| working_folder(&process.tree.mounts, &path))
+            .transpose()?
+            .flatten();
         let command = Command {
             program,
             name: name.into(),
@@ -111,6 +109,20 @@ impl Guest<'_> {
         }
         Ok(text.len())
     }
+}
+
+/// WASI has no working directory, so it is given as the preopened folder `.`. libc takes that for `/`
+/// as well, so a mount at `/` rules it out.
+fn working_folder(mounts: &[Arc<Folder>], path: &str) -> Called<Option<Folder>> {
+    let within = mounts.iter().filter_map(|mount| {
+        Some((mount, Path::new(path).strip_prefix(mount.preopened.as_ref()?).ok()?))
+    });
+    let Some((mount, inside)) = within.min_by_key(|(_, inside)| inside.as_os_str().len()) else {
+        return Ok(None);
+    };
+    let folder =
+        Folder::new(mount.dir.open_dir(inside.join("."))?, mount.is_writable, Some(".".into()));
+    Ok(mounts.iter().all(|mount| mount.preopened.as_deref() != Some("/")).then_some(folder))
 }
 
 fn answer(result: Called<usize>) -> wasmtime::Result<i32> {

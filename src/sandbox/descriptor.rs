@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Cursor, Read, Write};
 use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use cap_std::fs::Dir;
@@ -36,7 +37,8 @@ pub(crate) enum Stream {
     PipeOut(pipe::Writer),
     /// Our own stdin, stdout or stderr.
     HostIn(File),
-    HostOut(File),
+    /// With whether what was written last has left a line unfinished.
+    HostOut(File, Arc<AtomicBool>),
 }
 
 /// A bounded buffer that its maker can read afterwards.
@@ -66,14 +68,14 @@ impl Stream {
     }
 
     /// Stdin, stdout and stderr, with no buffer between. One that is closed is null.
-    pub fn host() -> [Self; 3] {
-        let own = |fd: &dyn AsFd, make: fn(File) -> Self| {
+    pub fn host(stderr_is_mid_line: &Arc<AtomicBool>) -> [Self; 3] {
+        let own = |fd: &dyn AsFd, make: &dyn Fn(File) -> Self| {
             fd.as_fd().try_clone_to_owned().map_or(Self::Null, |fd| make(fd.into()))
         };
         [
-            own(&io::stdin(), Self::HostIn),
-            own(&io::stdout(), Self::HostOut),
-            own(&io::stderr(), Self::HostOut),
+            own(&io::stdin(), &Self::HostIn),
+            own(&io::stdout(), &|file| Self::HostOut(file, Arc::default())),
+            own(&io::stderr(), &|file| Self::HostOut(file, stderr_is_mid_line.clone())),
         ]
     }
 
@@ -113,17 +115,20 @@ impl Stream {
     }
 
     pub(super) async fn write(&self, bytes: &[u8], tree: &Tree) -> Called<()> {
-        if let Self::Captured(_) | Self::HostOut(_) = self {
+        if let Self::Captured(_) | Self::HostOut(..) = self {
             tree.spend(Resource::Output, bytes.len())?;
         }
         match self {
             Self::Null => Ok(()),
             Self::Captured(capture) => Ok(capture.push(bytes)?),
             Self::PipeOut(pipe) => pipe.write(bytes).await.then_some(()).ok_or(BROKEN_PIPE),
-            Self::HostOut(file) => (&*file).write_all(bytes).map_err(|error| match error.kind() {
-                io::ErrorKind::BrokenPipe => BROKEN_PIPE,
-                _ => error.into(),
-            }),
+            Self::HostOut(file, is_mid_line) => {
+                bytes.last().inspect(|last| is_mid_line.store(**last != b'\n', Ordering::Relaxed));
+                (&*file).write_all(bytes).map_err(|error| match error.kind() {
+                    io::ErrorKind::BrokenPipe => BROKEN_PIPE,
+                    _ => error.into(),
+                })
+            }
             _ => Err(BADF),
         }
     }

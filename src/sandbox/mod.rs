@@ -77,6 +77,20 @@ impl Sandbox {
             .chain(self.programs.iter().map(|path| &**path))
     }
 
+    /// What would make every run fail, or go wrong.
+    pub fn check(&self) -> Result<(), String> {
+        let mut names = std::collections::HashSet::new();
+        match self.mounts.iter().find(|mount| !names.insert(&mount.path)) {
+            Some(twice) => Err(format!("{} is mounted twice", twice.path)),
+            None if self.stages.len() > self.limits.processes => Err(format!(
+                "it has {} stages, and processes is {}",
+                self.stages.len(),
+                self.limits.processes
+            )),
+            None => Ok(()),
+        }
+    }
+
     pub fn last_name(&self) -> String {
         self.stages.last().map(|stage| program_name(&stage.module)).unwrap_or_default()
     }
@@ -134,16 +148,20 @@ impl Sandbox {
 impl Stage {
     /// Splits at each `|`, and into words as a shell would. Nothing is expanded or redirected.
     pub fn parse(line: &str, folder: &Path) -> Result<Vec<Self>, String> {
-        let (mut quote, mut is_escaped) = (None, false);
-        let is_pipe = |c| {
+        let (mut quote, mut is_escaped, mut starts_word) = (None, false, true);
+        let is_pipe = |c: char| {
+            let is_plain = quote.is_none() && !is_escaped;
             match (quote, c) {
                 _ if std::mem::take(&mut is_escaped) => {}
                 (None | Some('"'), '\\') => is_escaped = true,
-                (Some(open), _) => quote = quote.filter(|_| c != open),
+                (Some(close), _) => quote = quote.filter(|_| c != close),
                 (None, '"' | '\'') => quote = Some(c),
-                (None, _) => return c == '|',
+                (None, '#') if starts_word => quote = Some('\n'),
+                (None, _) => {}
             }
-            false
+            starts_word =
+                (is_plain && matches!(c, ' ' | '\t' | '|')) || (quote.is_none() && c == '\n');
+            is_plain && c == '|'
         };
         let stage = |text| {
             let mut words = shlex::split(text).ok_or("a quote is not closed")?.into_iter();

@@ -38,10 +38,11 @@ pub(crate) fn push_element(out: &mut String, name: &str, text: &str) {
     out.extend(["</", name, ">"]);
 }
 
-/// Spells out, as `\u{1b}`, the characters that XML cannot hold or that a terminal would obey.
+/// Spells out, as `\u{1b}`, the characters that XML cannot hold, or that a terminal would obey or hide.
 /// It changes the text, so it is for reports about a message, never for a payload.
 pub(crate) fn printable(text: &str) -> Cow<'_, str> {
-    let plain = |c: char| matches!(c, '\t' | '\n') || (is_allowed(c) && !c.is_control());
+    let plain =
+        |c: char| matches!(c, '\t' | '\n') || (is_allowed(c) && !c.is_control() && !is_unseen(c));
     if text.chars().all(plain) {
         return Cow::Borrowed(text);
     }
@@ -54,6 +55,11 @@ pub(crate) fn printable(text: &str) -> Cow<'_, str> {
         }
     }
     Cow::Owned(out)
+}
+
+/// Those that take no room, or reorder the text around them. The joiners that scripts need are not among them.
+fn is_unseen(c: char) -> bool {
+    matches!(c, '\u{200b}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{e0000}'..='\u{e007f}')
 }
 
 /// Cuts `text` to at most `max` bytes, the mark of the cut included.

@@ -191,6 +191,74 @@ fn a_paused_node_cannot_record_a_second_result() {
 
 #[test]
 #[ignore = "needs nats-server: run scripts/test-full"]
+fn a_node_that_comes_back_does_not_take_a_resumed_clients_replies() {
+    let cluster = Cluster::new(&format!("listeners: [{GATED}, {WHO}]"));
+    let (a, b) = (cluster.node("a", "gated"), cluster.node("b", "who"));
+    let (mut old, mut new) = (app(&b), app(&a));
+    old.send(&on("t", "<gated/>"));
+    eventually("it runs", || cluster.home.read("shared") == "a");
+    b.live.signal(Signal::STOP);
+    new.send("<resume thread='t'/>");
+    eventually("it is missed", || nodes(&a).len() == 1);
+    b.live.signal(Signal::CONT);
+    eventually("it is back", || nodes(&a).len() == 2);
+    cluster.home.write("go", "");
+    for client in [&mut new, &mut old] {
+        assert_holds(client.next() + &client.next(), &["<result>a<", "<done"]);
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn a_node_ends_though_its_work_has_no_host_or_nats_has_lost_its_store() {
+    let mut cluster = Cluster::new(&format!("listeners: [{GATED}, {WHO}]"));
+    let (mut a, b, mut c) =
+        (cluster.node("a", "who"), cluster.node("b", "gated"), cluster.node("c", "who"));
+    let mut clients = [app(&a), app(&c)];
+    clients[0].send("<gated/>");
+    eventually("it runs", || cluster.home.read("shared") == "b");
+    drop(b);
+    cluster.home.write("go", "");
+    a.live.signal(Signal::TERM);
+    assert_eq!(a.live.exit_code(), 0);
+
+    cluster.server.live.signal(Signal::STOP);
+    eventually("it is not healthy", || c.http("GET /healthz", "").0 == 503);
+    std::fs::remove_dir_all(cluster.server.folder.path("jetstream")).unwrap();
+    cluster.server = cluster.server.restart();
+
+    assert_holds(clients[1].ask("<who/>"), &["no longer has this organism's streams"]);
+    assert_eq!(c.live.exit_code(), 2);
+}
+
+/// The fixture is every entry that a node left when it was killed with one delivery running.
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn version_1_streams_open_whole() {
+    let cluster = Cluster::new(
+        "listeners:
+  - {name: gated, exec: [echo, <late/>]}
+  - {name: recall, on_reply: handle, io: text, exec: [sh, -c, 'cat ${XMLPUMP_HISTORY:-/dev/null}']}
+limits: {idle_timeout: 365d}",
+    );
+    Project::new(&cluster.yaml).exchange("read");
+    cluster.server.request("$JS.API.STREAM.PURGE.xmlpump_organism_journal", "");
+    for line in
+        std::fs::read_to_string(repository("tests/data/exchange/nats-v1.jsonl")).unwrap().lines()
+    {
+        let [subject, note, body]: [String; 3] = serde_json::from_str(line).unwrap();
+        assert!(cluster.server.noted(&subject, &note, &body)["seq"].is_u64());
+    }
+    let node = cluster.node("a", "");
+    assert_holds(app(&node).ask("<resume thread='t'/>"), &["<late>"]);
+    assert_holds(app(&node).ask(&identified("first", "<recall/>")), &["duplicate=\"true\""]);
+    assert_holds(app(&node).ask(&on("t", "<recall/>")), &["remember me"]);
+    assert_eq!(node.project.worker("--once", "cat").exit_code(), 0);
+    assert_eq!(node.project.await_topic("job.done", 1), ["still waiting"]);
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
 fn cancelling_and_approving_reach_other_nodes_and_a_node_leaves_cleanly() {
     let cluster = Cluster::new(&format!(
         "listeners:

@@ -138,6 +138,22 @@ fn the_whole_stream_has_one_budget_and_is_journalled() {
     assert_eq!(project.exchange("read --topic bot.call").len(), 3);
 }
 
+#[test]
+fn a_gap_in_the_input_costs_no_history() {
+    let model = StandIn::scripted(&[say("ok")]);
+    let project = model.project(
+        "agents: [{name: bot, model: claude-sonnet-4-6}]\nlimits: {idle_timeout: 2s}
+flows: {chat: {input: bot, output: answer, wiring: [input ; bot ; output]}}",
+    );
+    let mut live = project.spawn(&["flow", "chat"]);
+    for gap in [3, 0] {
+        live.say("<bot>hi</bot>");
+        live.line();
+        std::thread::sleep(std::time::Duration::from_secs(gap));
+    }
+    assert_eq!(model.seen()[1].turns.len(), 3);
+}
+
 crate::nats::also_on_nats!(
     the_review_loop_revises_each_task_in_turn,
     the_debate_runs_as_a_stream_and_as_an_agents_tool,

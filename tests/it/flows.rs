@@ -248,6 +248,20 @@ bus: {listen: '127.0.0.1:0', clients: [{name: app, token_env: APP_TOKEN, tools: 
     assert_eq!(service.project.read("first.log").matches("<n>").count(), 2);
 }
 
+#[test]
+fn json_is_read_as_the_type_that_it_fits_best_and_never_guessed() {
+    let project = Project::new(
+        "types: {n: {fields: {v: int}}, w: {fields: {v: string}}, x: {fields: {k: int}}, y: {fields: {k: int}}}
+flows: {f: {input: [n, w, x, y], output: [n, w, x, y], wiring: [input ; output]}}",
+    );
+    let lines = [r#"{"v":"007"}"#, r#"{"v":7}"#, r#"{"y":{"k":1}}"#, r#"{"k":1}"#].join("\n");
+    let ran = project.pipe(&["flow", "f", "--json", "--trace"], lines);
+    assert_holds(
+        ran.stderr,
+        &["<w><v>007<", "<n><v>7<", "<y><k>1<", "could be &lt;x&gt; or &lt;y&gt;"],
+    );
+}
+
 crate::nats::also_on_nats!(
     primitives_and_compositions,
     tuples_json_lines_and_doubles,

@@ -51,7 +51,9 @@ const GUESTS: &[(&str, &str)] = &[
     ("read", "(func $main (call $copy (call $open (i32.const 0) (i64.const 2)) (i32.const 1)))"),
     ("save", "(func $main (call $copy (i32.const 0) (call $open (i32.const 9) (i64.const 64))))"),
     ("link", "(func $main (call $must (call $path_symlink (call $argument (i32.const 1)) (i32.const 3) (call $argument (i32.const 2)))))"),
-    ("spin", "(func $main (loop (br 0)))"),
+    ("hole", "(func $main (call $must (call $fd_seek (call $open (i32.const 9) (i64.const 64)) (i64.const 1000000) (i32.const 0) (i32.const 64)))
+           (call $write (i32.const 4) (i32.const 64) (i32.const 1)))"),
+("spin", "(func $main (loop (br 0)))"),
     ("sleep", "(func $main (call $sleep (i64.const 3600000)))"),
     ("trap", "(func $main unreachable)"),
     ("recurse", "(func $main (call $main))"),

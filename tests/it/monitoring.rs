@@ -234,9 +234,15 @@ fn the_inspector_needs_its_token_and_signs_only_what_the_page_does() {
         json!([messages[1]["kind"], messages[1]["parent"], messages[1]["output-tokens"]]),
         json!(["model", messages[0]["id"], 20])
     );
-    for (text, hits) in
-        [("", 1), ("100%", 1), ("1_0", 0), ("SECRET &", 1), ("calculator", 1), ("nothing", 0)]
-    {
+    for (text, hits) in [
+        ("", 1),
+        ("100%", 1),
+        ("1_0", 0),
+        ("SECRET & m", 1),
+        ("é < 1", 1),
+        ("calculator", 1),
+        ("nothing", 0),
+    ] {
         assert_eq!(
             service.admin(&["search", text])["messages"]["message"].as_array().unwrap().len(),
             hits,

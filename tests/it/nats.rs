@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use crate::support::*;
 
 pub struct Server {
-    live: Live,
+    pub live: Live,
     pub folder: Project,
     pub port: String,
 }
@@ -43,10 +43,24 @@ impl Server {
 
     /// Sends a request as any client of the server could, and gives the answer.
     pub fn request(&self, subject: &str, body: &str) -> serde_json::Value {
+        self.noted(subject, "", body)
+    }
+
+    /// The same, with the header in which an entry has its note.
+    pub fn noted(&self, subject: &str, note: &str, body: &str) -> serde_json::Value {
         let mut stream = TcpStream::connect(format!("127.0.0.1:{}", self.port)).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let size = body.len();
-        write!(stream, "CONNECT {{\"verbose\":false}}\r\nSUB answer 1\r\nPUB {subject} answer {size}\r\n{body}\r\n").unwrap();
+        let head = format!("NATS/1.0\r\nXmlpump-Note: {note}\r\n\r\n");
+        let publish = format!(
+            "HPUB {subject} answer {} {}\r\n{head}{body}",
+            head.len(),
+            head.len() + body.len()
+        );
+        write!(
+            stream,
+            "CONNECT {{\"verbose\":false,\"headers\":true}}\r\nSUB answer 1\r\n{publish}\r\n"
+        )
+        .unwrap();
         let mut lines = BufReader::new(stream).lines().map(Result::unwrap);
         lines.find(|line| line.starts_with('{')).unwrap().parse().unwrap()
     }

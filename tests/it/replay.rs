@@ -70,4 +70,32 @@ fn it_asks_no_model_and_shows_the_first_difference() {
     assert_eq!(project.run(&["replay", "nothing"]).code, 2);
 }
 
+#[test]
+fn a_message_is_known_by_its_cause_and_races_are_run_as_they_were() {
+    let yaml = "exchange: sqlite
+listeners:
+  - {name: ask, tools: [judge], exec: [echo, <judge>a</judge><judge>b</judge>]}
+  - {name: judge, io: text, exec: [tr, ab, YN]}
+  - {name: race, tools: [slow, fast], on_reply: handle, gather: first, exec: [sh, race.sh]}
+  - {name: slow, exec: [sleep, '50']}
+  - {name: fast, io: text, exec: [sh, -c, 'sleep 0.1; cat']}";
+    let project = Project::new(yaml)
+        .with("race.sh", "test $XMLPUMP_KIND = call && echo '<slow/><fast>x</fast>' || cat");
+    let [asked, raced] = ["ask", "race"].map(|root| {
+        project.send(&format!("<{root}>R&D</{root}>"));
+        project.exchange(&format!("read --topic {root}.call"))[0]["conversation_id"]
+            .as_str()
+            .unwrap()
+            .to_owned()
+    });
+    assert_eq!(project.run(&["replay", &raced, "--recorded", "slow,fast"]).code, 0);
+    for (old, new, shown) in [
+        ("YN", "NY", "now:      reply from judge"),
+        ("name: ask,", "name: ask, repair: off,", "malformed"),
+    ] {
+        project.write("organism.yaml", yaml.replace(old, new));
+        assert_holds(project.run(&["replay", &asked]).stdout, &[shown]);
+    }
+}
+
 crate::nats::also_on_nats!(it_asks_no_model_and_shows_the_first_difference);

@@ -36,7 +36,7 @@ fn an_endless_producer_ends_when_its_reader_has_gone() {
 #[test]
 fn a_slow_consumer_blocks_the_producer_at_64_kib() {
     let ran = run("--timeout 2s", "flood.wasm | sleep.wasm", "");
-    assert!(ran.stderr.starts_with(&format!("{}<huh", ".".repeat(16))), "{ran:?}");
+    assert!(ran.stderr.starts_with(&format!("{}\n<huh", ".".repeat(16))), "{ran:?}");
 }
 
 #[test]
@@ -44,7 +44,8 @@ fn three_stages_run_in_order_and_the_last_gives_the_status() {
     let ran = run("--status", "next.wasm | cat.wasm | next.wasm", &"abc".repeat(30_000));
     assert_eq!((ran.stdout, &*ran.stderr), ("cde".repeat(30_000), "0 0 0\n"));
     assert_eq!(run("", "false.wasm | cat.wasm", "").code, 0);
-    assert_eq!(run("", "cat.wasm | false.wasm", "").code, 3);
+    let ran = run("--status", "cat.wasm # it's | first\n| false.wasm", "");
+    assert_eq!((ran.code, &*ran.stderr), (3, "no luck\n0 3\n"));
 }
 
 #[test]
@@ -105,6 +106,7 @@ fn each_limit_holds_for_the_whole_tree_and_is_named() {
             r#"breed.wasm '{"prog":"sleep"}'"#,
             ["\"limit\"", "4 processes"],
         ),
+        ("--output 8KiB --mount m=.:rw", "hole.wasm f", ["\"limit\"", "(output)"]),
         ("--fds 20", "plumber.wasm", ["\"limit\"", "20 open file descriptors"]),
         ("", "trap.wasm | sleep.wasm", ["\"handler-failed\"", "unreachable"]),
         ("", "recurse.wasm", ["\"handler-failed\"", "call stack exhausted"]),

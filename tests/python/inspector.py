@@ -42,6 +42,9 @@ with sync_playwright() as playwright:
     send("calculator")
     expect(page.locator(".step").last).to_contain_text("<result>3</result>")
 
+    send("calculator", "<add><a>1</a><b>25")
+    expect(page.locator(".pane").last).to_contain_text("truncated")
+
     send("analyst")
     expect(page.locator(".step").last).to_contain_text("five")
     expect(page.locator(".heading")).to_contain_text("240 tokens")
@@ -70,7 +73,7 @@ with sync_playwright() as playwright:
 
     page.keyboard.press("3")
     page.get_by_role("button", name="Send again").click()
-    expect(page.get_by_text("There are none.")).to_be_visible()
+    expect(page.get_by_text("None is stored.")).to_be_visible()
 
     page.keyboard.press("/")
     page.keyboard.type("seven")

@@ -11,7 +11,6 @@ schema = json.loads(Path(sys.argv[1]).read_text())
 jsonschema.Draft7Validator.check_schema(schema)
 validator, given = jsonschema.Draft7Validator(schema), json.load(sys.stdin)
 for text in given["good"]:
-    # PyYAML follows YAML 1.1, in which the ? of an optional field would end its key.
-    validator.validate(yaml.safe_load(text.replace("?:", ":")))
+    validator.validate(yaml.safe_load(text))
 for text in given["bad"]:
     assert not validator.is_valid(yaml.safe_load(text)), text

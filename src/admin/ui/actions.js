@@ -1,7 +1,7 @@
 // The views in which a person acts: deciding on held calls and dead letters, and sending a message.
 
 import { act, ask } from "./channel.js";
-import { badge, clock, empty, h, link, paint } from "./dom.js";
+import { badge, clock, empty, h, link, paint, several } from "./dom.js";
 import { source } from "./message.js";
 
 const MOST_CARDS = 100;
@@ -10,13 +10,16 @@ export function attention() {
   const [calls, letters] = [h("div.cards"), h("div.cards")];
   // A card is kept while its call is, so that a reason that is being typed stays.
   let cards = new Map();
-  async function refresh(_, { held }) {
+  async function refresh(_, { status, held, dead }) {
     cards = new Map(held.slice(0, MOST_CARDS).map((call) => [call.id, cards.get(call.id) ?? heldCall(call)]));
     const wanted = cards.size > 0 ? [...cards.values()] : [empty("No call is waiting.")];
+    const hadFocus = calls.contains(document.activeElement);
     [...calls.children].filter((card) => !wanted.includes(card)).forEach((card) => card.remove());
     calls.append(...wanted.filter((card) => !card.parentNode));
-    const dead = (await ask("list-dead-letters")).message;
-    paint(letters, dead.length > 0 ? dead.map(deadLetter) : empty("There are none."));
+    // It goes to the next payload, and not to its button, so that a second Enter approves nothing.
+    if (hadFocus && !calls.contains(document.activeElement)) calls.querySelector("pre")?.focus();
+    const logged = status["dead-letters"] > 0 && `The log tells of ${several(status["dead-letters"], "dead letter")} since the start, and why. An exchange in memory keeps none.`;
+    paint(letters, dead.length > 0 ? dead.map(deadLetter) : empty("None is stored."), logged && empty(logged));
   }
   return { root: h("section.page.narrow", { "data-list": "" }, h("h2", {}, "Waiting for approval"), calls, h("h2", {}, "Dead letters"), letters), refresh };
 }
@@ -50,8 +53,8 @@ export function send() {
 
   async function submit(event) {
     event.preventDefault();
-    const message = /^\s*<message[\s>]/.test(text.value) ? text.value : `<message><to>${choice.value}</to>${text.value}</message>`;
-    const answer = await act("inject-message", { wait: false }, message);
+    const to = /^\s*<message[\s>]/.test(text.value) ? undefined : choice.value;
+    const answer = await act("inject-message", { to, wait: false }, text.value);
     if (answer) location.hash = link("conversations", answer.conversation);
   }
 

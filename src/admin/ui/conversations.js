@@ -1,7 +1,7 @@
 // The list of conversations, live and stored, beside the one that is open.
 
 import { act, ask, trouble } from "./channel.js";
-import { badge, clock, count, duration, empty, h, link, paint } from "./dom.js";
+import { badge, clock, count, duration, empty, h, link, paint, several } from "./dom.js";
 import { describe } from "./message.js";
 import { grow, rows } from "./timeline.js";
 
@@ -54,10 +54,10 @@ export function conversations() {
       return paint(timeline, empty(open?.error ?? "Choose a conversation. The arrow keys move through it."));
     }
     const { id, tree, isActive, truncated } = open;
-    const selected = tree.byId.get(chosen[1]) ?? tree.roots[0];
+    const selected = chosen[1] ? tree.byId.get(chosen[1]) : tree.roots[0];
     paint(heading,
       h("h2", {}, h("code", {}, id), isActive && badge("live")),
-      h("span.dim", {}, [`${count(tree.byId.size)}${truncated ? " of more" : ""} messages`, duration(tree.end - tree.start), tree.tokens > 0 && `${count(tree.tokens)} tokens`].filter(Boolean).join(" · ")),
+      h("span.dim", {}, [(truncated ? "A part of it: " : "") + several(tree.byId.size, "message"), duration(tree.end - tree.start), tree.tokens > 0 && `${count(tree.tokens)} tokens`].filter(Boolean).join(" · ")),
       isActive && h("button.danger", { id: `cancel-${id}`, onclick: () => act("cancel-thread", { id }) }, "Cancel"));
     paint(timeline, rows(tree, id, selected));
     paint(detail, selected && describe(selected));
@@ -66,13 +66,16 @@ export function conversations() {
   }
 
   async function load(id) {
+    const isBeyond = open?.truncated && chosen[1] && !open.tree.byId.has(chosen[1]) && open.around !== chosen[1];
     // One that has ended seldom changes.
-    if (open?.id === id && open.tree && !open.isActive && live.get(id)?.state !== "active" && Date.now() - open.at < 10_000) return;
-    const answer = await ask("get-thread", { id }).catch((error) => (error.code === "not-found" ? null : Promise.reject(error)));
+    if (open?.tree && !isBeyond && !open.isActive && live.get(id)?.state !== "active" && Date.now() - open.at < 10_000) return;
+    const around = isBeyond ? chosen[1] : open?.around;
+    const answer = await ask("get-thread", { id, around }).catch((error) => (error.code === "not-found" ? null : Promise.reject(error)));
     if (chosen[0] !== id) return;
     open = answer
-      ? { id, at: Date.now(), tree: grow(answer), isActive: answer.thread[0]?.state === "active", truncated: answer.truncated }
+      ? { id, around, at: Date.now(), tree: grow(answer), isActive: answer.thread[0]?.state === "active", truncated: answer.truncated }
       : { id, error: "This conversation is no longer kept." };
+    if (open.truncated && chosen[1] && !open.tree.byId.has(chosen[1]) && around !== chosen[1]) await load(id);
   }
 
   async function refresh(path) {

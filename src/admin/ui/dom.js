@@ -2,9 +2,9 @@
 
 const SVG = new Set(["svg", "g", "path", "rect", "text", "title", "polyline", "marker", "defs"]);
 // Characters that would reorder or hide the text around them.
-const UNSEEN = /[\u200b\u200e\u200f\u202a-\u202e\u2066-\u2069\ufeff]/g;
+const UNSEEN = /(?![\u200c\u200d])\p{Cf}/gu;
 
-export const visible = (text) => String(text).replace(UNSEEN, (c) => `\\u{${c.charCodeAt(0).toString(16)}}`);
+export const visible = (text) => String(text).replace(UNSEEN, (c) => `\\u{${c.codePointAt(0).toString(16)}}`);
 
 /** `tag` may have classes, as in "span.badge.held". `style` is an object, and `onclick` a function. */
 export function h(tag, attributes, ...children) {
@@ -40,6 +40,7 @@ export const link = (...parts) => "#" + parts.map(encodeURIComponent).join("/");
 export const badge = (kind, text = kind) => h(`span.badge.${kind.replace(/\W/g, "")}`, {}, text);
 export const empty = (text) => h("p.empty", {}, text);
 export const count = (number) => number.toLocaleString("en");
+export const several = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const clip = (text, most) => (text.length > most ? text.slice(0, most) + "…" : text);
 
 export function duration(ms) {

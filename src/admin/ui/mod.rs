@@ -51,7 +51,7 @@ const LOOKS: [&str; 7] = [
 ];
 const ACTS: [&str; 5] =
     ["inject-message", "approve-call", "deny-call", "cancel-thread", "resend-message"];
-const ATTRIBUTES: [&str; 5] = ["before", "id", "most", "text", "wait"];
+const ATTRIBUTES: [&str; 7] = ["around", "before", "id", "most", "text", "to", "wait"];
 
 macro_rules! files {
     ($($name:literal),*) => { [$(($name, include_str!($name))),*] };

@@ -1,7 +1,7 @@
 // Who may call whom, and how each listener is doing.
 
 import { ask } from "./channel.js";
-import { badge, clip, count, empty, h, link, paint } from "./dom.js";
+import { badge, clip, count, empty, h, link, paint, several } from "./dom.js";
 
 const BOX = { width: 200, height: 66, gapX: 72, gapY: 18 };
 const MOST_DRAWN = 60;
@@ -84,7 +84,7 @@ function box({ listener, x, y }) {
     h("text", { ...end, y: 22 }, rate(listener)),
     h("text.dim", { x: 12, y: 39 }, clip(listener.handler, 28)),
     h(listener.queued > 0 ? "text.warn" : "text.dim", { x: 12, y: 56 }, `${count(listener.queued)} queued`),
-    errors(listener) > 0 && h("text.bad", { ...end, y: 56 }, `${count(errors(listener))} ${errors(listener) === 1 ? "error" : "errors"}`));
+    errors(listener) > 0 && h("text.bad", { ...end, y: 56 }, several(errors(listener), "error")));
 }
 
 function sparkline(rates) {

@@ -18,7 +18,7 @@ pub(super) async fn print_tree(
         (Some(id), _) => board.find(id).await?.ok_or_else(|| missing(id))?.conversation_id,
         (None, id) => id.unwrap_or_default(),
     };
-    let all = board.conversation(&conversation, usize::MAX).await?;
+    let all = board.conversation(&conversation, usize::MAX, None).await?;
     let ids: HashSet<_> = all.iter().map(|record| &record.id).collect();
     let mut children: HashMap<_, Vec<&Record>> = HashMap::new();
     for record in all.iter().rev() {

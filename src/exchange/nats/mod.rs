@@ -116,12 +116,27 @@ impl Nats {
 
     /// It may be lost, so whoever waits for it must also look for themselves.
     pub async fn signal(&self, name: &str, bytes: Vec<u8>) {
+        // The client would keep it for later, when it is stale.
+        if self.client.connection_state() != async_nats::connection::State::Connected {
+            return;
+        }
         let sending = self.client.publish(self.subject(name), bytes.into());
         tokio::time::timeout(self.settings.lease, sending).await.ok();
     }
 
     pub async fn listen(&self, name: &str) -> Done<Subscriber> {
         self.client.subscribe(self.subject(name)).await.map_err(failure)
+    }
+
+    /// Ends if the server has lost the journal, which no waiting will bring back. A NATS cluster
+    /// that is starting may say so for a moment.
+    pub async fn wiped(&self) -> ExchangeError {
+        let mut times = 0;
+        while times < 4 {
+            tokio::time::sleep(self.settings.lease).await;
+            times = if self.journal.is_gone().await { times + 1 } else { 0 };
+        }
+        failure("the server no longer has this organism's streams")
     }
 
     /// The most bytes that one message of ours holds, with room left for its headers.

@@ -3,11 +3,11 @@
 
 use std::time::{Duration, Instant};
 
-use async_nats::jetstream::Context;
 use async_nats::jetstream::consumer::{PullConsumer, pull};
-use async_nats::jetstream::context::PublishErrorKind;
+use async_nats::jetstream::context::{GetStreamErrorKind, PublishErrorKind};
 use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::stream::{self, RawMessageError, RawMessageErrorKind, Stream};
+use async_nats::jetstream::{Context, ErrorCode};
 use async_nats::{Client, HeaderMap, Subscriber};
 use axum::body::Bytes;
 use serde::de::DeserializeOwned;
@@ -217,6 +217,12 @@ impl Shelf {
 
     pub async fn state(&self) -> Done<stream::State> {
         Ok(self.persist(|| self.stream.get_info()).await?.state)
+    }
+
+    /// Whether the server says that there is no such stream.
+    pub(super) async fn is_gone(&self) -> bool {
+        let answer = self.context.get_stream(&self.name).await;
+        answer.is_err_and(|error| matches!(error.kind(), GetStreamErrorKind::JetStream(why) if why.error_code() == ErrorCode::STREAM_NOT_FOUND))
     }
 
     /// Every attempt to write under `pattern`, as it is made. Some may be missed.

@@ -89,12 +89,11 @@ impl Board {
         const MOST: usize = 200;
         let query = format!(
             "SELECT {COLUMNS} FROM messages m WHERE seq >= ?1 AND seq < ?2 AND iif(?3 = '%%', parent_id IS NULL, body LIKE ?3 ESCAPE '\\' \
-             OR topic LIKE ?3 ESCAPE '\\' OR conversation_id LIKE ?3 ESCAPE '\\' OR producer LIKE ?3 ESCAPE '\\') ORDER BY seq DESC LIMIT {MOST}"
+             OR (?4 != ?3 AND body LIKE ?4 ESCAPE '\\') OR topic LIKE ?3 ESCAPE '\\' OR conversation_id LIKE ?3 ESCAPE '\\' OR producer LIKE ?3 ESCAPE '\\') ORDER BY seq DESC LIMIT {MOST}"
         );
-        let pattern = format!(
-            "%{}%",
-            search.text.replace('\\', "\\\\").replace('%', "\\%").replace('_', "\\_")
-        );
+        let [plain, escaped] = [&search.text, &search.escaped].map(|text| {
+            format!("%{}%", text.replace('\\', "\\\\").replace('%', "\\%").replace('_', "\\_"))
+        });
         let search = search.clone();
         let look = move |connection: &Connection| {
             let ends = "SELECT ifnull((SELECT min(seq) FROM messages), 0), ifnull((SELECT max(seq) FROM messages), 0)";
@@ -103,7 +102,7 @@ impl Board {
             let (mut start, mut hits) = (end.saturating_sub(WINDOW), Vec::new());
             for (row, count) in connection
                 .prepare_cached(&query)?
-                .query_map((start, end, pattern), record)?
+                .query_map((start, end, plain, escaped), record)?
                 .zip(1..)
             {
                 let found = row?;

@@ -3,7 +3,6 @@
 mod prompt;
 
 use std::sync::{Arc, Mutex};
-use std::time::SystemTime;
 
 use super::Handled;
 use crate::contract::Content;
@@ -217,22 +216,14 @@ impl Patron for Sitting<'_> {
         }
     }
 
+    fn note(&self, consultation: Consultation) {
+        if let Some(log) = &self.delivery.consultations {
+            log.lock().push(consultation);
+        }
+    }
+
     fn hear(&self, news: News) {
-        if let News::Usage { model, provider, usage, took } = &news {
-            let (model, provider, began) =
-                (model.clone(), provider.clone(), SystemTime::now() - *took);
-            let consultation = Consultation {
-                model,
-                provider,
-                usage: *usage,
-                began,
-                took: *took,
-                text: String::new(),
-                ending: None,
-            };
-            if let Some(log) = &self.delivery.consultations {
-                log.lock().push(consultation);
-            }
+        if let News::Usage { usage, .. } = &news {
             self.agent.meter.add(*usage);
             self.account.meter.add(*usage);
         }

@@ -60,7 +60,7 @@ impl Ticker {
             _ if client != self.own || !self.shown.load(Ordering::Relaxed) => return Ok(()),
             News::Text(text) => (text, false),
             News::Thinking(text) => (text, true),
-            News::Usage { model, usage, took, .. } => {
+            News::Usage { model, usage, took } => {
                 show(&line, was_thinking)?;
                 return screen::show(&format!(
                     "  {listener} used {} + {} tokens of {model} in {took:.1?}",

@@ -1,73 +1,107 @@
-//! A stored conversation as the runs of its handlers, and the handler that plays those back.
+//! A stored conversation as the runs of its handlers.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use crate::exchange::Record;
-use crate::handlers::Handled;
-use crate::message::{Huh, Kind, Message, Name, Payload, SYSTEM};
-use crate::pipeline::Outcome;
-use crate::pump::{Consultation, Delivery, Handler, Output, Usage};
+use crate::message::{Kind, Message, Name, Payload, SYSTEM};
+use crate::pump::{Consultation, Usage};
 
 #[derive(Default)]
 pub(super) struct Recording {
-    /// The calls that came from outside.
-    pub inputs: Vec<Message>,
-    /// Those, and all that followed from them.
-    pub messages: Vec<Message>,
-    runs: Vec<Run>,
+    /// The calls that came from outside, each with its text as it was sent.
+    pub inputs: Vec<(Message, String)>,
+    /// Those, and all that followed from them but the system's signals.
+    pub lines: Vec<Line>,
+    pub runs: Vec<Run>,
+}
+
+pub(super) struct Line {
+    pub message: Message,
+    /// The call that its sender was working on.
+    pub opening: Option<Payload>,
+    /// For a reply, how many came before it from the same run.
+    pub rank: usize,
 }
 
 #[derive(Clone)]
-struct Run {
-    handled: Message,
+pub(super) struct Run {
+    pub handled: Message,
     /// The call that began the exchange on its thread.
-    opening: Option<Payload>,
-    consulted: Vec<Consultation>,
-    outputs: Vec<Message>,
+    pub opening: Option<Payload>,
+    pub consulted: Vec<Consultation>,
+    pub outputs: Vec<Message>,
+    /// Who it is to wait for, and how many messages they had had when it ended.
+    pub cue: (Name, usize),
+    began: i64,
+    pub took: Duration,
 }
 
-pub(super) struct Playback {
-    unused: Mutex<Vec<Run>>,
-    /// If it is there, only its model is played back.
-    agent: Option<Arc<dyn Handler>>,
+pub(super) fn is_signal(message: &Message) -> bool {
+    message.kind == Kind::Reply && message.from() == SYSTEM
 }
 
 impl Recording {
-    pub fn new(records: Vec<Record>) -> Self {
+    /// What a client sent and had refused is not kept whole, so it cannot be sent again, and its
+    /// huh counts only `with_refusals`.
+    pub fn new(records: Vec<Record>, with_refusals: bool) -> Self {
         let (mut own, mut places, mut openings) = (Self::default(), HashMap::new(), HashMap::new());
+        let mut counts = HashMap::<Name, usize>::new();
         for record in records {
-            let (id, thread) = (record.id.clone(), record.metadata["pump"]["thread"].to_string());
+            let (id, at, pump) =
+                (record.id.clone(), record.created_at, record.metadata["pump"].clone());
             let cause = record
                 .parent_id
                 .as_ref()
                 .and_then(|parent| places.get(parent))
                 .map(|&at: &usize| &mut own.runs[at]);
-            if record.metadata["pump"]["kind"] == "model" {
+            if pump["kind"] == "model" {
                 cause.into_iter().for_each(|run| run.consulted.push(consultation(&record)));
                 continue;
             }
             let Some(message) = record.into_message() else { continue };
+            let had = |name: &Name| counts.get(name).copied().unwrap_or(0);
+            let mut line = Line { message: message.clone(), opening: None, rank: 0 };
             match cause {
-                Some(run) => run.outputs.push(message.clone()),
-                None if message.kind == Kind::Call && message.from() != SYSTEM => {
-                    own.inputs.push(message.clone())
+                Some(_) if is_signal(&message) => {}
+                Some(run) => {
+                    if run.outputs.is_empty() {
+                        run.cue = (message.to.clone(), had(&message.to));
+                        run.took = Duration::from_millis((at - run.began).max(0).cast_unsigned());
+                    }
+                    let replies = run.outputs.iter().filter(|earlier| {
+                        earlier.kind == Kind::Reply && message.kind == Kind::Reply
+                    });
+                    (line.opening, line.rank) = (run.opening.clone(), replies.count());
+                    run.outputs.push(message.clone());
                 }
-                // What a client sent and had refused is not kept whole, so it cannot be sent again.
+                None if message.kind == Kind::Call && message.from() != SYSTEM => {
+                    own.inputs.push((
+                        message.clone(),
+                        pump["raw"].as_str().unwrap_or(message.payload.xml()).into(),
+                    ));
+                }
+                None if with_refusals => {}
                 None => continue,
             }
             if message.kind == Kind::Call {
-                openings.insert(thread.clone(), message.payload.clone());
+                openings.insert(pump["thread"].to_string(), message.payload.clone());
             }
             places.insert(id, own.runs.len());
             own.runs.push(Run {
                 handled: message.clone(),
-                opening: openings.get(&thread).cloned(),
+                opening: openings.get(&pump["thread"].to_string()).cloned(),
                 consulted: Vec::new(),
                 outputs: Vec::new(),
+                // One with no output may have lost a race, and must not win it now.
+                cue: (message.from.clone(), had(&message.from) + 1),
+                began: at,
+                took: Duration::ZERO,
             });
-            own.messages.push(message);
+            if !is_signal(&message) {
+                *counts.entry(message.to).or_default() += 1;
+                own.lines.push(line);
+            }
         }
         // Of the replies that were gathered for one run, the last stands for all.
         own.runs.retain(|run| {
@@ -91,64 +125,5 @@ fn consultation(record: &Record) -> Consultation {
         took: Duration::ZERO,
         text: record.body.clone(),
         ending: serde_json::from_value(pump["ending"].clone()).ok(),
-    }
-}
-
-impl Playback {
-    pub fn new(recording: &Recording, listener: &Name, agent: Option<Arc<dyn Handler>>) -> Self {
-        let own = recording.runs.iter().filter(|run| run.handled.to == *listener);
-        Self { unused: Mutex::new(own.cloned().collect()), agent }
-    }
-
-    /// The next run in an exchange that began as this one did, or else just the next.
-    fn take(&self, delivery: &Delivery) -> Option<Run> {
-        let opening = delivery
-            .history()
-            .iter()
-            .chain([delivery.message()])
-            .rfind(|message| message.begins_exchange());
-        let mut unused = self.unused.lock().unwrap_or_else(PoisonError::into_inner);
-        let is_alike = |run: &Run| {
-            run.opening.as_ref().map(Payload::xml) == opening.map(|call| call.payload.xml())
-        };
-        let place = unused.iter().position(is_alike).unwrap_or(0);
-        (place < unused.len()).then(|| unused.remove(place))
-    }
-
-    async fn play(&self, delivery: Delivery) -> Result<Output, Huh> {
-        let name = delivery.message().to.clone();
-        let run = self
-            .take(&delivery)
-            .ok_or_else(|| Huh::failed(format!("the recording has no more outputs of {name}")))?;
-        if let (Some(agent), Some(log)) = (&self.agent, &delivery.consultations)
-            && run.consulted.last().is_some_and(|last| last.ending.is_some())
-        {
-            *log.lock() = run.consulted;
-            return agent.handle(delivery).await;
-        }
-        let mut output = Output::new();
-        for message in
-            run.outputs.iter().filter(|message| message.kind == Kind::Huh || message.from == name)
-        {
-            output = match (message.kind, message.payload.huh()) {
-                (_, Some(huh)) if message.to != name && run.outputs.len() == 1 => {
-                    return Err(huh.clone());
-                }
-                (_, Some(huh)) => output.outcome(Outcome::Refused(huh.clone())),
-                (Kind::Call, _) => output.xml(format!(
-                    "<message><to>{}</to>{}</message>",
-                    message.to,
-                    message.payload.xml()
-                )),
-                _ => output.element(message.payload.xml().into()),
-            };
-        }
-        Ok(output)
-    }
-}
-
-impl Handler for Playback {
-    fn handle(&self, delivery: Delivery) -> Handled<'_> {
-        Box::pin(self.play(delivery))
     }
 }

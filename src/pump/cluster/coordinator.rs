@@ -23,7 +23,9 @@ use crate::pump::driver::{BATCH, Driver, Input, Request};
 use crate::pump::events::{Outbox, Outgoing};
 use crate::pump::packed::Packed;
 use crate::pump::question::Question;
-use crate::pump::{Attendance, Listener, Meter, NodeStatus, Note, Pump, Table, Telemetry};
+use crate::pump::{
+    Attendance, Listener, Meter, NodeStatus, Note, Pump, Revision, Table, Telemetry,
+};
 
 struct Coordinator<'a> {
     node: &'a Arc<Node>,
@@ -86,7 +88,7 @@ async fn serve(node: &Arc<Node>, pen: &Arc<Pen>, mut frames: Subscriber) -> Done
     let (mut tables, mut beat, mut notes) =
         (node.table.subscribe(), node.beat(), telemetry.subscribe());
     let table = staffed(&node.table(), &[], &mut meters, &telemetry);
-    let mut listening = std::pin::pin!(runs.listen(node.nats.results.overhear("result.*").await?));
+    let mut listening = std::pin::pin!(runs.listen(node.nats.results.overhear("*.*").await?));
     let (mut driver, inputs) =
         Driver::new(table, Box::new(journal), Attendance::Present, node.observers.clone())?;
     let mut own = Coordinator {
@@ -204,6 +206,16 @@ impl Coordinator<'_> {
         match item {
             Up::Here(presence) => {
                 let before = std::mem::replace(&mut live.presence, presence);
+                let NodeStatus { name, revision, .. } = &live.presence.node;
+                let differs =
+                    |own: &Revision| own.seq == revision.seq && own.edition != revision.edition;
+                if before.node.revision != *revision
+                    && self.node.revision.borrow().as_ref().is_some_and(differs)
+                {
+                    tracing::warn!(
+                        "{name} runs another text of the organism's file than the coordinator: run hot-reload"
+                    );
+                }
                 if before.node.hosts == live.presence.node.hosts {
                     self.regard().await
                 } else {

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_nats::Subscriber;
 use futures_util::StreamExt;
@@ -14,6 +15,7 @@ use super::Node;
 use super::link::{self, Down, Frame, Link, Presence, Sending, Up};
 use crate::exchange::Done;
 use crate::message::{Code, Huh, ThreadId};
+use crate::pipeline::Outcome;
 use crate::pump::client::{Intent, Submission};
 use crate::pump::driver::{BATCH, Input, Request};
 use crate::pump::events::Outbox;
@@ -85,6 +87,7 @@ impl Gateway {
         let (mut term, mut revision, mut beat) =
             (node.term.subscribe(), node.revision.subscribe(), node.beat());
         let (mut inputs, mut hosting) = (Vec::new(), std::pin::pin!(hosting));
+        let mut wiped = std::pin::pin!(node.nats.wiped());
         revision.mark_changed();
         loop {
             let mut is_due = false;
@@ -100,6 +103,15 @@ impl Gateway {
                 Ok(note) = async { self.notes.as_mut().ok_or(())?.recv().await.or(Err(())) } => self.unsent.push(Up::Note(note)),
                 _ = receiver.recv_many(&mut inputs, BATCH) => inputs.drain(..).for_each(|input| self.take(input)),
                 () = &mut hosting => break,
+                error = &mut wiped => {
+                    let huh = Huh::new(Code::Cancelled, format!("this node has stopped, because of {error}")).retryable(true);
+                    self.pump.0.failure.send_replace(Some(error));
+                    for tag in self.open.keys().copied().collect::<Vec<_>>() {
+                        self.close(tag).into_iter().for_each(|open| open.ticket.turn_away(huh.clone()));
+                    }
+                    self.is_draining = true;
+                    break;
+                }
             }
             if self.is_draining
                 && self.by_conversation.is_empty()
@@ -200,6 +212,7 @@ impl Gateway {
         };
         let Some(items) = self.link.receive(&frame) else { return self.begin_session() };
         self.heard = Instant::now();
+        self.pump.0.is_cut_off.store(false, Relaxed);
         items.into_iter().for_each(|item| _ = self.hear(item));
     }
 
@@ -208,9 +221,14 @@ impl Gateway {
             Down::Stored { tag, duplicate } => {
                 let message = self.message(tag).filter(|message| !message.is_stored)?;
                 let Submission { ticket, intent, id, rooms, .. } = &mut *message.submission;
-                // From now on its receipt stands for it.
-                (message.is_stored, message.sending.outcomes, *rooms) =
-                    (true, Vec::new(), Vec::new());
+                // From now on its receipt stands for it, and this is read only if retention has taken that.
+                let lost = Huh::new(
+                    Code::Limit,
+                    "it has been handled, but its replies are no longer kept (retention)",
+                );
+                message.sending.outcomes =
+                    vec![PackedOutcome::new(&ticket.client, Outcome::Refused(lost))];
+                (message.is_stored, *rooms) = (true, Vec::new());
                 if let Intent::Send { tell: true, .. } = intent {
                     ticket
                         .outbox
@@ -277,6 +295,7 @@ impl Gateway {
             self.open.iter().filter(|(_, open)| is_abandoned(open)).map(|(tag, _)| *tag);
         abandoned.collect::<Vec<_>>().into_iter().for_each(|tag| drop(self.close(tag)));
         if self.heard.elapsed() > self.node.lease() {
+            self.pump.0.is_cut_off.store(true, Relaxed);
             self.begin_session();
         }
     }

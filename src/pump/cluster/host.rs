@@ -26,6 +26,9 @@ struct Host {
     table: arc_swap::ArcSwap<Table>,
     /// The deliveries that are running here, each with the way to stop it.
     running: Mutex<foldhash::HashMap<u64, Arc<Notify>>>,
+    /// Those that have been started more than once run one at a time, so that the one that kills
+    /// its nodes is found.
+    trial: tokio::sync::Mutex<()>,
 }
 
 /// Ends when the node has stopped hosting, and what it was running has ended.
@@ -33,8 +36,12 @@ pub(super) async fn run(node: Arc<Node>) {
     node.has_seen(0).await;
     let Ok(mut aborts) = node.nats.listen(ABORT).await else { return };
     let (mut tables, mut is_hosting) = (node.table.subscribe(), node.is_hosting.subscribe());
-    let host =
-        Arc::new(Host { node: node.clone(), table: Default::default(), running: Mutex::default() });
+    let host = Arc::new(Host {
+        node: node.clone(),
+        table: Default::default(),
+        running: Mutex::default(),
+        trial: Default::default(),
+    });
     let (mut stations, mut staffed) = (JoinSet::new(), foldhash::HashSet::default());
     tables.mark_changed();
     while *is_hosting.borrow_and_update() || !stations.is_empty() {
@@ -146,40 +153,62 @@ impl Host {
         if nats.results.last(&key).await?.is_none()
             && let Some(order) = nats.work.read(&entry).await?
         {
-            let starts = message.info().map_or(1, |info| info.delivered) as usize;
-            let verdict = self.run(name, order, starts, stop).await;
-            nats.results.put(&key, 0, "", &encode(&verdict)).await?;
+            let (is_again, consultations) =
+                (message.info().is_ok_and(|info| info.delivered > 1), Consultations::default());
+            let verdict = tokio::select! {
+                verdict = self.run(name, order, is_again, &consultations) => Some(verdict?),
+                () = stop.notified() => None,
+            };
+            let (key, consulted) = (
+                if verdict.is_some() { key } else { format!("spent.{serial}") },
+                std::mem::take(&mut *consultations.lock()),
+            );
+            nats.results
+                .put(&key, 0, "", &encode(&Verdict { consulted, ..verdict.unwrap_or_default() }))
+                .await?;
         }
         // If this is lost, the order comes again and finds its result.
         message.ack().await.ok();
         nats.work.drop_pieces(&entry).await
     }
 
-    async fn run(&self, name: &str, order: Order, starts: usize, stop: &Notify) -> Verdict {
-        let table = self.table.load_full();
+    async fn run(
+        &self,
+        name: &str,
+        order: Order,
+        is_again: bool,
+        consultations: &Consultations,
+    ) -> Done<Verdict> {
+        let (table, results) = (self.table.load_full(), &self.node.nats.results);
         let Some(listener) = table.get(name).cloned() else {
             let huh =
                 Huh::new(Code::NoRoute, format!("{name} was removed while this waited for it"));
-            return Verdict::of(&name.into(), Err(huh));
+            return Ok(Verdict::of(&name.into(), Err(huh)));
         };
-        if starts > table.limits.max_attempts && !listener.only_waits {
-            let why = format!(
-                "{} nodes were lost while {name} handled this, so it is a dead letter (max_attempts)",
-                starts - 1
-            );
-            tracing::warn!("{why}");
-            return Verdict {
-                is_dead_letter: true,
-                ..Verdict::of(listener.name(), Err(Huh::failed(why)))
-            };
+        // JetStream also counts the times that it only waited here, so starts are counted apart.
+        let mut _turn = None;
+        if is_again && !listener.only_waits {
+            let key = format!("starts.{}", order.message.id);
+            let (seq, starts) = results
+                .last(&key)
+                .await?
+                .map_or((0, 1), |last| (last.seq, last.note.parse().unwrap_or(1)));
+            if starts >= table.limits.max_attempts {
+                let why = format!(
+                    "{starts} nodes were lost while {name} handled this, so it is a dead letter (max_attempts)"
+                );
+                tracing::warn!("{why}");
+                return Ok(Verdict {
+                    is_dead_letter: true,
+                    ..Verdict::of(listener.name(), Err(Huh::failed(why)))
+                });
+            }
+            if starts > 1 {
+                _turn = Some(self.trial.lock().await);
+            }
+            results.put(&key, seq, &(starts + 1).to_string(), &[]).await?;
         }
-        let consultations = Consultations::default();
-        let result = tokio::select! {
-            result = self.deliver(order, table, &listener, &consultations) => result,
-            () = stop.notified() => Err(Huh::new(Code::Cancelled, "the thread was cancelled")),
-        };
-        let consulted = std::mem::take(&mut *consultations.lock());
-        Verdict { consulted, ..Verdict::of(listener.name(), result) }
+        Ok(Verdict::of(listener.name(), self.deliver(order, table, &listener, consultations).await))
     }
 
     async fn deliver(

@@ -2,7 +2,7 @@
 //!
 //! Its order is `order.LISTENER.SERIAL` in the work queue, and what came of it is `result.SERIAL`. Both are
 //! written at most once, so a successor that starts the same delivery takes over the run that is
-//! under way.
+//! under way. A run that is stopped has no result, and tells what it cost under `spent.SERIAL`.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -61,6 +61,7 @@ struct Waiter {
     key: String,
     results: mpsc::Sender<Entry>,
     purse: Purse,
+    is_aborted: bool,
 }
 
 /// Who pays for what a run asks of a model.
@@ -81,9 +82,11 @@ impl Runs {
         while let Some(message) = results.next().await {
             let entry = self.node.nats.results.received(&message);
             let serial = entry.key.rsplit('.').next().and_then(|serial| serial.parse().ok());
-            if let Some(waiter) =
-                self.waiting().get(&serial.unwrap_or(0)).filter(|_| entry.note != CANCELLED)
-            {
+            let is_for = |waiter: &&Waiter| match entry.key.split('.').next() {
+                Some("result") => entry.note != CANCELLED,
+                kind => kind == Some("spent") && waiter.is_aborted,
+            };
+            if let Some(waiter) = self.waiting().get(&serial.unwrap_or(0)).filter(is_for) {
                 waiter.results.try_send(entry).ok();
             }
         }
@@ -145,7 +148,10 @@ impl Runner for Runs {
         let (serial, (results, heard)) = (delivery.message.id, mpsc::channel(2));
         let key = format!("order.{}.{serial}", token(listener.name()));
         let purse = Purse(delivery.account.clone().zip(listener.meter.clone()));
-        self.waiting().insert(serial, Waiter { key: key.clone(), results, purse: purse.clone() });
+        self.waiting().insert(
+            serial,
+            Waiter { key: key.clone(), results, purse: purse.clone(), is_aborted: false },
+        );
         Box::pin(async move {
             let order = Order {
                 message: Packed::new(&delivery.message),
@@ -179,7 +185,7 @@ impl Runner for Runs {
     fn abort(self: Arc<Self>, serial: u64) {
         let (results, mut heard) = mpsc::channel(2);
         let Some((key, purse)) = self.waiting().get_mut(&serial).map(|waiter| {
-            waiter.results = results;
+            (waiter.results, waiter.is_aborted) = (results, true);
             (waiter.key.clone(), waiter.purse.clone())
         }) else {
             return;

@@ -3,7 +3,7 @@
 use super::{Core, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Payload, ThreadId};
-use crate::pump::{Approval, News, Note};
+use crate::pump::{Approval, Mark, News, Note};
 
 /// Whether there is anyone to decide.
 #[derive(Debug, Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -38,6 +38,19 @@ impl Core {
                 Code::Denied,
                 format!("the call to {} was denied: {why}", thread.listener),
             );
+            let (turn, conversation, caller) =
+                (work.cause.turn, thread.conversation, thread.parent);
+            let is_agent =
+                self.table.get(&work.message.to).is_some_and(|listener| listener.meter.is_some());
+            self.mark(|| Mark::Running {
+                turn,
+                conversation,
+                thread: id,
+                caller,
+                message: work.message.clone(),
+                is_agent,
+            });
+            self.witness(id, std::slice::from_ref(&work), self.now, Some(Code::Denied));
             self.tell_caller(id, work.cause, Payload::from_huh(huh));
             self.wake(id);
             self.end(work, Ending::Answered);
@@ -86,30 +99,6 @@ impl Core {
                     call,
                     Some("it needs approval, and there is no console or admin channel to give it"),
                 ),
-            }
-        }
-    }
-
-    /// A gateway that is ending waits no longer for what needs approval, or a node that is not there.
-    #[cfg(feature = "nats")]
-    pub(in crate::pump) fn let_go(&mut self, outbox: &crate::pump::events::Outbox) {
-        for thread in self.threads.values() {
-            let is_unhosted =
-                self.table.get(&thread.listener).is_some_and(|own| own.max_concurrent == 0);
-            for work in
-                thread.calls.iter().chain(&thread.replies).filter(|work| work.held || is_unhosted)
-            {
-                let turn = self.turns.get_mut(&work.cause.turn);
-                if let Some(turn) = turn.filter(|turn| turn.ticket.outbox.same_channel(outbox)) {
-                    let outbox = std::mem::replace(
-                        &mut turn.ticket.outbox,
-                        tokio::sync::mpsc::unbounded_channel().0,
-                    );
-                    self.actions.push(super::Action::Tell(
-                        outbox,
-                        crate::pump::events::Outgoing::Moved(turn.ticket.tag),
-                    ));
-                }
             }
         }
     }

@@ -8,6 +8,7 @@ mod approve;
 mod cancel;
 mod inspect;
 mod lanes;
+mod listen;
 mod route;
 mod saved;
 mod schedule;
@@ -107,6 +108,8 @@ struct Conversation {
 struct Turn {
     conversation: ThreadId,
     ticket: Ticket,
+    /// Other gateways that are told what its ticket is.
+    followers: Vec<Ticket>,
     open: usize,
     deliveries: usize,
     /// The client has had its one huh about `max_hops` or `max_fanout`.
@@ -288,8 +291,17 @@ impl Core {
             parent: trace.map(|parent| *parent),
         });
         // The turn is held open until all its messages are in.
-        self.turns
-            .insert(turn, Turn { conversation: id, ticket, open: 1, deliveries: 0, warned: false });
+        self.turns.insert(
+            turn,
+            Turn {
+                conversation: id,
+                ticket,
+                followers: Vec::new(),
+                open: 1,
+                deliveries: 0,
+                warned: false,
+            },
+        );
         for outcome in outcomes {
             self.admit(turn, &client, outcome, &mut rooms);
         }
@@ -324,15 +336,19 @@ impl Core {
         if turn.open > 0 {
             return;
         }
-        let Some(Turn { conversation: key, ticket, .. }) = self.turns.remove(&id) else {
+        let Some(Turn { conversation: key, ticket, followers, .. }) = self.turns.remove(&id) else {
             return;
         };
         self.mark(|| Mark::Ended { turn: id });
         self.changed(Changed::Conversation(key));
         let Some(conversation) = self.conversations.get_mut(&key) else { return };
         conversation.turns.retain(|turn| *turn != id);
-        let done = !self.is_waiting(key, &ticket);
-        self.actions.push(Action::Tell(ticket.outbox.clone(), ticket.settled(done)));
+        let mut settle = |ticket: Ticket| {
+            let done = !self.is_waiting(key, &ticket);
+            self.actions.push(Action::Tell(ticket.outbox.clone(), ticket.settled(done)));
+        };
+        settle(ticket);
+        followers.into_iter().for_each(settle);
         let Some(conversation) = self.conversations.get_mut(&key).filter(|c| c.turns.is_empty())
         else {
             return;
@@ -362,57 +378,6 @@ impl Core {
                 self.detach(thread);
             }
         }
-    }
-
-    /// Sends what is still to come of a conversation, or of one turn in it, where `ticket` says.
-    /// Returns whether anything is.
-    pub(super) fn redirect(
-        &mut self,
-        conversation: ThreadId,
-        only: Option<u64>,
-        ticket: &Ticket,
-    ) -> bool {
-        let turns =
-            self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
-        let mut moved = Vec::new();
-        for id in turns.filter(|id| only.is_none_or(|only| only == **id)) {
-            let Some(Turn { ticket: own, .. }) = self.turns.get_mut(id) else { continue };
-            let before = (
-                std::mem::replace(&mut own.outbox, ticket.outbox.clone()),
-                std::mem::replace(&mut own.tag, ticket.tag),
-            );
-            own.form.numbered = true;
-            moved.extend((before.1 != 0).then_some(before));
-        }
-        for (outbox, tag) in moved {
-            if !self
-                .tickets(conversation)
-                .any(|own| own.tag == tag && own.outbox.same_channel(&outbox))
-            {
-                self.actions.push(Action::Tell(outbox, Outgoing::Moved(tag)));
-            }
-        }
-        self.is_waiting(conversation, ticket)
-    }
-
-    /// Whether the sender of `ticket` has a message open in the conversation.
-    fn is_waiting(&self, conversation: ThreadId, ticket: &Ticket) -> bool {
-        self.tickets(conversation).any(|own| own.is_of_same_sender(ticket))
-    }
-
-    pub(super) fn awaited(&self, outbox: &Outbox, only: Option<ThreadId>) -> Vec<ThreadId> {
-        let among =
-            only.map_or_else(|| self.conversations.keys().copied().collect(), |id| vec![id]);
-        among
-            .into_iter()
-            .filter(|id| self.tickets(*id).any(|own| own.outbox.same_channel(outbox)))
-            .collect()
-    }
-
-    fn tickets(&self, conversation: ThreadId) -> impl Iterator<Item = &Ticket> {
-        let turns =
-            self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
-        turns.filter_map(|turn| Some(&self.turns.get(turn)?.ticket))
     }
 
     pub(super) fn take_tickets(&mut self) -> impl Iterator<Item = Ticket> {

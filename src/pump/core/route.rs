@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::lanes::Step;
-use super::{Action, Cause, Changed, Core, Thread, Work, derive};
+use super::{Action, Cause, Changed, Core, Thread, Turn, Work, derive};
 use crate::exchange::{Ending, Posted};
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
@@ -208,8 +208,11 @@ impl Core {
             }
             return Some(message);
         }
-        let ticket = &self.turns.get(&cause.turn)?.ticket;
+        let Turn { ticket, followers, .. } = self.turns.get(&cause.turn)?;
         message.to = ticket.client.clone();
+        for other in followers {
+            self.actions.push(Action::Tell(other.outbox.clone(), other.reply(message.clone())));
+        }
         let (outbox, reply) = (ticket.outbox.clone(), ticket.reply(message.clone()));
         // A durable exchange keeps it for the client to come back to.
         if outbox.is_closed() && self.unsaved.is_none() {

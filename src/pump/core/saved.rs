@@ -210,7 +210,17 @@ impl Core {
                     form,
                     origin.map(Arc::new),
                 );
-                self.turns.insert(id, Turn { conversation, ticket, open: 0, deliveries, warned });
+                self.turns.insert(
+                    id,
+                    Turn {
+                        conversation,
+                        ticket,
+                        followers: Vec::new(),
+                        open: 0,
+                        deliveries,
+                        warned,
+                    },
+                );
             }
             Saved::Thread {
                 id,

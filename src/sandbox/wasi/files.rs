@@ -73,8 +73,9 @@ impl Guest<'_> {
     ) -> Called<()> {
         let (file, mut total) = (self.file(fd, true)?, 0);
         for (at, length) in self.memory.vectors(vectors, count, out)? {
-            self.process.tree.spend(Resource::Output, length as usize)?;
-            file.write_all_at(self.memory.get(at, length)?, offset.saturating_add(total as u64))?;
+            let offset = offset.saturating_add(total as u64);
+            self.process.tree.spend(Resource::Output, cost(&file, offset, length as usize)?)?;
+            file.write_all_at(self.memory.get(at, length)?, offset)?;
             total += length as usize;
         }
         self.memory.put_size(out, total)
@@ -175,6 +176,11 @@ impl Guest<'_> {
             Open::Stream(_) => Err(SPIPE),
         }
     }
+}
+
+/// What a write counts for as output: its bytes, and any hole that it leaves before them.
+pub(super) fn cost(file: &File, offset: u64, length: usize) -> std::io::Result<usize> {
+    Ok((offset.saturating_sub(file.metadata()?.len()) as usize).saturating_add(length))
 }
 
 pub(super) fn status(file: &Metadata) -> Vec<u8> {

@@ -30,8 +30,8 @@ pub(super) fn link(linker: &mut Linker<Process>) -> wasmtime::Result<()> {
         path_open(fd: u32, lookup: u32, at: u32, length: u32, how: u32, rights: u64, _inherited: u64, flags: u32, out: u32)
             => open((fd, at, length), lookup, how, rights, flags, out);
         path_filestat_get(fd: u32, lookup: u32, at: u32, length: u32, out: u32) => status((fd, at, length), lookup, out);
-        path_filestat_set_times(fd: u32, _lookup: u32, at: u32, length: u32, accessed: u64, modified: u64, flags: u32)
-            => touch((fd, at, length), files::times(accessed, modified, flags));
+        path_filestat_set_times(fd: u32, lookup: u32, at: u32, length: u32, accessed: u64, modified: u64, flags: u32)
+            => touch((fd, at, length), lookup, files::times(accessed, modified, flags));
         path_readlink(fd: u32, at: u32, length: u32, into: u32, room: u32, out: u32) => read_link((fd, at, length), into, room, out);
         path_create_directory(fd: u32, at: u32, length: u32) => change((fd, at, length), ENTRY_BYTES, |dir, path| dir.create_dir(path));
         path_remove_directory(fd: u32, at: u32, length: u32) => change((fd, at, length), 0, |dir, path| dir.remove_dir(path));
@@ -63,6 +63,9 @@ impl Guest<'_> {
         } else {
             folder.dir.metadata(path)
         };
+        if !is_exclusive && found.as_ref().is_ok_and(|found| found.is_symlink()) {
+            return Err(LOOP);
+        }
         let is_folder = found.as_ref().is_ok_and(|found| found.is_dir());
         let open = if needs_folder
             || (is_folder && !creates && !truncates && rights & RIGHT_TO_WRITE == 0)
@@ -78,7 +81,7 @@ impl Guest<'_> {
             let changes = access.writes || creates || truncates;
             match found {
                 _ if changes && !folder.is_writable => return Err(ROFS),
-                Ok(found) if found.is_symlink() && !is_exclusive => return Err(LOOP),
+
                 // A FIFO or a device would be a way out, and could block where nothing can kill it.
                 Ok(found) if !found.is_file() && !is_folder && !found.is_symlink() => {
                     return Err(NOTSUP);
@@ -108,7 +111,11 @@ impl Guest<'_> {
         self.memory.put(out, &files::status(&found))
     }
 
-    fn touch(&mut self, at: At, times: std::fs::FileTimes) -> Called<()> {
+    fn touch(&mut self, at: At, lookup: u32, times: std::fs::FileTimes) -> Called<()> {
+        let (folder, path) = self.resolve(at, true)?;
+        if lookup & FOLLOW == 0 && folder.dir.symlink_metadata(path)?.is_symlink() {
+            return Err(NOTSUP);
+        }
         let mut options = OpenOptions::new();
         options.read(true).custom_flags(OFlags::NONBLOCK.bits().cast_signed());
         self.change(at, 0, |dir, path| dir.open_with(path, &options)?.into_std().set_times(times))

@@ -1,10 +1,10 @@
 //! The calls that apply to every kind of descriptor.
 
-use std::io::{Read, Write};
+use std::io::{Read, Seek, Write};
 
 use super::Guest;
 use super::errno::{BADF, Called, ISDIR, NAMETOOLONG, NOTSUP};
-use super::files::{DIRECTORY, REGULAR};
+use super::files::{DIRECTORY, REGULAR, cost};
 use super::memory::record;
 use crate::sandbox::descriptor::{Open, Stream};
 use crate::sandbox::tree::Resource;
@@ -64,7 +64,10 @@ impl Guest<'_> {
             match open {
                 Open::Stream(stream) => stream.write(piece, tree).await?,
                 Open::File(file, access) if access.writes => {
-                    tree.spend(Resource::Output, piece.len())?;
+                    tree.spend(
+                        Resource::Output,
+                        cost(file, (&**file).stream_position()?, piece.len())?,
+                    )?;
                     (&**file).write_all(piece)?;
                 }
                 _ => return Err(BADF),

@@ -1,0 +1,118 @@
+//! The handler that plays a listener's recorded runs back, in step with what has happened so far.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::recording::{Recording, Run, is_signal};
+use crate::exchange::{Identity, Posted, Record};
+use crate::handlers::Handled;
+use crate::message::{Huh, Kind, Name, Payload};
+use crate::pipeline::Outcome;
+use crate::pump::{Delivery, Handler, Mark, Observer, Output};
+
+pub(super) struct Playback {
+    unused: Mutex<Vec<Run>>,
+    /// If it is there, only its model is played back.
+    agent: Option<Arc<dyn Handler>>,
+    transcript: Arc<Transcript>,
+}
+
+/// The messages of the replay, and how many each listener has had.
+#[derive(Default)]
+pub(super) struct Transcript(watch::Sender<(Vec<Posted>, HashMap<Name, usize>)>);
+
+impl Transcript {
+    pub fn records(&self) -> Vec<Record> {
+        let identity = Identity::default();
+        self.0.borrow().0.iter().map(|posted| posted.record(identity)).collect()
+    }
+
+    /// Lets what came first in the recording come first again. If it does not come, that is a
+    /// difference, and no reason to wait much longer than the run took.
+    async fn await_cue(&self, Run { cue: (name, count), took, .. }: &Run, deadline: Instant) {
+        const GRACE: Duration = Duration::from_millis(500);
+        let (mut changes, now) = (self.0.subscribe(), Instant::now());
+        let patience = (*took * 2 + GRACE).min(deadline.saturating_duration_since(now) * 9 / 10);
+        let cue = changes.wait_for(|(_, counts)| counts.get(name).unwrap_or(&0) >= count);
+        tokio::time::timeout(patience, cue).await.ok();
+    }
+}
+
+impl Observer for Transcript {
+    fn observe(&self, _: SystemTime, _: &[Mark], posted: &[Posted]) {
+        self.0.send_modify(|(all, counts)| {
+            all.extend_from_slice(posted);
+            for Posted { message, .. } in posted.iter().filter(|posted| !is_signal(&posted.message))
+            {
+                *counts.entry(message.to.clone()).or_default() += 1;
+            }
+        });
+    }
+}
+
+impl Playback {
+    pub fn new(
+        recording: &Recording,
+        listener: &Name,
+        agent: Option<Arc<dyn Handler>>,
+        transcript: Arc<Transcript>,
+    ) -> Self {
+        let own = recording.runs.iter().filter(|run| run.handled.to == *listener);
+        Self { unused: Mutex::new(own.cloned().collect()), agent, transcript }
+    }
+
+    /// The next run in an exchange that began as this one did, or else just the next.
+    fn take(&self, delivery: &Delivery) -> Option<Run> {
+        let opening = delivery
+            .history()
+            .iter()
+            .chain([delivery.message()])
+            .rfind(|message| message.begins_exchange());
+        let mut unused = self.unused.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_alike = |run: &Run| {
+            run.opening.as_ref().map(Payload::xml) == opening.map(|call| call.payload.xml())
+        };
+        let place = unused.iter().position(is_alike).unwrap_or(0);
+        (place < unused.len()).then(|| unused.remove(place))
+    }
+
+    async fn play(&self, delivery: Delivery) -> Result<Output, Huh> {
+        let name = delivery.message().to.clone();
+        let run = self
+            .take(&delivery)
+            .ok_or_else(|| Huh::failed(format!("the recording has no more outputs of {name}")))?;
+        self.transcript.await_cue(&run, delivery.deadline).await;
+        if let (Some(agent), Some(log)) = (&self.agent, &delivery.consultations)
+            && run.consulted.last().is_some_and(|last| last.ending.is_some())
+        {
+            *log.lock() = run.consulted;
+            return agent.handle(delivery).await;
+        }
+        let mut output = Output::new();
+        for message in &run.outputs {
+            output = match (message.kind, message.payload.huh()) {
+                (_, Some(huh)) if message.to != name && run.outputs.len() == 1 => {
+                    return Err(huh.clone());
+                }
+                (_, Some(huh)) => output.outcome(Outcome::Refused(huh.clone())),
+                (Kind::Call, _) => output.xml(format!(
+                    "<message><to>{}</to>{}</message>",
+                    message.to,
+                    message.payload.xml()
+                )),
+                _ => output.element(message.payload.xml().into()),
+            };
+        }
+        Ok(output)
+    }
+}
+
+impl Handler for Playback {
+    fn handle(&self, delivery: Delivery) -> Handled<'_> {
+        Box::pin(self.play(delivery))
+    }
+}
