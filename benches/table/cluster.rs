@@ -16,7 +16,7 @@ pub fn rows() {
     );
     let [each] = least(|| {
         let (project, _running, url) = start(3);
-        [project.sums(&format!("--url {url}"), 10_000, |_| "add".into()) / 10_000.0]
+        [project.sums(&format!("--url {url}"), 6000, |_| "add".into()) / 6000.0]
     });
     println!("| Round trips a second over the bus, on three nodes | {:.0} | | |", each.recip());
     let (_project, _running, url) = start(3);
@@ -26,7 +26,7 @@ pub fn rows() {
 
 /// The seconds for each call.
 fn sleeps(nodes: usize) -> f64 {
-    let ((project, _running, url), count) = (start(nodes), 800 * nodes);
+    let ((project, _running, url), count) = (start(nodes), 500 * nodes);
     let start = Instant::now();
     let mut client = project.spawn(&format!("send --lines --in-flight 64 --url {url}"));
     let (mut stdin, stdout) = client.0.stdin.take().zip(client.0.stdout.take()).expect("pipes");

@@ -162,10 +162,10 @@ fn growth() {
     }
 }
 
-/// Each side's least time in three rounds. They take turns, so that a slow spell of the machine
+/// Each side's least time in five rounds. They take turns, so that a slow spell of the machine
 /// does not fall on one side alone.
 fn least<const N: usize>(round: impl Fn() -> [f64; N]) -> [f64; N] {
-    let rounds = [(); 3].map(|()| round());
+    let rounds = [(); 5].map(|()| round());
     std::array::from_fn(|side| rounds.iter().map(|times| times[side]).fold(f64::MAX, f64::min))
 }
 

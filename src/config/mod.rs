@@ -35,6 +35,7 @@ use crate::pump::Limits;
 pub(crate) struct Settings {
     pub name: String,
     /// A few digits that tell one text of the file from another.
+    #[cfg_attr(not(feature = "nats"), expect(dead_code))]
     pub edition: String,
     pub types: Vec<(At<String>, PayloadSettings)>,
     pub listeners: Vec<ListenerSettings>,

@@ -61,7 +61,10 @@ impl Schema {
 
     /// Strict validation of a document whose root is any of the schema's global elements.
     pub fn validate(&self, root: ElementRef<'_>) -> Result<(), Vec<Fault>> {
-        let field = self.shape.global(root.namespace(), root.local());
+        self.validate_as(self.shape.global(root.namespace(), root.local()), root)
+    }
+
+    fn validate_as(&self, field: Option<&Field>, root: ElementRef<'_>) -> Result<(), Vec<Fault>> {
         let counted = || explain::counts_hold(&self.shape, field, root);
         let fast = self
             .fast
@@ -154,7 +157,18 @@ impl Contract {
     /// Normalizes a document whose root has this contract's name, then validates it.
     pub fn accept<'a>(&'a self, document: &mut Document<'a>) -> Result<(), Vec<Fault>> {
         normalize::normalize(document, self.shape(), &self.root);
-        self.schema.as_ref().map_or(Ok(()), |schema| schema.validate(document.root()))
+        let root = document.root();
+        match &self.schema {
+            None => Ok(()),
+            // With many contracts in use, every table that is not looked at is a cache miss less.
+            Some(schema)
+                if xml::same(root.local(), self.root())
+                    && xml::same(root.namespace(), self.namespace()) =>
+            {
+                schema.validate_as(Some(&self.root), root)
+            }
+            Some(schema) => schema.validate(root),
+        }
     }
 
     /// A valid payload. There is none for the rare schema whose constraints defeat the search.

@@ -45,6 +45,7 @@ pub struct Reply {
     pub(super) form: Form,
     pub(super) message: Message,
     /// That of its ticket.
+    #[cfg_attr(not(feature = "nats"), expect(dead_code))]
     pub(super) tag: u64,
 }
 

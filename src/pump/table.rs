@@ -236,6 +236,7 @@ impl Listener {
 
     /// Whether its handler only works something out from the pump's own records. It then runs
     /// beside the pump, and is the same every time.
+    #[cfg(feature = "nats")]
     pub fn is_bookkeeping(&self) -> bool {
         self.gather == Some(Gather::Flow) || message::is_introspection(self.name())
     }

@@ -1,5 +1,10 @@
 //! Every test that goes through the public API or the binary. It is one crate so that it links once.
 
+#![cfg_attr(
+    not(all(feature = "nats", feature = "otel", feature = "sandbox")),
+    allow(dead_code, unused_imports)
+)]
+
 #[cfg(feature = "sandbox")]
 mod guests;
 mod nats;
