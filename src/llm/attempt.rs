@@ -137,23 +137,19 @@ impl Drop for Attempt<'_> {
             input: if input > 0 { input } else { self.prompt.estimate() },
             output: if is_counted { output } else { output.max(estimate(self.written)) },
         };
+        let took = self.started.elapsed();
         self.patron.note(Consultation {
             model: self.backend.model.clone(),
             provider: self.backend.provider().into(),
             usage: if self.accepted { usage } else { Usage::default() },
-            began: SystemTime::now() - self.started.elapsed(),
-            took: self.started.elapsed(),
+            began: SystemTime::now() - took,
+            took,
             text: String::new(),
             ending: None,
         });
         if self.accepted {
             self.passes.iter_mut().for_each(|pass| pass.spent = usage.total());
-            self.patron.hear(News::Usage {
-                model: self.backend.model.clone(),
-
-                usage,
-                took: self.started.elapsed(),
-            });
+            self.patron.hear(News::Usage { model: self.backend.model.clone(), usage, took });
         }
     }
 }

@@ -12,11 +12,11 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
-use super::client::{Intent, Submission};
 use super::core::{Action, Core};
 use super::dispatch::dispatch;
 use super::events::{Outbox, Outgoing, log_dead_letter};
 use super::question::Question;
+use super::ticket::{Intent, Submission};
 use super::{Attendance, Delivery, Listener, Mark, Observer, Pump, Table};
 use crate::exchange::{Done, Exchange, ExchangeError};
 use crate::message::{Code, Huh, ThreadId};
@@ -63,6 +63,11 @@ pub(super) struct Driver {
     pub runner: Option<Arc<dyn Runner>>,
     observers: Vec<Arc<dyn Observer>>,
     tasks: foldhash::HashMap<u64, AbortHandle>,
+    /// Whether the runtime has one thread. A task would then run beside nothing, so a handler gets
+    /// one only if it has to wait.
+    is_alone: bool,
+    /// The handlers that did not, for the next step.
+    finished: Vec<Input>,
 }
 
 impl Driver {
@@ -84,6 +89,7 @@ impl Driver {
                 return Err(ExchangeError(format!("the exchange's saved state is damaged: {why}")));
             }
         }
+        let is_alone = tokio::runtime::Handle::current().metrics().num_workers() == 1;
         let (pump, receiver) = Pump::new(table, inheritance.identity, inheritance.is_durable);
         Ok((
             Self {
@@ -93,6 +99,8 @@ impl Driver {
                 runner: None,
                 observers,
                 tasks: foldhash::HashMap::default(),
+                is_alone,
+                finished: Vec::new(),
             },
             receiver,
         ))
@@ -108,14 +116,18 @@ impl Driver {
             if self.core.is_drained() {
                 receiver.close();
             }
-            tokio::select! {
-                biased;
-                taken = receiver.recv_many(&mut inputs, BATCH) => if taken == 0 { return },
-                () = &mut timer, if armed => armed = false,
+            let has_finished = !self.finished.is_empty();
+            if !has_finished {
+                tokio::select! {
+                    biased;
+                    taken = receiver.recv_many(&mut inputs, BATCH) => if taken == 0 { return },
+                    () = &mut timer, if armed => armed = false,
+                }
             }
-            if inputs.len() < self.tasks.len().min(BATCH) {
+            if has_finished || inputs.len() < self.tasks.len().min(BATCH) {
                 let_others_run().await;
                 let room = BATCH - inputs.len();
+                inputs.append(&mut self.finished);
                 inputs.extend(std::iter::from_fn(|| receiver.try_recv().ok()).take(room));
             }
             if let Err(error) = self.step(&mut inputs).await {
@@ -247,18 +259,22 @@ impl Driver {
         for action in self.core.actions.drain(..) {
             match action {
                 Action::Start { run, listener, delivery } => {
-                    let (inputs, thread) = (self.pump.0.inputs.clone(), delivery.thread());
-                    let report = move |result| async move {
-                        // The pump is gone only if it has cancelled this run already.
-                        if let Ok(place) = inputs.reserve().await {
-                            place.send(Input::Finished { thread, run, result });
-                        }
-                    };
+                    let (inputs, thread) = (&self.pump.0.inputs, delivery.thread());
                     let task = match self.runner.clone() {
-                        None => tokio::spawn(dispatch(listener, delivery).then(report)),
-                        Some(runner) => tokio::spawn(runner.start(listener, delivery).then(report)),
+                        Some(runner) => {
+                            spawn(runner.start(listener, delivery), inputs, thread, run)
+                        }
+                        None if self.is_alone => {
+                            let mut work = Box::pin(dispatch(listener, delivery));
+                            if let Some(result) = work.as_mut().now_or_never() {
+                                self.finished.push(Input::Finished { thread, run, result });
+                                continue;
+                            }
+                            spawn(work, inputs, thread, run)
+                        }
+                        None => spawn(dispatch(listener, delivery), inputs, thread, run),
                     };
-                    self.tasks.insert(run, task.abort_handle());
+                    self.tasks.insert(run, task);
                 }
                 Action::Abort { run, message } => {
                     self.tasks.remove(&run).iter().for_each(AbortHandle::abort);
@@ -291,6 +307,22 @@ impl Driver {
             .chain(self.core.take_tickets())
             .for_each(|ticket| ticket.turn_away(huh.clone()));
     }
+}
+
+fn spawn(
+    work: impl Future<Output = Result<Vec<Outcome>, Huh>> + Send + 'static,
+    inputs: &mpsc::Sender<Input>,
+    thread: ThreadId,
+    run: u64,
+) -> AbortHandle {
+    let inputs = inputs.clone();
+    let report = move |result| async move {
+        // The pump is gone only if it has cancelled this run already.
+        if let Ok(place) = inputs.reserve().await {
+            place.send(Input::Finished { thread, run, result });
+        }
+    };
+    tokio::spawn(work.then(report)).abort_handle()
 }
 
 /// Tokio runs a woken task next, so each handler that ends would be a step, and a write, of its own.

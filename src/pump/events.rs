@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use tokio::sync::mpsc;
 
-use super::client::Ticket;
+use super::ticket::Ticket;
 use crate::message::{Form, Message, Name, Payload};
 
 /// What comes back to one [`Client`](super::Client), in the order it happened.

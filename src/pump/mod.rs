@@ -18,6 +18,7 @@ mod packed;
 mod question;
 mod table;
 mod telemetry;
+mod ticket;
 
 pub use self::core::Status;
 pub(crate) use self::core::{Attendance, ListenerStatus, ThreadStatus};

@@ -18,11 +18,11 @@ use crate::exchange::nats::{Journal, Pen};
 use crate::exchange::{Done, ExchangeError, Record};
 use crate::message::{Form, Name};
 use crate::pipeline::Outcome;
-use crate::pump::client::{Submission, Ticket};
 use crate::pump::driver::{BATCH, Driver, Input, Request};
 use crate::pump::events::{Outbox, Outgoing};
 use crate::pump::packed::Packed;
 use crate::pump::question::Question;
+use crate::pump::ticket::{Submission, Ticket};
 use crate::pump::{
     Attendance, Listener, Meter, NodeStatus, Note, Pump, Revision, Table, Telemetry,
 };

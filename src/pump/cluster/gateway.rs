@@ -16,11 +16,11 @@ use super::link::{self, Down, Frame, Link, Presence, Sending, Up};
 use crate::exchange::Done;
 use crate::message::{Code, Huh, ThreadId};
 use crate::pipeline::Outcome;
-use crate::pump::client::{Intent, Submission};
 use crate::pump::driver::{BATCH, Input, Request};
 use crate::pump::events::Outbox;
 use crate::pump::packed::PackedOutcome;
 use crate::pump::question::Question;
+use crate::pump::ticket::{Intent, Submission};
 use crate::pump::{Attendance, NodeStatus, Note, Pump};
 
 pub(super) struct Gateway {

@@ -11,9 +11,9 @@ use serde_json::Value;
 use crate::exchange::nats::{Nats, decode, encode};
 use crate::exchange::{Origin, Record};
 use crate::message::{Name, ThreadId, TraceParent};
-use crate::pump::client::Intent;
 use crate::pump::packed::{Packed, PackedOutcome};
 use crate::pump::question::Question;
+use crate::pump::ticket::Intent;
 use crate::pump::{Access, Attendance, NodeStatus, Note};
 
 /// A tag is the gateway's number for one submission or question.

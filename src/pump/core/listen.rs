@@ -2,8 +2,8 @@
 
 use super::{Action, Core, Turn};
 use crate::message::ThreadId;
-use crate::pump::client::Ticket;
 use crate::pump::events::{Outbox, Outgoing};
+use crate::pump::ticket::Ticket;
 
 /// For each turn, beside its own ticket.
 const MAX_FOLLOWERS: usize = 8;

@@ -30,9 +30,9 @@ pub(crate) use inspect::{ListenerStatus, ThreadStatus};
 
 use self::inspect::Tally;
 use self::saved::Changed;
-use super::client::{Intent, Submission, Ticket};
 use super::events::{Outbox, Outgoing};
 use super::fair::FairQueue;
+use super::ticket::{Intent, Submission, Ticket};
 use super::{Account, Consultations, Delivery, Gather, Listener, Mark, Notes, Table};
 use crate::exchange::{Identity, Inheritance, Receipt, Steps};
 use crate::message::{Message, Name, RepairKind, SYSTEM, ThreadId};

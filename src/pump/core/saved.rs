@@ -12,8 +12,8 @@ use super::lanes::Step;
 use super::{Cause, Conversation, Core, Thread, Turn, Work};
 use crate::exchange::Origin;
 use crate::message::{Form, Message, ThreadId};
-use crate::pump::client::Ticket;
 use crate::pump::packed::Packed;
+use crate::pump::ticket::Ticket;
 use crate::pump::{Access, Account, Gather, Meter, Usage};
 
 /// Something that has changed, and is saved as it stands at the next commit.
