@@ -6,6 +6,7 @@ import { describe } from "./message.js";
 import { grow, rows } from "./timeline.js";
 
 const PAGE = 50;
+const MOST_KEPT = 1000;
 // How many looks one search takes before it asks whether to go further back.
 const LOOKS = 20;
 
@@ -13,7 +14,7 @@ export function conversations() {
   const [list, heading, timeline, detail] = [h("div.list", { "data-list": "" }), h("div.heading"), h("div.card.timeline", { "data-list": "" }), h("div.detail")];
   const input = h("input", { id: "search", type: "search", placeholder: "Search (press /)", "aria-label": "Search", oninput: () => restart(150) });
   const failures = h("button", { type: "button", onclick: () => { input.value = "<huh"; restart(0); } }, "Failures");
-  let found = { hits: new Map(), wanted: PAGE, isBusy: true };
+  let found = { hits: new Map(), wanted: PAGE };
   let [live, open, chosen, shown, typing] = [new Map(), null, [], undefined, 0];
 
   function restart(wait) {
@@ -25,7 +26,8 @@ export function conversations() {
   async function search(own) {
     own.isBusy = true;
     for (let looks = 0; looks < LOOKS && own.hits.size < own.wanted && !own.isDone; looks++) {
-      const page = await ask("search-messages", { text: input.value.trim(), before: own.before });
+      const page = await ask("search-messages", { text: input.value.trim(), before: own.before }).catch(trouble);
+      if (!page) break;
       page.message.forEach((hit) => own.hits.has(hit.conversation) || own.hits.set(hit.conversation, hit));
       [own.before, own.isDone] = [page.before, page.before === undefined];
       if (own !== found) break;
@@ -33,6 +35,15 @@ export function conversations() {
     }
     own.isBusy = false;
     paintList();
+  }
+
+  /** Puts the newest conversations in front, with one look. If that leaves a gap, it starts again. */
+  async function catchUp(own) {
+    const { message: latest, before } = await ask("search-messages");
+    const fresh = latest.map((hit) => [hit.conversation, hit]);
+    const joins = latest.length === 0 ? own.hits.size > 0 : latest.some((hit) => own.hits.has(hit.conversation));
+    if (joins && own.hits.size < MOST_KEPT) own.hits = new Map([...fresh, ...own.hits, ...fresh]);
+    else if (own === found) await search(Object.assign(own, { hits: new Map(fresh), before, isDone: before === undefined }));
   }
 
   function paintList() {
@@ -87,11 +98,7 @@ export function conversations() {
     if (!hasMoved || found.hits.size === 0) {
       live = new Map((await ask("list-threads", { most: 200 })).thread.map((one) => [one.id, one]));
       // The list follows new conversations only while it shows the latest.
-      if (!input.value && found.wanted === PAGE) {
-        const [latest, before] = [{ hits: new Map(), wanted: PAGE }, found];
-        await search(latest);
-        if (found === before) found = latest;
-      }
+      if (!input.value && found.wanted === PAGE && !found.isBusy) await catchUp(found);
     }
     await loading;
     [paintList, paintOpen].forEach((part) => part());
