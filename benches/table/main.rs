@@ -19,6 +19,7 @@ fn main() {
     let parts: &[(&str, fn())] = &[
         ("round-trips", round_trips),
         ("pipeline", pipeline),
+        ("threads", threads),
         ("growth", growth),
         ("memory-and-latency", memory_and_latency),
         #[cfg(feature = "sandbox")]
@@ -131,11 +132,16 @@ fn pipeline() {
         );
         println!("| The same with a bare `&` to repair in every line | {repaired:.1} | | |");
     }
-    let [one, two] = least(|| [1, 2].map(library::on_threads)).map(f64::recip);
-    println!(
-        "| 4 KB invoices a second on two threads | {two:.0} | one thread: {one:.0} | {:.2}× |",
-        two / one
-    );
+}
+
+fn threads() {
+    let [one, two, apart] = library::on_threads().map(f64::recip);
+    for (measure, rate) in [
+        ("4 KB invoices a second on two threads", two),
+        ("The same in two organisms that share nothing", apart),
+    ] {
+        println!("| {measure} | {rate:.0} | one thread: {one:.0} | {:.2}× |", rate / one);
+    }
 }
 
 fn growth() {

@@ -3,6 +3,7 @@
 use std::io;
 
 use futures_util::FutureExt;
+use smol_str::ToSmolStr;
 
 use super::args::SendArguments;
 use super::input::{BATCH_BYTES, Input};
@@ -10,10 +11,9 @@ use super::output::Printer;
 use super::{Done, Failure, complain, signals, verdict};
 use crate::bus::Remote;
 use crate::handlers::console::write_stdout;
-use crate::message::Name;
 use crate::organism::Organism;
 use crate::pipeline::{Limits, Outcome};
-use crate::pump::{Caller, Event, Events};
+use crate::pump::{Caller, Events};
 
 pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
     organism.cache_schemas();
@@ -26,9 +26,9 @@ pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
         let mut batches = input.prepared(move |number, message| {
             let found = match message {
                 Ok(text) => pump.extract(&caller, &text, None),
-                Err(huh) => vec![Outcome::Refused(huh).into()],
+                Err(huh) => Outcome::Refused(huh).into(),
             };
-            (found, number.map(|number| Name::from(number.to_string())))
+            (found, number.map(|number| number.to_smolstr()))
         });
         let (pump, ending) = (running.pump().clone(), stop.clone());
         tokio::spawn(async move {
@@ -113,20 +113,18 @@ pub(super) fn remote(url: String, arguments: SendArguments) -> Done {
 async fn print_replies(mut events: Events, arguments: SendArguments) -> io::Result<bool> {
     let (printer, mut passed) = (Printer::start(), true);
     let formatting = async {
-        while let Some(first) = events.next().await {
+        while let Some(first) = events.next_reply().await {
             // Replies that are ready together are written together, and none waits for a later one.
-            let (mut out, mut next) = (String::with_capacity(4096), Some(first));
-            while let Some(event) = next {
-                if let Event::Reply(reply) = event {
-                    passed &= reply.payload().huh().is_none();
-                    match (arguments.json, arguments.lines) {
-                        (true, _) => out.push_str(&reply.to_json().to_string()),
-                        (_, true) => reply.write_line(&mut out),
-                        _ => reply.write_envelope(&mut out),
-                    }
-                    out.push('\n');
+            let (mut out, mut next) = (String::with_capacity(8192), Some(first));
+            while let Some(reply) = next {
+                passed &= reply.payload().huh().is_none();
+                match (arguments.json, arguments.lines) {
+                    (true, _) => out.push_str(&reply.to_json().to_string()),
+                    (_, true) => reply.write_line(&mut out),
+                    _ => reply.write_envelope(&mut out),
                 }
-                next = (out.len() < BATCH_BYTES).then(|| events.ready()).flatten();
+                out.push('\n');
+                next = (out.len() < BATCH_BYTES).then(|| events.ready_reply()).flatten();
             }
             printer.print(out).await;
         }

@@ -18,7 +18,7 @@ pub(super) fn find(contract: &Contract) -> Option<String> {
             writer.element(&contract.root, "", "");
             let text = writer.out;
             let mut document = xml::parse_document(&text, Bounds::default()).ok()?;
-            let Err(faults) = contract.accept(&mut document) else { return Some(text) };
+            let Err(faults) = contract.accept(&mut document, 0) else { return Some(text) };
             let places = faults.into_iter().filter_map(|fault| fault.path).map(|path| {
                 let steps = path.split('/').map(|step| step.split('[').next().unwrap_or(step));
                 steps.collect::<Vec<_>>().join("/")

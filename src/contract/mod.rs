@@ -22,6 +22,7 @@ use serde_json::Value;
 
 pub use explain::Fault;
 pub(crate) use explain::did_you_mean;
+pub(crate) use fast::Accepted;
 #[cfg(feature = "mcp")]
 pub(crate) use generate::element_name;
 pub(crate) use generate::{GENERATED_MARK, json_schema_to_xsd};
@@ -29,14 +30,14 @@ pub(crate) use shape::{Content, Elements, Field, Shape, Type};
 pub(crate) use source::{SchemaError, Source};
 pub(crate) use to_json::{Typing, untyped as untyped_json};
 
-use crate::xml::{self, Document, ElementRef};
+use crate::xml::{self, Bounds, Document, ElementRef};
 
 /// An XSD that is known to compile, with the shape read from it.
 #[derive(Debug)]
 pub(crate) struct Schema {
     source: Arc<Source>,
     shape: Shape,
-    fast: Option<fast::Fast>,
+    fast: Option<fast::Program>,
 }
 
 impl Schema {
@@ -52,7 +53,7 @@ impl Schema {
         let source = Arc::new(source);
         validator::check_compiles(&source)?;
         let shape = read_xsd::read(&source)?;
-        Ok(Arc::new(Self { fast: fast::Fast::new(&source, &shape), source, shape }))
+        Ok(Arc::new(Self { fast: fast::Program::new(&source, &shape), source, shape }))
     }
 
     pub fn source(&self) -> &Source {
@@ -61,22 +62,25 @@ impl Schema {
 
     /// Strict validation of a document whose root is any of the schema's global elements.
     pub fn validate(&self, root: ElementRef<'_>) -> Result<(), Vec<Fault>> {
-        self.validate_as(self.shape.global(root.namespace(), root.local()), root)
+        self.validate_written(root, &xml::canonicalize(root, 0))
     }
 
-    fn validate_as(&self, field: Option<&Field>, root: ElementRef<'_>) -> Result<(), Vec<Fault>> {
-        let counted = || explain::counts_hold(&self.shape, field, root);
-        let fast = self
-            .fast
-            .as_ref()
-            .zip(field)
-            .is_some_and(|(fast, field)| fast.accepts(&self.shape, field, root));
+    /// `canonical` is the form of `root` that the fast validator is most likely to cover.
+    fn validate_written(&self, root: ElementRef<'_>, canonical: &str) -> Result<(), Vec<Fault>> {
+        let field = self.shape.global(root.namespace(), root.local());
+        let read = |(fast, field): (&fast::Program, _)| {
+            fast.read(field, canonical, 0, Bounds::WIDEST, false)
+        };
+        let fast = self.fast.as_ref().zip(field).and_then(read).is_some();
+        let full = || {
+            validator::accepts(&self.source, root) && explain::counts_hold(&self.shape, field, root)
+        };
         // So every test and every fuzzing run also compares the two.
-        debug_assert!(!fast || validator::accepts(&self.source, root));
+        debug_assert!(!fast || full());
         if !fast {
             tracing::debug!("<{}> is left to the full validator", root.local());
         }
-        if (fast || validator::accepts(&self.source, root)) && counted() {
+        if fast || full() {
             return Ok(());
         }
         Err(explain::faults(self, field, root))
@@ -154,21 +158,38 @@ impl Contract {
         }
     }
 
-    /// Normalizes a document whose root has this contract's name, then validates it.
-    pub fn accept<'a>(&'a self, document: &mut Document<'a>) -> Result<(), Vec<Fault>> {
+    /// Reads the payload at `start` in one pass. With `None`, it may still be valid: ask [`Self::accept`].
+    pub fn read(&self, text: &str, start: usize, bounds: Bounds, typed: bool) -> Option<Accepted> {
+        let fast = self.schema.as_ref()?.fast.as_ref()?;
+        let accepted = fast.read(&self.root, text, start, bounds, typed)?;
+        // So every test and every fuzzing run also compares it with the parser's way.
+        debug_assert_eq!(
+            xml::parse_element(text, start, &[], bounds).ok().and_then(|(mut document, end)| {
+                let xml = self.accept(&mut document, 0).ok()?;
+                Some((xml, typed.then(|| self.to_json(document.root()).to_string()), end))
+            }),
+            Some((
+                accepted.xml.clone(),
+                accepted.value.as_ref().map(Value::to_string),
+                accepted.end
+            ))
+        );
+        Some(accepted)
+    }
+
+    /// Normalizes a document whose root has this contract's name, validates it, and gives its
+    /// canonical form, which is about `size` bytes.
+    pub fn accept<'a>(
+        &'a self,
+        document: &mut Document<'a>,
+        size: usize,
+    ) -> Result<String, Vec<Fault>> {
         normalize::normalize(document, self.shape(), &self.root);
-        let root = document.root();
-        match &self.schema {
-            None => Ok(()),
-            // With many contracts in use, every table that is not looked at is a cache miss less.
-            Some(schema)
-                if xml::same(root.local(), self.root())
-                    && xml::same(root.namespace(), self.namespace()) =>
-            {
-                schema.validate_as(Some(&self.root), root)
-            }
-            Some(schema) => schema.validate(root),
+        let canonical = xml::canonicalize(document.root(), size);
+        if let Some(schema) = &self.schema {
+            schema.validate_written(document.root(), &canonical)?;
         }
+        Ok(canonical)
     }
 
     /// A valid payload. There is none for the rare schema whose constraints defeat the search.
@@ -196,6 +217,13 @@ impl Contract {
             .collect()
     }
 
+    /// Whether its JSON form is an object that can have no others.
+    pub fn has_only_its_keys(&self) -> bool {
+        let ty = self.root_type();
+        ty.json == shape::JsonForm::Plain
+            && matches!(&ty.content, Content::Elements(e) if !e.open && !e.mixed)
+    }
+
     /// The typed JSON form of a valid payload.
     pub fn to_json(&self, root: ElementRef<'_>) -> Value {
         to_json::typed(self.shape(), &self.root, root)
@@ -211,7 +239,7 @@ impl Contract {
     }
 
     /// Writes JSON as a payload. It is not yet validated.
-    pub fn write_json(&self, value: &Value, bounds: xml::Bounds) -> Result<String, String> {
+    pub fn write_json(&self, value: &Value, bounds: Bounds) -> Result<String, String> {
         from_json::write(self.shape(), &self.root, value, bounds.max_depth)
     }
 }

@@ -263,6 +263,15 @@ impl Particle {
         (min.saturating_mul(self.min), max.saturating_mul(self.max))
     }
 
+    pub fn may_be_empty(&self) -> bool {
+        self.min == 0
+            || match &self.term {
+                Term::Field(_) | Term::Wildcard(_) => false,
+                Term::Choice(parts) => parts.iter().any(Self::may_be_empty),
+                Term::Sequence(parts) | Term::All(parts) => parts.iter().all(Self::may_be_empty),
+            }
+    }
+
     fn fields(&self, found: &mut Vec<usize>) {
         if let Term::Field(field) = self.term {
             found.push(field);

@@ -109,7 +109,7 @@ fn attributes(ty: &Type, element: ElementRef<'_>) -> Map<String, Value> {
 }
 
 /// Adds a child. One that is not a `list` still becomes an array if its name comes again.
-fn add(object: &mut Map<String, Value>, key: &str, value: Value, list: bool) {
+pub(super) fn add(object: &mut Map<String, Value>, key: &str, value: Value, list: bool) {
     match object.get_mut(key) {
         Some(Value::Array(items)) => items.push(value),
         Some(first) => *first = Value::Array(vec![first.take(), value]),
@@ -117,7 +117,6 @@ fn add(object: &mut Map<String, Value>, key: &str, value: Value, list: bool) {
     }
 }
 
-/// A number that JSON cannot hold exactly stays a string, so that no digit is lost.
 pub(super) fn scalar(simple: &Simple, text: &str) -> Value {
     if let Some(item) = &simple.item {
         return text.split_ascii_whitespace().map(|text| scalar(item, text)).collect();
@@ -127,8 +126,13 @@ pub(super) fn scalar(simple: &Simple, text: &str) -> Value {
         let typed = before_text.map(|member| scalar(member, text)).find(|value| !value.is_string());
         return typed.unwrap_or_else(|| text.into());
     }
+    atom(simple.family(), text)
+}
+
+/// A number that JSON cannot hold exactly stays a string, so that no digit is lost.
+pub(super) fn atom(family: Family, text: &str) -> Value {
     let trimmed = text.trim_ascii();
-    let typed = match simple.family() {
+    let typed = match family {
         Family::String => return text.into(),
         Family::Boolean => match trimmed {
             "true" | "1" => Some(true.into()),

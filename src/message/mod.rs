@@ -6,8 +6,6 @@ mod lane;
 mod payload;
 mod trace;
 
-use std::sync::Arc;
-
 pub(crate) use envelope::{ENVELOPE_NAMESPACE, Form};
 pub use huh::{Code, Huh};
 pub(crate) use lane::{Lane, Order};
@@ -15,8 +13,9 @@ pub use payload::Payload;
 pub(crate) use payload::{Repair, RepairKind, Repaired};
 pub(crate) use trace::TraceParent;
 
-/// The name of a listener or of a client.
-pub(crate) type Name = Arc<str>;
+/// The name of a listener or of a client, or a label. A short one is held in place: a shared
+/// count of references would pass between the cores with every message.
+pub(crate) type Name = smol_str::SmolStr;
 
 /// The sender of `<boot/>` and of every `<huh>`.
 pub(crate) const SYSTEM: &str = "system";

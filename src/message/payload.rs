@@ -105,22 +105,21 @@ impl Payload {
         self.0.huh.as_ref()
     }
 
-    /// `document` has been accepted by `contract`. `value`, if given, is its JSON form.
+    /// `contract` has accepted `xml`, which is in canonical form. `value`, if given, is its JSON form.
     pub(crate) fn new(
-        document: &Document<'_>,
-        size: usize,
-        contract: Option<Arc<Contract>>,
+        xml: String,
+        contract: Arc<Contract>,
         value: Option<Value>,
         repaired: Option<Box<Repaired>>,
     ) -> Self {
-        let xml = xml::canonicalize(document.root(), size);
         let value = value.map_or_else(OnceLock::new, |value| Box::new(value).into());
-        Self(Arc::new(Inner { xml, contract, value, repaired, huh: None }))
+        Self(Arc::new(Inner { xml, contract: Some(contract), value, repaired, huh: None }))
     }
 
     /// A payload that was stored in canonical form; `None` if it is not well-formed after all.
     pub(crate) fn restore(xml: String, contract: Option<Arc<Contract>>) -> Option<Self> {
-        let document = xml::parse_document(&xml, STORED).ok().filter(|_| xml.starts_with('<'))?;
+        let document =
+            xml::parse_document(&xml, Bounds::WIDEST).ok().filter(|_| xml.starts_with('<'))?;
         let huh = if document.root().name() == "huh" {
             Some(Huh::from_xml(document.root())?)
         } else {
@@ -201,9 +200,8 @@ impl Payload {
     }
 
     fn read<T: Default>(&self, read: impl FnOnce(&Document<'_>) -> T) -> T {
-        xml::parse_document(self.xml(), STORED).map(|document| read(&document)).unwrap_or_default()
+        xml::parse_document(self.xml(), Bounds::WIDEST)
+            .map(|document| read(&document))
+            .unwrap_or_default()
     }
 }
-
-/// The widest that an organism may set, since the text has passed its own bounds already.
-const STORED: Bounds = Bounds { max_depth: 512, max_attributes: usize::MAX };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
+use smallvec::SmallVec;
 
 use super::{Limits, Pipeline};
 use crate::contract::{Fault, did_you_mean};
@@ -12,12 +13,12 @@ use crate::message::{Code, Huh, Name, is_introspection};
 #[derive(Debug, Default)]
 pub(crate) struct Directory {
     by_name: HashMap<Name, Arc<Pipeline>>,
-    by_root: HashMap<String, Vec<Arc<Pipeline>>>,
+    by_root: HashMap<Name, SmallVec<[Arc<Pipeline>; 1]>>,
 }
 
 impl Directory {
     pub fn add(&mut self, pipeline: Arc<Pipeline>) {
-        self.by_root.entry(pipeline.contract.root().to_owned()).or_default().push(pipeline.clone());
+        self.by_root.entry(pipeline.contract.root().into()).or_default().push(pipeline.clone());
         self.by_name.insert(pipeline.name.clone(), pipeline);
     }
 }

@@ -3,14 +3,14 @@
 
 use super::index::skip_layout;
 use super::tag::{Kind, Tag};
-use crate::message::{ENVELOPE_NAMESPACE, Form, TraceParent};
-use crate::xml::{self, Bounds, Document, ElementRef};
+use crate::message::{ENVELOPE_NAMESPACE, Form, Name, TraceParent};
+use crate::xml::{self, Bounds, Cursor, Document, ElementRef};
 
 /// What a sender wrote around a payload. Its `<from>` is not kept, because it is never believed.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Header {
-    pub to: Option<String>,
-    pub thread: Option<String>,
+    pub to: Option<Name>,
+    pub thread: Option<Name>,
     /// The client's own id for the message, which makes a resend harmless.
     pub id: Option<String>,
     pub trace: Option<TraceParent>,
@@ -50,14 +50,30 @@ impl Envelope {
             {
                 return Ok(());
             }
+            fields += 1;
+            if let Some((value, end)) = self.plain_field(text, name) {
+                self.set(name, value)?;
+                self.at = end;
+                continue;
+            }
             let inherited = std::mem::take(&mut self.inherited);
             let read = xml::parse_element(text, self.at, &inherited, bounds)
                 .map_err(|error| format!("<{name}> cannot be read: {error}"))
-                .and_then(|(document, end)| self.part(&document, fields).map(|()| end));
+                .and_then(|(document, end)| self.part(&document, fields - 1).map(|()| end));
             self.inherited = inherited;
             self.at = read?;
-            fields += 1;
         }
+    }
+
+    /// The text of the usual field, which needs no tree, and where the field ends.
+    fn plain_field<'t>(&self, text: &'t str, name: &str) -> Option<(&'t str, usize)> {
+        let mut cursor = Cursor { text, at: self.at + 1 };
+        let is_plain =
+            name != "meta" && !self.header.form.meta && cursor.eat(name) && cursor.eat(">");
+        let value = is_plain
+            .then(|| cursor.canonical_text(true))?
+            .filter(|value| value.len() <= MAX_FIELD_CHARS)?;
+        cursor.close_tag(name).ok().map(|()| (value, cursor.at))
     }
 
     fn declarations(&mut self, written: &str, open: Tag<'_>, bounds: Bounds) -> Result<(), String> {
@@ -114,7 +130,11 @@ impl Envelope {
                 "<{name}> holds only text, of at most {MAX_FIELD_CHARS} characters"
             ));
         }
-        let value = || text.trim_ascii().to_owned();
+        self.set(name, &text)
+    }
+
+    fn set(&mut self, name: &str, text: &str) -> Result<(), String> {
+        let value = || text.trim_ascii().into();
         let repeated = match name {
             "from" => std::mem::replace(&mut self.has_from, true),
             "to" => self.header.to.replace(value()).is_some(),

@@ -15,7 +15,7 @@ mod value;
 
 pub(crate) use directory::{Directory, Replies, Sender, Visibility};
 pub(crate) use envelope::Header;
-pub(crate) use extract::{Found, Outcome, without_thinking};
+pub(crate) use extract::{Finds, Found, Outcome, without_thinking};
 pub(crate) use stages::Pipeline;
 
 use crate::message::{Code, Huh};

@@ -8,9 +8,9 @@ use super::Limits;
 use super::index::Index;
 use super::repair::{self, Refusal};
 use super::tag::Tag;
-use crate::contract::{Contract, Fault};
+use crate::contract::{Accepted, Contract, Fault};
 use crate::message::{Code, Huh, Name, Payload, Repaired};
-use crate::xml::{self, Document, Problem};
+use crate::xml::{self, Bounds, Document, Problem, SyntaxError};
 
 /// The checks on what goes to one listener, or on one type of reply.
 #[derive(Debug)]
@@ -97,6 +97,11 @@ impl Pipeline {
         if text.len() > limits.max_message_bytes {
             return Err(limits.too_large("the payload"));
         }
+        if let Some(accepted) = self.contract.read(text, 0, limits.bounds, self.typed)
+            && accepted.end == text.len()
+        {
+            return Ok(Payload::new(accepted.xml, self.contract.clone(), accepted.value, None));
+        }
         let checked = match xml::parse_document(text, limits.bounds) {
             Ok(document) => self.accept(document, text.len(), value, None),
             Err(error) => Err(self.unreadable(error.problem, None)),
@@ -107,10 +112,9 @@ impl Pipeline {
     /// Reads the payload at `place`. Well-formed, valid text takes one parse and never meets repair.
     pub(super) fn read(&self, source: &mut Text<'_>, place: Place<'_>) -> Read {
         let (text, start, bounds) = (source.text, place.start, source.limits.bounds);
-        let strict = match xml::parse_element(text, start, place.inherited, bounds) {
-            Ok((document, end)) => {
-                source.effort += end - start;
-                let read = Read { end, result: self.accept(document, end - start, None, None) };
+        let strict = match self.strictly(text, place, bounds, None) {
+            Ok(read) => {
+                source.effort += read.end - start;
                 match &read.result {
                     Err(huh) if huh.code() == Code::InvalidPayload => Ok(read),
                     _ => return finish(read, text, start),
@@ -155,21 +159,37 @@ impl Pipeline {
             end,
             result: Err(self.unreadable(problem, Some(path))),
         })?;
-        let result = match xml::parse_element(&repaired.text, 0, place.inherited, bounds) {
-            Ok((document, size)) => {
-                let past = |repairs| {
-                    Box::new(Repaired { raw: text[place.start..repaired.end].into(), repairs })
-                };
-                self.accept(
-                    document,
-                    size,
-                    None,
-                    Some(repaired.repairs).filter(|all| !all.is_empty()).map(past),
-                )
-            }
+        let past = (!repaired.repairs.is_empty()).then(|| {
+            let raw = text[place.start..repaired.end].into();
+            Box::new(Repaired { raw, repairs: repaired.repairs })
+        });
+        let result = match self.strictly(&repaired.text, Place { start: 0, ..place }, bounds, past)
+        {
+            Ok(read) => read.result,
             Err(error) => Err(self.unreadable(error.problem, None)),
         };
         Ok(Read { end: repaired.end, result })
+    }
+
+    /// Most payloads take the contract's one pass, and only the rest are parsed into a tree.
+    fn strictly(
+        &self,
+        text: &str,
+        place: Place<'_>,
+        bounds: Bounds,
+        past: Option<Box<Repaired>>,
+    ) -> Result<Read, SyntaxError> {
+        if place.inherited.is_empty()
+            && let Some(Accepted { xml, value, end }) =
+                self.contract.read(text, place.start, bounds, self.typed)
+        {
+            return Ok(Read {
+                end,
+                result: Ok(Payload::new(xml, self.contract.clone(), value, past)),
+            });
+        }
+        let (document, end) = xml::parse_element(text, place.start, place.inherited, bounds)?;
+        Ok(Read { end, result: self.accept(document, end - place.start, None, past) })
     }
 
     fn accept<'d>(
@@ -195,13 +215,11 @@ impl Pipeline {
             });
             return Err(Huh::with_faults(Code::NoRoute, vec![fault]).with_example(contract));
         }
-        if let Err(faults) = contract.accept(&mut document) {
-            return Err(Huh::with_faults(Code::InvalidPayload, faults)
-                .with_example(contract)
-                .about(&self.name));
-        }
+        let xml = contract.accept(&mut document, size).map_err(|faults| {
+            Huh::with_faults(Code::InvalidPayload, faults).with_example(contract).about(&self.name)
+        })?;
         let value = value.or_else(|| self.typed.then(|| contract.to_json(document.root())));
-        Ok(Payload::new(&document, size, Some(contract.clone()), value, repaired))
+        Ok(Payload::new(xml, contract.clone(), value, repaired))
     }
 
     fn is_open(&self) -> bool {

@@ -6,13 +6,13 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::dispatch::{LARGE, off_thread};
-use super::driver::{Input, Request};
+use super::driver::{Input, Request, let_others_run};
 use super::events::Outbox;
-use super::ticket::{Intent, Submission, Ticket};
+use super::ticket::{Intent, Rooms, Submission, Ticket};
 use super::{Access, Event, Events, Pump, Reply, Table};
 use crate::exchange::Origin;
 use crate::message::{Code, Form, Huh, Name, Payload, SYSTEM, ThreadId, TraceParent};
-use crate::pipeline::{Found, Header, Outcome, Replies, Visibility};
+use crate::pipeline::{Finds, Found, Header, Outcome, Replies, Visibility};
 
 /// Who a client is.
 #[derive(Debug, Clone)]
@@ -69,7 +69,7 @@ impl Pump {
     }
 
     /// Checks a text from outside, on this thread. With `only`, no other listener is seen.
-    pub fn extract(&self, caller: &Caller, text: &str, only: Option<Name>) -> Vec<Found> {
+    pub fn extract(&self, caller: &Caller, text: &str, only: Option<Name>) -> Finds {
         let table = self.0.table.load();
         let only = only.map(|name| Visibility::Only([name].into_iter().collect()));
         let sees = only.as_ref().unwrap_or_else(|| table.sight(&caller.name, caller.access));
@@ -78,7 +78,7 @@ impl Pump {
         std::panic::catch_unwind(extract).unwrap_or_else(|_| {
             let huh =
                 Huh::new(Code::Malformed, "an internal error stopped the reading of this message");
-            vec![Outcome::Refused(huh.with_attempt(text)).into()]
+            Outcome::Refused(huh.with_attempt(text)).into()
         })
     }
 
@@ -93,8 +93,8 @@ impl Pump {
         client.submit_all(client.extract(text, only).await, None).await;
         drop(client);
         let mut replies = Vec::new();
-        while let Some(event) = events.next().await {
-            replies.extend(if let Event::Reply(reply) = event { Some(reply) } else { None });
+        while let Some(reply) = events.next_reply().await {
+            replies.push(reply);
         }
         replies
     }
@@ -161,6 +161,9 @@ impl Client {
     /// `label` is for a payload that brings none; without it, the conversation is a new one.
     pub(crate) async fn send_labelled(&self, text: &str, label: Option<Name>) {
         self.submit_all(self.extract(text, None).await, label).await;
+        if text.len() >= WORTH_A_TURN {
+            let_others_run().await;
+        }
     }
 
     /// Sends a published message to the listener of its topic. Sending it twice does no harm.
@@ -185,7 +188,7 @@ impl Client {
         self.submit(submission, Vec::new()).await;
     }
 
-    async fn extract(&self, text: &str, only: Option<Name>) -> Vec<Found> {
+    async fn extract(&self, text: &str, only: Option<Name>) -> Finds {
         if text.len() < LARGE {
             return self.pump.extract(&self.caller, text, only);
         }
@@ -195,7 +198,7 @@ impl Client {
 
     /// Sends what has been checked, or refused, already.
     pub(crate) async fn send_outcome(&self, outcome: Outcome, label: Option<Name>) {
-        self.submit_all(vec![outcome.into()], label).await;
+        self.submit_all(outcome.into(), label).await;
     }
 
     /// Cancels a conversation, and sees to it that this client is told when it is done.
@@ -216,7 +219,7 @@ impl Client {
     }
 
     /// Payloads in a row that have the same label and id go in as one message.
-    pub(crate) async fn submit_all(&self, found: Vec<Found>, mut bare_label: Option<Name>) {
+    pub(crate) async fn submit_all(&self, found: Finds, mut bare_label: Option<Name>) {
         fn address(header: &Option<Arc<Header>>) -> (Option<&str>, Option<&str>) {
             let Some(header) = header else { return (None, None) };
             (header.thread.as_deref().filter(|label| !label.is_empty()), header.id.as_deref())
@@ -272,7 +275,7 @@ impl Client {
             trace: header.and_then(|header| header.trace).or(caller.trace).map(Box::new),
             id: id.map(Name::from),
             outcomes: Vec::new(),
-            rooms: Vec::new(),
+            rooms: Rooms::new(),
         })
     }
 
@@ -297,9 +300,13 @@ impl Client {
     }
 }
 
+/// After checking a text of this size, a sender lets the pump take it. The pump's task would
+/// otherwise wait behind the sender's whole burst, while the other threads ran out of work.
+const WORTH_A_TURN: usize = 2 << 10;
+
 /// Waits for a place in the queue of each listener called. Taking them in the order of their
 /// names keeps two broadcasts from each holding what the other waits for.
-async fn rooms(table: &Table, outcomes: &[Outcome]) -> Vec<(Name, OwnedSemaphorePermit)> {
+async fn rooms(table: &Table, outcomes: &[Outcome]) -> Rooms {
     if let [Outcome::Call { to, .. }] = outcomes
         && let Some(listener) = table.get(to)
     {
@@ -312,7 +319,7 @@ async fn rooms(table: &Table, outcomes: &[Outcome]) -> Vec<(Name, OwnedSemaphore
     let mut listeners: Vec<_> = called.collect();
     listeners.sort_unstable_by(|a, b| a.name().cmp(b.name()));
     listeners.dedup_by(|a, b| a.name() == b.name());
-    let mut rooms = Vec::with_capacity(listeners.len());
+    let mut rooms = Rooms::with_capacity(listeners.len());
     for listener in listeners {
         rooms.extend(permit(&listener.room).await.map(|room| (listener.name().clone(), room)));
     }

@@ -22,14 +22,16 @@ pub(super) fn dispatch(
         let table = delivery.table.clone();
         let checked_by = delivery.payload().contract();
         // What comes back round a flow's loop reaches an agent as it is.
-        let is_feedback = !delivery.lane.is_none()
-            && listener.owes_answer
-            && delivery.payload().root() != listener.pipeline.contract.root();
+        let is_feedback = || {
+            !delivery.lane.is_none()
+                && listener.owes_answer
+                && delivery.payload().root() != listener.pipeline.contract.root()
+        };
         // A reload or a restart may have changed the contract while the call was queued.
         if delivery.message.kind == Kind::Call
-            && !listener.boots()
-            && !is_feedback
             && checked_by.is_none_or(|c| !Arc::ptr_eq(c, &listener.pipeline.contract))
+            && !listener.boots()
+            && !is_feedback()
         {
             delivery.message.payload =
                 listener.pipeline.check(delivery.payload().xml(), &table.limits.text)?;

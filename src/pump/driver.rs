@@ -327,7 +327,7 @@ fn spawn(
 
 /// Tokio runs a woken task next, so each handler that ends would be a step, and a write, of its own.
 /// This goes to the back of the queue instead. `yield_now` would also poll the sockets.
-async fn let_others_run() {
+pub(super) async fn let_others_run() {
     let mut has_waited = false;
     std::future::poll_fn(|context| {
         if std::mem::replace(&mut has_waited, true) {

@@ -81,6 +81,24 @@ impl Events {
         }
     }
 
+    /// The same, for a client that wants only the replies.
+    pub(crate) async fn next_reply(&mut self) -> Option<Reply> {
+        loop {
+            if let Outgoing::Reply(reply) = self.receiver.recv().await? {
+                return Some(reply);
+            }
+        }
+    }
+
+    /// The next reply, if there is one without waiting.
+    pub(crate) fn ready_reply(&mut self) -> Option<Reply> {
+        loop {
+            if let Outgoing::Reply(reply) = self.receiver.try_recv().ok()? {
+                return Some(reply);
+            }
+        }
+    }
+
     /// The next event, if there is one without waiting.
     pub(crate) fn ready(&mut self) -> Option<Event> {
         std::iter::from_fn(|| self.receiver.try_recv().ok()).find_map(Outgoing::into_event)
@@ -90,8 +108,8 @@ impl Events {
 impl Drop for Events {
     fn drop(&mut self) {
         self.receiver.close();
-        while let Some(event) = self.ready() {
-            if let (Event::Reply(reply), Some(unread)) = (event, &self.unread) {
+        while let Some(reply) = self.ready_reply() {
+            if let Some(unread) = &self.unread {
                 log_dead_letter(&reply.message, "its client has gone");
                 unread.fetch_add(1, Ordering::Relaxed);
             }
@@ -105,10 +123,12 @@ impl Outgoing {
             Self::Reply(reply) => Some(Event::Reply(reply)),
             Self::Moved(_) => None,
             Self::Stored { thread, id, duplicate, .. } => {
-                Some(Event::Stored { thread, id, duplicate })
+                Some(Event::Stored { thread: thread.into(), id: id.map(Into::into), duplicate })
             }
             // Dropping the ticket gives the client its place in the window back.
-            Self::Settled { ticket, done } => done.then_some(Event::Done { thread: ticket.label }),
+            Self::Settled { ticket, done } => {
+                done.then(|| Event::Done { thread: ticket.label.into() })
+            }
         }
     }
 }

@@ -7,6 +7,8 @@ use crate::message::ThreadId;
 
 #[derive(Default)]
 pub(super) struct FairQueue {
+    /// A conversation and its thread, while nothing else waits. Most queues hold no more.
+    lone: Option<(ThreadId, ThreadId)>,
     /// The conversations that have something waiting, in the order of their next turn.
     turns: VecDeque<ThreadId>,
     /// The first thread stands apart, so that the usual single one needs no allocation.
@@ -15,10 +17,21 @@ pub(super) struct FairQueue {
 
 impl FairQueue {
     pub fn is_empty(&self) -> bool {
-        self.turns.is_empty()
+        self.lone.is_none() && self.turns.is_empty()
     }
 
     pub fn push(&mut self, conversation: ThreadId, thread: ThreadId) {
+        if self.is_empty() {
+            self.lone = Some((conversation, thread));
+            return;
+        }
+        if let Some((conversation, thread)) = self.lone.take() {
+            self.line_up(conversation, thread);
+        }
+        self.line_up(conversation, thread);
+    }
+
+    fn line_up(&mut self, conversation: ThreadId, thread: ThreadId) {
         match self.lanes.entry(conversation) {
             Entry::Occupied(lane) => lane.into_mut().1.push_back(thread),
             Entry::Vacant(lane) => {
@@ -29,6 +42,9 @@ impl FairQueue {
     }
 
     pub fn pop(&mut self) -> Option<ThreadId> {
+        if let Some((_, thread)) = self.lone.take() {
+            return Some(thread);
+        }
         let conversation = self.turns.pop_front()?;
         let (first, mut rest) = self.lanes.remove(&conversation)?;
         if let Some(next) = rest.pop_front() {
@@ -40,6 +56,7 @@ impl FairQueue {
 
     /// Takes out those of a conversation's threads that `keep` refuses.
     pub fn retain(&mut self, conversation: ThreadId, keep: impl Fn(&ThreadId) -> bool) {
+        self.lone.take_if(|(own, thread)| *own == conversation && !keep(thread));
         let Some((first, mut threads)) = self.lanes.remove(&conversation) else { return };
         threads.push_front(first);
         threads.retain(keep);

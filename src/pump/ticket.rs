@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use super::events::{Outbox, Outgoing};
@@ -33,8 +34,11 @@ pub(super) struct Submission {
     pub id: Option<Name>,
     pub trace: Option<Box<TraceParent>>,
     pub outcomes: Vec<Outcome>,
-    pub rooms: Vec<(Name, OwnedSemaphorePermit)>,
+    pub rooms: Rooms,
 }
+
+/// A place in the queue of each listener that a message calls.
+pub(super) type Rooms = SmallVec<[(Name, OwnedSemaphorePermit); 1]>;
 
 #[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub(super) enum Intent {

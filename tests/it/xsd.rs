@@ -81,6 +81,7 @@ fn only_unusual_payloads_are_left_to_the_full_validator() {
     let project = Project::new(
         "listeners:
   - {name: calculator, capability: calculator.add}
+  - {name: stats, fields: {values: [double], label?: string}, exec: ['true']}
   - {name: invoice, schema: invoice.xsd, exec: ['true']}",
     )
     .with("invoice.xsd", std::fs::read(repository("benches/peers/invoice.xsd")).unwrap());
@@ -91,6 +92,12 @@ fn only_unusual_payloads_are_left_to_the_full_validator() {
     };
     for (message, code, is_left) in [
         ("<add><b>1</b><a>-2.5</a></add>".into(), 0, false),
+        (
+            "<stats><values>1</values><label>a & b</label><values>2</values></stats>".into(),
+            0,
+            false,
+        ),
+        ("<stats><label>a</label><label>b</label></stats>".into(), 1, true),
         (invoice("1"), 0, false),
         (invoice("+1"), 0, true),
         (invoice("0"), 1, true),
@@ -194,4 +201,21 @@ fn the_w3c_suite() {
     });
     println!("{} of {} W3C cases agree", cases.len() - wrong.len(), cases.len());
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
+
+#[test]
+fn a_recursive_type_is_read_to_the_greatest_depth_and_no_further() {
+    let project = Project::new(
+        "limits: {max_depth: 512}\nlisteners: [{name: n, schema: n.xsd, exec: ['true']}]",
+    )
+    .with(
+        "n.xsd",
+        "<xs:schema xmlns:xs='http://www.w3.org/2001/XMLSchema'><xs:element name='n'><xs:complexType>
+           <xs:sequence><xs:choice minOccurs='0'><xs:element ref='n'/><xs:element name='x'/></xs:choice></xs:sequence>
+         </xs:complexType></xs:element></xs:schema>",
+    );
+    let nested = |depth| project.pipe(&["send"], "<n>".repeat(depth) + &"</n>".repeat(depth));
+    let deepest = nested(512);
+    assert_eq!(deepest.code, 0, "{deepest:?}");
+    assert_holds(nested(513).stdout, &["code=\"limit\"", "max_depth"]);
 }

@@ -1,9 +1,44 @@
-//! The XSD patterns that mean the same to the `regex` crate, on ASCII text.
+//! The XSD patterns that mean the same to `regex-automata`, on ASCII text.
 
-use regex::bytes::{Regex, RegexBuilder};
+use regex_automata::dfa::{Automaton, StartKind, dense};
+use regex_automata::util::primitives::StateID;
+use regex_automata::util::{start, syntax};
+use regex_automata::{Anchored, MatchKind};
 
-pub(super) fn compile(pattern: &str) -> Option<Regex> {
-    let (mut out, mut in_class, mut previous) = (String::from("^(?:"), false, ' ');
+/// A whole automaton, built ahead. A lazy one has a cache, for which threads would contend.
+#[derive(Debug)]
+pub(super) struct Pattern {
+    automaton: dense::DFA<Vec<u32>>,
+    start: StateID,
+}
+
+impl Pattern {
+    pub fn new(pattern: &str) -> Option<Self> {
+        let most = Some(MAX_BYTES);
+        let config =
+            dense::Config::new().match_kind(MatchKind::All).start_kind(StartKind::Anchored);
+        let automaton = dense::Builder::new()
+            .configure(config.dfa_size_limit(most).determinize_size_limit(most))
+            .thompson(regex_automata::nfa::thompson::Config::new().utf8(false).nfa_size_limit(most))
+            .syntax(syntax::Config::new().unicode(false).utf8(false))
+            .build(&translate(pattern)?)
+            .ok()?;
+        let start = automaton.start_state(&start::Config::new().anchored(Anchored::Yes)).ok()?;
+        Some(Self { automaton, start })
+    }
+
+    pub fn matches(&self, text: &str) -> bool {
+        let Self { automaton, start } = self;
+        let end = text.bytes().fold(*start, |state, byte| automaton.next_state(state, byte));
+        text.is_ascii() && automaton.is_match_state(automaton.next_eoi_state(end))
+    }
+}
+
+/// An automaton can be exponentially larger than its pattern.
+const MAX_BYTES: usize = 1 << 20;
+
+fn translate(pattern: &str) -> Option<String> {
+    let (mut out, mut in_class, mut previous) = (String::new(), false, ' ');
     let mut chars = pattern.chars();
     while let Some(c) = chars.next() {
         match c {
@@ -28,5 +63,5 @@ pub(super) fn compile(pattern: &str) -> Option<Regex> {
         }
         previous = c;
     }
-    RegexBuilder::new(&(out + ")$")).unicode(false).size_limit(1 << 20).build().ok()
+    Some(out)
 }

@@ -1,8 +1,12 @@
-//! Random schemas and documents: whatever the fast validator accepts, the authority accepts too.
+//! Random schemas and documents: whatever the fast validator accepts, the authority accepts too, and
+//! the parser's way gives the same canonical form and the same JSON.
+
+use std::sync::Arc;
 
 use fastrand::Rng;
+use serde_json::json;
 
-use crate::contract::{Schema, validator};
+use crate::contract::{Contract, Schema, explain, json_schema_to_xsd, normalize, validator};
 use crate::xml::{self, Bounds};
 
 /// How many documents both validators accepted, and how many the authority refused.
@@ -14,25 +18,57 @@ struct Tally {
 
 impl Tally {
     fn compare(&mut self, body: &str, documents: impl Iterator<Item = String>) {
-        let text =
-            format!("<xs:schema xmlns:xs='http://www.w3.org/2001/XMLSchema'>{body}</xs:schema>");
-        let Ok(schema) = Schema::from_text(text) else { return };
+        self.compare_under(schema("", body), Bounds::default(), documents);
+    }
+
+    fn compare_under(
+        &mut self,
+        xsd: String,
+        bounds: Bounds,
+        documents: impl Iterator<Item = String>,
+    ) {
+        let Ok(schema) = Schema::from_text(xsd.clone()) else { return };
+        let contract = Contract::new(Arc::clone(&schema), "r", None).unwrap();
+        let (shape, field) = (&schema.shape, &contract.root);
         for text in documents {
-            let document = xml::parse_document(&text, Bounds::default()).unwrap();
-            let root = document.root();
-            let field = schema.shape.global("", "r").unwrap();
-            let fast =
-                schema.fast.as_ref().is_some_and(|fast| fast.accepts(&schema.shape, field, root));
-            let full = validator::accepts(&schema.source, root);
-            assert!(full || !fast, "only the fast validator accepts\n{text}\nunder\n{body}");
-            self.accepted += usize::from(fast);
-            self.refused += usize::from(!full);
+            let full =
+                xml::parse_element(&text, 0, &[], bounds).ok().and_then(|(mut document, end)| {
+                    normalize::normalize(&mut document, shape, field);
+                    let root = document.root();
+                    (validator::accepts(&schema.source, root)
+                        && explain::counts_hold(shape, Some(field), root))
+                    .then(|| (xml::canonicalize(root, 0), contract.to_json(root).to_string(), end))
+                });
+            for typed in [false, true] {
+                let fast =
+                    schema.fast.as_ref().and_then(|fast| fast.read(field, &text, 0, bounds, typed));
+                let Some(fast) = fast else { continue };
+                let place = || format!("\n{text}\nunder\n{xsd}");
+                let (xml, json, end) = full
+                    .as_ref()
+                    .unwrap_or_else(|| panic!("only the fast validator accepts{}", place()));
+                let value = fast.value.map(|value| value.to_string());
+                assert_eq!(
+                    (&fast.xml, value.as_ref(), fast.end),
+                    (xml, typed.then_some(json), *end),
+                    "{}",
+                    place()
+                );
+                self.accepted += usize::from(typed);
+            }
+            self.refused += usize::from(full.is_none());
         }
     }
 
     fn assert_both_verdicts_are_common(&self) {
         assert!(self.accepted > 2000 && self.refused > 2000, "{self:?}");
     }
+}
+
+fn schema(attributes: &str, body: &str) -> String {
+    format!(
+        "<xs:schema xmlns:xs='http://www.w3.org/2001/XMLSchema' {attributes}>{body}</xs:schema>"
+    )
 }
 
 fn pick<'a>(random: &mut Rng, words: &'a str) -> &'a str {
@@ -173,6 +209,132 @@ fn on_structure() {
             format!("<r {}>{children}</r>", pick(random, "§§§§x='1'§x='1'§x='no'§y='1'"))
         };
         tally.compare(&body, (0..80).map(document));
+    }
+    tally.assert_both_verdicts_are_common();
+}
+
+/// Mostly the first of `words`.
+fn mostly<'a>(random: &mut Rng, words: &'a str) -> &'a str {
+    if random.u8(..5) == 0 { pick(random, words) } else { words.split('§').next().unwrap() }
+}
+
+/// An element of the type `N` below, written in one of the many ways that mean the same, or nearly.
+fn spelled(random: &mut Rng, local: &str, prefix: &str, depth: usize) -> String {
+    let name =
+        [if random.u8(..12) == 0 { pick(random, "§p:§q:§xml:") } else { prefix }, local].concat();
+    let mut attributes = vec![mostly(
+        random,
+        "§ xmlns='urn:t'§ xmlns=''§ xmlns='urn:x'§ xmlns:p='urn:t'§ xmlns:q='urn:t'",
+    )];
+    if local == "r" {
+        attributes.push(if prefix.is_empty() {
+            pick(random, "§ xmlns='urn:t'")
+        } else {
+            " xmlns:p='urn:t'"
+        });
+    }
+    let layout = |random: &mut Rng| {
+        mostly(random, "§ §\r\n\t§<!-- c -->§ <!----> §<?p?>§<![CDATA[ ]]>§&#32;§<!-- -- -->")
+            .to_owned()
+    };
+    let inside = if local == "s" {
+        attributes.push(mostly(random, "§ k='1'§ k=''"));
+        let pieces = "a§0123456789§ §\n§\r\n§&amp;§&lt;§&gt;§>§]]>§]§'\"§&quot;§&#x41;§&#13;§&#1;§&§é§\u{fffd}§\u{ffff}§\u{1}§<![CDATA[<&]]>§<!--c-->§<?p?>";
+        some(random, 3, |random| pick(random, pieces).into())
+    } else {
+        for words in [
+            "§ z=\"1\"§ z = '2'§ z='x'§z='1'§ p:z='1'§ z='1' z='1'",
+            "§ b='&lt;\"'§\nb='\t>'§ b='<'§ b='&#10;é'",
+        ] {
+            attributes.insert(
+                random.usize(..=attributes.len()),
+                if random.bool() { pick(random, words) } else { "" },
+            );
+        }
+        let children = some(random, 2, |random| {
+            let (local, prefix) = (
+                if depth > 0 { pick(random, "s§n") } else { "s" },
+                pick(random, &format!("§{prefix}")).to_owned(),
+            );
+            layout(random) + &spelled(random, local, &prefix, depth.saturating_sub(1))
+        });
+        children + &layout(random)
+    };
+    let open = format!("<{name}{}{}", attributes.concat(), mostly(random, "§ "));
+    match inside.is_empty() && random.bool() {
+        true => open + "/>",
+        false => format!("{open}>{inside}</{name}{}>", mostly(random, "§§§ §x")),
+    }
+}
+
+#[test]
+fn on_spellings_namespaces_and_bounds() {
+    let (random, mut tally) = (&mut Rng::with_seed(3), Tally::default());
+    for _ in 0..120 {
+        let target = pick(
+            random,
+            "§targetNamespace='urn:t' xmlns='urn:t'§targetNamespace='urn:t' xmlns='urn:t' elementFormDefault='qualified'",
+        );
+        let body = format!(
+            "<xs:element name='r' type='N'/>
+             <xs:simpleType name='Short'><xs:restriction base='xs:string'><xs:maxLength value='3'/></xs:restriction></xs:simpleType>
+             <xs:complexType name='Keyed'><xs:simpleContent><xs:extension base='xs:string'><xs:attribute name='k' type='xs:int'/></xs:extension></xs:simpleContent></xs:complexType>
+             <xs:complexType name='N'>
+               <xs:choice minOccurs='0' maxOccurs='unbounded'><xs:element name='s' {} {}/><xs:element name='n' type='N'/></xs:choice>
+               <xs:attribute name='z' type='xs:int' {}/><xs:attribute name='b' type='xs:string'/>
+             </xs:complexType>",
+            pick(random, "type='xs:string'§type='Short'§type='Keyed'§type='xs:string' default='d'§"),
+            mostly(random, "§form='qualified'§form='unqualified'"),
+            mostly(random, "§default='7'§use='required'§form='qualified'"),
+        );
+        let bounds = if random.u8(..4) == 0 {
+            Bounds { max_depth: random.usize(1..4), max_attributes: random.usize(0..3) }
+        } else {
+            Bounds::default()
+        };
+        let document = |_| {
+            let prefix = mostly(random, "§p:§p:");
+            let text = spelled(random, "r", prefix, 2);
+            let end = if random.u8(..10) == 0 { random.usize(1..text.len()) } else { text.len() };
+            text[..text.floor_char_boundary(end)].to_owned() + mostly(random, "§ and prose§</r>")
+        };
+        tally.compare_under(schema(target, &body), bounds, (0..400).map(document));
+    }
+    tally.assert_both_verdicts_are_common();
+}
+
+/// Generated schemas state some counts as keys. Here some are edited, so that the two differ.
+#[test]
+fn on_counts_and_keys() {
+    let (random, mut tally) = (&mut Rng::with_seed(4), Tally::default());
+    for _ in 0..400 {
+        let list = json!({"type": "array", "items": {"type": "integer"}, "minItems": random.u8(..3), "maxItems": random.u8(2..4)});
+        let required: Vec<_> =
+            ["a", "b", "c"].into_iter().filter(|_| random.u8(..3) == 0).collect();
+        let properties = json!({"a": {"type": "string"}, "b": {"type": "number"}, "c": list});
+        let object = json!({"type": "object", "properties": properties, "required": required});
+        let xsd = json_schema_to_xsd(&object, "r", pick(random, "§urn:t")).unwrap();
+        assert!(Schema::from_text(xsd.clone()).unwrap().fast.is_some(), "{xsd}");
+        let edits = [
+            ("xs:unique", "xs:key"),
+            ("\"0 1\"", "\"0 2\""),
+            ("\"1 1\"", "\"0 1\""),
+            ("a\"/>", "c\"/>"),
+            ("xpath=\".\"", "xpath=\"*\""),
+        ];
+        let xsd =
+            edits.get(random.usize(..10)).map_or(xsd.clone(), |(old, new)| xsd.replace(old, new));
+        let document = |_| {
+            format!(
+                "<r>{}</r>",
+                some(random, 5, |random| pick(
+                    random,
+                    "<a>x</a>§<a/>§<b>1.5</b>§<c>1</c>§<c>1</c>§<c>2</c>"
+                )
+                .into())
+            )
+        };
+        tally.compare_under(xsd, Bounds::default(), (0..80).map(document));
     }
     tally.assert_both_verdicts_are_common();
 }

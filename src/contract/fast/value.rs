@@ -2,17 +2,16 @@
 
 use std::ops::RangeInclusive;
 
-use regex::bytes::Regex;
-
-use super::pattern;
-use crate::contract::shape::{Bound, Simple};
+use super::pattern::Pattern;
+use crate::contract::shape::{Bound, Family, Simple};
 use crate::xml;
 
+/// What few types have is boxed, so that a program is small.
 #[derive(Debug)]
 pub(super) struct Check {
     form: Form,
-    enumeration: Vec<String>,
-    patterns: Vec<Regex>,
+    pub family: Family,
+    spellings: Option<Box<Spellings>>,
 }
 
 #[derive(Debug)]
@@ -20,19 +19,28 @@ enum Form {
     /// With `collapsed`, only text that the type's whitespace rule would leave alone.
     Text {
         collapsed: bool,
-        length: Option<RangeInclusive<usize>>,
+        length: Option<Box<RangeInclusive<usize>>>,
     },
     Boolean,
-    /// The range is in units of 10^-18.
-    Decimal {
-        range: RangeInclusive<i128>,
-        total: usize,
-        fraction: usize,
-    },
-    Double(Option<RangeInclusive<f64>>),
+    Decimal(Box<Digits>),
+    Double(Option<Box<RangeInclusive<f64>>>),
     Date,
     Time,
     DateTime,
+}
+
+#[derive(Debug)]
+struct Digits {
+    /// In units of 10^-18.
+    range: RangeInclusive<i128>,
+    total: usize,
+    fraction: usize,
+}
+
+#[derive(Debug)]
+struct Spellings {
+    enumeration: Vec<String>,
+    patterns: Vec<Pattern>,
 }
 
 impl Check {
@@ -43,7 +51,7 @@ impl Check {
             base @ ("string" | "normalizedString" | "token") => Form::Text {
                 collapsed: base != "string",
                 length: (lengths != (None, None))
-                    .then(|| lengths.0.unwrap_or(0)..=lengths.1.unwrap_or(usize::MAX)),
+                    .then(|| Box::new(lengths.0.unwrap_or(0)..=lengths.1.unwrap_or(usize::MAX))),
             },
             "boolean" => Form::Boolean,
             "double" | "float" if !is_bounded => Form::Double(None),
@@ -56,29 +64,34 @@ impl Check {
                         .map(|value| if bound.inclusive { value } else { inward(value) }),
                     None => Some(none),
                 };
-                Form::Double(Some(
+                Form::Double(Some(Box::new(
                     limit(&simple.min, f64::MIN, f64::next_up)?
                         ..=limit(&simple.max, f64::MAX, f64::next_down)?,
-                ))
+                )))
             }
             "date" if !is_bounded => Form::Date,
             "time" if !is_bounded => Form::Time,
             "dateTime" if !is_bounded => Form::DateTime,
             _ => decimal_form(simple)?,
         };
-        let patterns =
-            simple.patterns.iter().map(|text| pattern::compile(text)).collect::<Option<_>>()?;
-        Some(Self { form, enumeration: simple.enumeration.clone(), patterns })
+        let patterns: Vec<_> =
+            simple.patterns.iter().map(|text| Pattern::new(text)).collect::<Option<_>>()?;
+        let spellings = (patterns.len() + simple.enumeration.len() > 0)
+            .then(|| Box::new(Spellings { enumeration: simple.enumeration.clone(), patterns }));
+        Some(Self { form, family: simple.family(), spellings })
+    }
+
+    pub fn accepts_all(&self) -> bool {
+        matches!(self.form, Form::Text { collapsed: false, length: None })
+            && self.spellings.is_none()
     }
 
     pub fn accepts(&self, text: &str) -> bool {
         self.form.accepts(text)
-            && (self.enumeration.is_empty()
-                || self.enumeration.iter().any(|value| xml::same(value, text)))
-            && self
-                .patterns
-                .iter()
-                .all(|pattern| text.is_ascii() && pattern.is_match(text.as_bytes()))
+            && self.spellings.as_deref().is_none_or(|Spellings { enumeration, patterns }| {
+                (enumeration.is_empty() || enumeration.iter().any(|value| xml::same(value, text)))
+                    && patterns.iter().all(|pattern| pattern.matches(text))
+            })
     }
 }
 
@@ -91,16 +104,16 @@ impl Form {
                     && length.as_ref().is_none_or(|length| length.contains(&text.chars().count()))
             }
             Self::Boolean => matches!(text, "true" | "false" | "1" | "0"),
-            Self::Decimal { range, total, fraction } => decimal(text).is_some_and(|read| {
-                range.contains(&read.value) && read.digits <= *total && read.fraction <= *fraction
+            Self::Decimal(most) => decimal(text).is_some_and(|read| {
+                most.range.contains(&read.value)
+                    && read.digits <= most.total
+                    && read.fraction <= most.fraction
             }),
             Self::Double(range) => {
                 // Few enough digits that it is finite even as a float.
                 let unsigned = text.strip_prefix('-').unwrap_or(text);
-                let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, "0"));
-                [whole, fraction]
-                    .iter()
-                    .all(|part| (1..32).contains(&part.len()) && are_digits(part.as_bytes()))
+                let mut parts = unsigned.as_bytes().splitn(2, |&byte| byte == b'.');
+                parts.all(|part| (1..32).contains(&part.len()) && are_digits(part))
                     && range.as_ref().is_none_or(|range| {
                         text.parse().is_ok_and(|value: f64| {
                             range.contains(&value) && (value != 0.0 || unsigned == text)
@@ -118,6 +131,16 @@ impl Form {
 
 const DIGITS: usize = 18;
 const ONE: i128 = 10_i128.pow(DIGITS as u32);
+/// What a one is worth in the last of so many digits after the point.
+const SCALES: [i64; DIGITS] = {
+    let mut scales = [ONE as i64; DIGITS];
+    let mut fraction = 1;
+    while fraction < DIGITS {
+        scales[fraction] = scales[fraction - 1] / 10;
+        fraction += 1;
+    }
+    scales
+};
 
 fn decimal_form(simple: &Simple) -> Option<Form> {
     let (least, most): (i64, i64) = match simple.base.as_str() {
@@ -140,7 +163,7 @@ fn decimal_form(simple: &Simple) -> Option<Form> {
         }
         None => Some(i128::from(none) * ONE),
     };
-    Some(Form::Decimal {
+    Some(Form::Decimal(Box::new(Digits {
         range: limit(&simple.min, least, 1)?.max(i128::from(least) * ONE)
             ..=limit(&simple.max, most, -1)?.min(i128::from(most) * ONE),
         total: simple.total_digits.unwrap_or(DIGITS),
@@ -149,7 +172,7 @@ fn decimal_form(simple: &Simple) -> Option<Form> {
         } else {
             0
         },
-    })
+    })))
 }
 
 /// Its digits are counted as written, which is never fewer than XSD counts.
@@ -175,7 +198,7 @@ fn decimal(text: &str) -> Option<Decimal> {
         return None;
     }
     let fraction = point.map_or(0, |at| unsigned.len() - at - 1);
-    let scale = 10_i64.pow((DIGITS - fraction) as u32);
+    let scale = SCALES[fraction];
     Some(Decimal {
         value: i128::from(if is_negative { -value } else { value }) * i128::from(scale),
         digits: unsigned.len() - usize::from(point.is_some()),

@@ -4,6 +4,8 @@ mod hindsight;
 
 use std::sync::Arc;
 
+use smallvec::{SmallVec, smallvec};
+
 pub(crate) use hindsight::without_thinking;
 
 use self::hindsight::{is_thinking, tags};
@@ -38,9 +40,12 @@ pub(crate) enum Outcome {
     Aside(Payload),
 }
 
-impl From<Outcome> for Found {
+/// Most texts hold one payload.
+pub(crate) type Finds = SmallVec<[Found; 1]>;
+
+impl From<Outcome> for Finds {
     fn from(outcome: Outcome) -> Self {
-        Self { start: 0, header: None, outcome }
+        smallvec![Found { start: 0, header: None, outcome }]
     }
 }
 
@@ -59,13 +64,13 @@ impl Outcome {
 
 impl Sender<'_> {
     /// Everything in `text`, in order. A text that passes a limit gives one huh and nothing else.
-    pub fn extract(self, text: &str) -> Vec<Found> {
+    pub fn extract(self, text: &str) -> Finds {
         let source = Text::new(text, self.limits);
         let mut scanner =
-            Scanner { sender: self, source, found: Vec::new(), payloads: 0, doctype: false };
+            Scanner { sender: self, source, found: Finds::new(), payloads: 0, doctype: false };
         if let Err(huh) = scanner.scan() {
             let header = scanner.found.first().and_then(|found| found.header.clone());
-            return vec![Found {
+            return smallvec![Found {
                 start: 0,
                 header,
                 outcome: Outcome::Refused(huh.with_attempt(text)),
@@ -81,10 +86,12 @@ impl Sender<'_> {
 struct Scanner<'a> {
     sender: Sender<'a>,
     source: Text<'a>,
-    found: Vec<Found>,
+    found: Finds,
     payloads: usize,
     doctype: bool,
 }
+
+type Reads<'p> = SmallVec<[(&'p Pipeline, Read); 1]>;
 
 /// How many times over a text may be read. Honest repair stays far below it; a text built to make
 /// every attempt run to the end does not, so the time stays linear.
@@ -176,7 +183,8 @@ impl<'a> Scanner<'a> {
         };
         let addressed =
             header.as_ref().and_then(|header| header.to.as_deref()).filter(|to| !to.is_empty());
-        let mut reads: Vec<(&Pipeline, Read)> = Vec::new();
+        let open;
+        let mut reads = Reads::new();
         let mut refusal = None;
         match addressed.map(|to| sender.named(to)) {
             Some(Ok(pipeline)) if pipeline.contract.root() == root => {
@@ -199,7 +207,6 @@ impl<'a> Scanner<'a> {
         let matches =
             |read: &Read| !read.result.as_ref().is_err_and(|huh| huh.code() == Code::NoRoute);
         let is_call = addressed.is_some() || reads.iter().any(|(_, read)| matches(read));
-        let open;
         if !is_call {
             let returned =
                 sender.returns().iter().filter(|returned| returned.contract.root() == root);
@@ -246,12 +253,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// Listeners with the same contract share one reading, and so one payload.
-    fn read<'p>(
-        &mut self,
-        pipeline: &'p Pipeline,
-        place: Place<'_>,
-        reads: &mut Vec<(&'p Pipeline, Read)>,
-    ) {
+    fn read<'p>(&mut self, pipeline: &'p Pipeline, place: Place<'_>, reads: &mut Reads<'p>) {
         let shared = reads.iter().find(|(other, _)| {
             Arc::ptr_eq(&other.contract, &pipeline.contract) && other.repair == pipeline.repair
         });

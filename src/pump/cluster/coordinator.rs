@@ -121,7 +121,7 @@ async fn serve(node: &Arc<Node>, pen: &Arc<Pen>, mut frames: Subscriber) -> Done
 }
 
 /// The table as the coordinator's core sees it: a listener has the room of all the nodes that host
-/// it. They time its runs, and JetStream counts its attempts.
+/// it. They time its runs, and count its attempts.
 fn staffed(
     table: &Table,
     nodes: &[&NodeStatus],
@@ -351,7 +351,7 @@ fn submission(tag: u64, sending: Sending, outbox: Outbox, table: &Table) -> Box<
         id: None,
         trace: trace.map(Box::new),
         outcomes,
-        rooms: Vec::new(),
+        rooms: Default::default(),
     })
 }
 

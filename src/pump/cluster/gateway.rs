@@ -221,14 +221,9 @@ impl Gateway {
             Down::Stored { tag, duplicate } => {
                 let message = self.message(tag).filter(|message| !message.is_stored)?;
                 let Submission { ticket, intent, id, rooms, .. } = &mut *message.submission;
-                // From now on its receipt stands for it, and this is read only if retention has taken that.
-                let lost = Huh::new(
-                    Code::Limit,
-                    "it has been handled, but its replies are no longer kept (retention)",
-                );
-                message.sending.outcomes =
-                    vec![PackedOutcome::new(&ticket.client, Outcome::Refused(lost))];
-                (message.is_stored, *rooms) = (true, Vec::new());
+                // From now on its receipt stands for it.
+                message.sending.outcomes = Vec::new();
+                (message.is_stored, *rooms) = (true, Default::default());
                 if let Intent::Send { tell: true, .. } = intent {
                     ticket
                         .outbox
@@ -353,7 +348,20 @@ impl Gateway {
 impl Open {
     fn item(&self, tag: u64) -> Up {
         match self {
-            Self::Message(message) => Up::Submit(tag, message.sending.clone()),
+            Self::Message(message) => {
+                let mut sending = message.sending.clone();
+                if message.is_stored {
+                    // This is read only if retention has taken its receipt.
+                    let lost = Huh::new(
+                        Code::Limit,
+                        "it has been handled, but its replies are no longer kept (retention)",
+                    );
+                    sending
+                        .outcomes
+                        .push(PackedOutcome::new(&sending.client, Outcome::Refused(lost)));
+                }
+                Up::Submit(tag, sending)
+            }
             Self::Question(question, _) => Up::Ask(tag, question.clone()),
         }
     }

@@ -22,7 +22,7 @@ impl Core {
     /// Stops all of a conversation's work, and forgets its histories. Its account stays, so that
     /// cancelling is no way round a budget.
     pub(super) fn end_conversation(&mut self, id: ThreadId, huh: &Huh) {
-        let roots = self.conversations.get(&id).map(|found| found.threads.clone());
+        let roots = self.conversations.get(&id).map(|found| found.threads.to_vec());
         self.abandon(roots.unwrap_or_default(), None, 0, huh);
     }
 

@@ -100,7 +100,7 @@ impl Core {
         let mut next = self
             .conversations
             .get(&conversation)
-            .map(|found| found.threads.clone())
+            .map(|found| found.threads.to_vec())
             .unwrap_or_default();
         while let Some(id) = next.pop() {
             nodes.extend(self.node(id));

@@ -21,6 +21,7 @@ use std::time::SystemTime;
 
 use foldhash::{HashMap, HashSet};
 use siphasher::sip128::{Hasher128, SipHasher13};
+use smallvec::SmallVec;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
@@ -98,8 +99,8 @@ struct Conversation {
     client: Name,
     label: Name,
     /// The threads that the client's own calls opened.
-    threads: Vec<ThreadId>,
-    turns: Vec<u64>,
+    threads: SmallVec<[ThreadId; 1]>,
+    turns: SmallVec<[u64; 1]>,
     idle: Option<(Instant, u64)>,
     /// Opened when a metered listener first runs.
     account: Option<Arc<Account>>,
@@ -276,8 +277,8 @@ impl Core {
         let conversation = self.conversations.entry(id).or_insert_with(|| Conversation {
             client: ticket.client.clone(),
             label: ticket.label.clone(),
-            threads: Vec::new(),
-            turns: Vec::new(),
+            threads: SmallVec::new(),
+            turns: SmallVec::new(),
             idle: None,
             account: None,
         });

@@ -11,16 +11,11 @@ use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
 use crate::pump::Gather;
 use crate::pump::events::log_dead_letter;
+use crate::pump::ticket::Rooms;
 
 impl Core {
     /// One payload of a message from outside.
-    pub(super) fn admit(
-        &mut self,
-        turn: u64,
-        client: &Name,
-        outcome: Outcome,
-        rooms: &mut Vec<(Name, OwnedSemaphorePermit)>,
-    ) {
+    pub(super) fn admit(&mut self, turn: u64, client: &Name, outcome: Outcome, rooms: &mut Rooms) {
         let cause = Cause { message: 0, turn, hops: 0, retries: 0 };
         match outcome {
             Outcome::Call { .. } | Outcome::Order(..) if self.draining => {
@@ -31,9 +26,8 @@ impl Core {
                 );
             }
             Outcome::Call { to, payload } => {
-                let room = rooms.pop_if(|(name, _)| *name == to).or_else(|| {
-                    rooms.iter().position(|(name, _)| *name == to).map(|at| rooms.swap_remove(at))
-                });
+                let room =
+                    rooms.iter().rposition(|(name, _)| *name == to).map(|at| rooms.swap_remove(at));
                 let message = self.message(Kind::Call, client.clone(), to, payload);
                 self.call(None, cause, message, room.map(|(_, room)| room));
             }

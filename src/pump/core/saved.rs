@@ -193,8 +193,8 @@ impl Core {
                     Conversation {
                         client,
                         label,
-                        threads: Vec::new(),
-                        turns: Vec::new(),
+                        threads: Default::default(),
+                        turns: Default::default(),
                         idle,
                         account,
                     },
