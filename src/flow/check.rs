@@ -1,7 +1,8 @@
 //! What can be known of a graph before it runs: that all is fed, the types fit, and how much comes out.
 
+use super::Mapping;
 use super::expression::Expression;
-use super::graph::{Graph, INPUT, OUTPUT, Op};
+use super::graph::{Graph, INPUT, Node, OUTPUT, Op};
 use super::ports::{CONTROL, CONTROL_REPLY_TYPE, CONTROL_TYPE, DATA, TELEMETRY_TYPE};
 use super::types::{TUPLE, Type, Types, built_in};
 use crate::contract::{Content, did_you_mean};
@@ -24,6 +25,7 @@ pub(super) fn check(graph: &mut Graph) -> Report {
         report.faults.push((unfed.line, fault));
         return report;
     }
+    report.faults.extend(stalled_barrier(graph));
     guess_parsed_types(graph);
     let forward = infer(graph, false);
     for (at, carried) in infer(graph, true).into_iter().enumerate() {
@@ -43,7 +45,11 @@ pub(super) fn check(graph: &mut Graph) -> Report {
         }
         graph.edges[at].carries = carried;
     }
-    report.warnings = (0..graph.nodes.len()).flat_map(|node| absent_fields(graph, node)).collect();
+    // A flow inside this one has had its own warnings.
+    let own = (0..graph.nodes.len()).filter(|&at| !graph.nodes[at].name.contains('/'));
+    report.warnings = own
+        .flat_map(|at| [absent_fields(graph, at), surplus_fields(&graph.nodes[at])].concat())
+        .collect();
     report
 }
 
@@ -106,6 +112,35 @@ fn dangling(graph: &Graph) -> Vec<(usize, String)> {
         Some((node.line, format!("{} has a dangling input: {what}", node.name)))
     };
     (0..graph.nodes.len()).filter_map(fault).collect()
+}
+
+/// A barrier that waits for its own output never fires, and would drop all its input.
+fn stalled_barrier(graph: &Graph) -> Option<(usize, String)> {
+    let mut may_fire = vec![false; graph.nodes.len()];
+    let starved = |at: usize, may_fire: &[bool]| {
+        (0..graph.nodes[at].inlets).find(|&inlet| {
+            !graph.edges_in(at).any(|edge| edge.inlet == inlet && may_fire[edge.from])
+        })
+    };
+    let is_barrier = |at: usize| matches!(graph.nodes[at].op, Op::Barrier);
+    let is_source =
+        |&at: &usize| at == INPUT || matches!(graph.nodes[at].op, Op::Seed(_) | Op::Empty);
+    let mut next: Vec<_> = (0..graph.nodes.len()).filter(is_source).collect();
+    while let Some(at) = next.pop() {
+        let is_waiting = is_barrier(at) && starved(at, &may_fire).is_some();
+        if !is_waiting && !std::mem::replace(&mut may_fire[at], true) {
+            next.extend(graph.edges_out(at).map(|edge| edge.to));
+        }
+    }
+    let &at = graph.order.iter().find(|&&at| is_barrier(at) && !may_fire[at])?;
+    let (node, inlet) = (&graph.nodes[at], starved(at, &may_fire)?);
+    Some((
+        node.line,
+        format!(
+            "{} can never fire: its in{inlet} waits for its own output; start the loop with a seed",
+            node.name
+        ),
+    ))
 }
 
 /// `None` if it takes anything.
@@ -239,8 +274,6 @@ fn given(op: &Op, inlets: Vec<Types>) -> Types {
 fn absent_fields(graph: &Graph, at: usize) -> Vec<String> {
     let node = &graph.nodes[at];
     let expressions: Vec<&Expression> = match &node.op {
-        // That of a flow inside this one has been looked at there.
-        _ if node.name.contains('/') => return Vec::new(),
         Op::Filter(expression) => vec![expression],
         Op::Map { mapping, .. } => mapping.expressions(),
         _ => return Vec::new(),
@@ -266,6 +299,30 @@ fn absent_fields(graph: &Graph, at: usize) -> Vec<String> {
             format!(
                 "nothing that reaches {}, on line {}, has a field \"{field}\"{hint}",
                 node.name, node.line
+            )
+        })
+        .collect()
+}
+
+/// A map to a field that its type lacks fails on every message that gives the field a value.
+fn surplus_fields(node: &Node) -> Vec<String> {
+    let Op::Map { mapping, gives, .. } = &node.op else { return Vec::new() };
+    let (Mapping::Fields(fields), [Type::Named(pipeline)]) = (&**mapping, &gives.0[..]) else {
+        return Vec::new();
+    };
+    let contract = &pipeline.contract;
+    let keys: Vec<_> = contract.keys().into_iter().map(|(key, _)| key).collect();
+    let surplus = fields
+        .iter()
+        .filter(|(field, _)| contract.has_only_its_keys() && !keys.contains(&field.as_str()));
+    surplus
+        .map(|(field, _)| {
+            let hint = did_you_mean(field, keys.iter().copied());
+            format!(
+                "{}, on line {}, sets \"{field}\", which <{}> does not have{hint}",
+                node.name,
+                node.line,
+                contract.root()
             )
         })
         .collect()

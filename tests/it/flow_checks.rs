@@ -48,6 +48,38 @@ fn a_field_that_nothing_has_is_a_warning() {
     assert_holds(ran.stderr, &["warning: flow f:", "\"nott\"; did you mean \"note\"?"]);
 }
 
+fn with_steps(steps: &str, wiring: &str) -> Project {
+    Project::new(&format!(
+        "types: {{n: {{fields: {{total: int}}}}}}\nflows: {{f: {{input: n, output: n, steps: {{{steps}}}, wiring: [{wiring}]}}}}"
+    ))
+}
+
+#[test]
+fn a_map_to_a_field_that_its_type_lacks_is_a_warning() {
+    let ran =
+        with_steps("m: {map: {totl: total}, output: n}", "input ; m ; output").run(&["check"]);
+    assert_eq!((ran.code, ran.stderr.lines().count()), (0, 1), "{ran:?}");
+    assert_holds(ran.stderr, &["\"totl\", which <n> does not have; did you mean \"total\"?"]);
+}
+
+#[test]
+fn a_loop_through_a_barrier_needs_a_seed() {
+    let looped = |back| {
+        let steps =
+            "pair: barrier, sum: {map: {total: 'self[0].total + self[1].total'}, output: n}";
+        with_steps(
+            steps,
+            &format!("input ; pair@in0, pair ; sum ; output, sum ; {back} ; pair@in1"),
+        )
+    };
+    let ran = looped("id").run(&["check"]);
+    assert_eq!(ran.code, 2);
+    assert_holds(ran.stderr, &["pair0 can never fire: its in1", "seed"]);
+    let ran =
+        looped("seed(<n><total>1</total></n>)").pipe(&["flow", "f"], "<n><total>2</total></n>");
+    assert_eq!(ran.stdout, "<n><total>3</total></n>\n", "{ran:?}");
+}
+
 #[test]
 fn an_expression_is_bounded_in_depth_and_may_use_all_of_that() {
     let filtered = |source: String| {
