@@ -56,18 +56,8 @@ struct Shared {
 }
 
 impl Admin {
-    pub fn keys(settings: &AdminSettings) -> Result<Arc<[VerifyingKey]>, String> {
-        settings
-            .keys
-            .iter()
-            .map(|file| {
-                crate::keys::read_public(file).map_err(|error| format!("admin.keys: {error}"))
-            })
-            .collect()
-    }
-
     pub async fn open(settings: &AdminSettings, place: &Place) -> io::Result<Self> {
-        let keys = Self::keys(settings).map_err(io::Error::other)?;
+        let keys = settings.read_keys().map_err(io::Error::other)?.into();
         let failed =
             |what: String| move |error| io::Error::other(format!("admin: cannot {what}: {error}"));
         let audit = Audit::open(settings.audit_log.clone())

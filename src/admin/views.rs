@@ -104,10 +104,8 @@ pub(super) fn listeners(table: &Table, statuses: Vec<(Name, ListenerStatus)>) ->
     let all = statuses.into_iter().filter_map(|(name, status)| {
         let listener = table.get(&name)?;
         let (contract, others) = (&listener.pipeline.contract, table.listeners().iter());
-        let tools: Vec<_> = others
-            .filter(|other| !other.boots() && listener.sees.includes(other.name()))
-            .map(|tool| &**tool.name())
-            .collect();
+        let tools: Vec<_> =
+            others.filter(|other| listener.may_call(other)).map(|tool| &**tool.name()).collect();
         Some(json!({
             "name": name,
             "root-tag": contract.root(),

@@ -4,7 +4,6 @@ use std::io::{ErrorKind, Write};
 use std::path::Path;
 
 use super::{DEFAULT_FILE, Done, Failure, STARTER, complain, print};
-use crate::admin::Admin;
 use crate::bus::Bus;
 use crate::config::Place;
 use crate::organism::Organism;
@@ -76,7 +75,7 @@ pub(super) fn check(organism: &Organism) -> Done {
     settings
         .admin
         .iter()
-        .try_for_each(|admin| Admin::keys(admin).map(drop))
+        .try_for_each(|admin| admin.read_keys().map(drop))
         .map_err(Failure::Usage)?;
     // Tokens and certificates often exist only where the organism is deployed.
     let bus = settings.bus.as_ref().and_then(|bus| Bus::check(bus, organism.place()).err());

@@ -11,7 +11,7 @@ pub(super) fn read(
     _: (&str, Retention, usize),
     _: &Place,
 ) -> Option<Location> {
-    urls.fault("this xmlpump was built without the feature nats")
+    urls.fault("this build was made without the feature nats")
 }
 
 #[cfg(feature = "nats")]

@@ -4,9 +4,12 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use ed25519_dalek::VerifyingKey;
+
 use super::Place;
 use super::listener::{self, Tools};
 use super::reader::{At, Item};
+use crate::keys;
 
 #[derive(Debug, Clone)]
 pub(crate) struct BusSettings {
@@ -40,6 +43,15 @@ pub(crate) struct AdminSettings {
     pub audit_log: PathBuf,
     /// How long a connection may go without proving that it has a key.
     pub timeout: Duration,
+}
+
+impl AdminSettings {
+    pub fn read_keys(&self) -> Result<Vec<VerifyingKey>, String> {
+        let read = |file: &PathBuf| {
+            keys::read_public(file).map_err(|error| format!("admin.keys: {error}"))
+        };
+        self.keys.iter().map(read).collect()
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]

@@ -46,8 +46,8 @@ impl Flow {
     /// The machine as it was before this delivery, or as the call starts it; `None` if it is over.
     fn replay(&self, delivery: &Delivery) -> Result<Option<Machine>, Huh> {
         let all = delivery.history().iter().chain([delivery.message()]);
-        let call = all.clone().rfind(|message| message.begins_exchange());
-        let call = call.ok_or_else(|| Huh::failed("the flow's history has no call"))?;
+        let call =
+            delivery.opening_call().ok_or_else(|| Huh::failed("the flow's history has no call"))?;
         let mut machine = self.start(call, delivery.table.limits)?;
         if delivery.message().kind() == Kind::Call {
             return Ok(Some(machine));

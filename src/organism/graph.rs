@@ -25,10 +25,7 @@ impl GraphFormat {
                 Self::Mermaid => format!("  n{number}[\"{name}<br/>#lt;{root}#gt;\"]"),
                 Self::Dot => format!("  \"{name}\" [label=\"{name}\\n<{root}>\"];"),
             });
-            let called = listeners
-                .iter()
-                .enumerate()
-                .filter(|(_, tool)| !tool.boots() && listener.sees.includes(tool.name()));
+            let called = listeners.iter().enumerate().filter(|(_, tool)| listener.may_call(tool));
             lines.extend(called.map(|(to, tool)| match self {
                 Self::Text => format!("  -> {}", tool.name()),
                 Self::Mermaid => format!("  n{number} --> n{to}"),

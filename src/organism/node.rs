@@ -7,7 +7,6 @@ use super::relay::Relay;
 use super::{Control, Organism, Running, intake};
 use crate::exchange::Board;
 use crate::exchange::nats::{Nats, token};
-use crate::keys;
 use crate::pump::{Attendance, Observer, cluster};
 
 impl Organism {
@@ -17,9 +16,8 @@ impl Organism {
         attendance: Attendance,
         observers: Vec<Arc<dyn Observer>>,
     ) -> std::io::Result<Running> {
-        let files = self.settings.admin.iter().flat_map(|admin| &admin.keys);
-        let keys: Result<_, _> = files.map(|file| keys::read_public(file)).collect();
-        let keys = keys.map_err(|error| std::io::Error::other(format!("admin.keys: {error}")))?;
+        let keys = self.settings.admin.as_ref().map(|admin| admin.read_keys()).transpose();
+        let keys = keys.map_err(std::io::Error::other)?.unwrap_or_default();
         let (table, membership) = (self.assembly.table.clone(), self.membership.clone());
         let joined = cluster::join(nats.clone(), table, membership, attendance, observers).await;
         let cluster::Joined { pump, task, node, is_first } =

@@ -131,11 +131,11 @@ impl Control {
         change: &Change,
         is_trial: bool,
     ) -> Result<Changes, ChangeError> {
-        let (mut state, faults) = (self.state.lock().await, Faults::default());
+        let mut state = self.state.lock().await;
         let plan = match change {
-            Change::Add(yaml, viewers) => state.add(yaml, viewers, faults),
+            Change::Add(yaml, viewers) => state.add(yaml, viewers),
             Change::Remove(name) => state.remove(name),
-            Change::Reload(yaml) => state.reload(yaml.as_deref(), faults),
+            Change::Reload(yaml) => state.reload(yaml.as_deref()),
         };
         self.apply(&mut state, plan?, is_trial).await
     }
@@ -225,13 +225,14 @@ struct Plan {
 
 impl State {
     /// An added listener stays, unless the file now has one of its name.
-    fn reload(&self, yaml: Option<&str>, faults: Faults) -> Result<Plan, ChangeError> {
+    fn reload(&self, yaml: Option<&str>) -> Result<Plan, ChangeError> {
         let file =
             self.organism.file.as_ref().ok_or_else(|| {
                 ConfigError::one("this organism has no file to read again".into())
             })?;
         let place = Place::new(self.organism.place.folder.clone());
         let yaml = yaml.map_or_else(|| read_file(file), |given| Ok(given.to_owned()))?;
+        let faults = Faults::default();
         let mut settings = config::read(&yaml, &place, &faults);
         let mut added = self.added.clone();
         added.retain(|(listener, _)| {
@@ -253,8 +254,8 @@ impl State {
         Ok(Plan { settings, added, place, faults, source: file.display().to_string() })
     }
 
-    fn add(&self, yaml: &str, viewers: &[String], faults: Faults) -> Result<Plan, ChangeError> {
-        let mut plan = Plan { faults, ..self.plan("add-listener") };
+    fn add(&self, yaml: &str, viewers: &[String]) -> Result<Plan, ChangeError> {
+        let mut plan = self.plan("add-listener");
         let Some(listener) = config::read_listener(yaml, &plan.settings, &plan.place, &plan.faults)
         else {
             return Err(ConfigError::of(&plan.source, plan.faults).into());

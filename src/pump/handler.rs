@@ -86,6 +86,11 @@ impl Delivery {
         self.history.as_deref().map_or(&[], Vec::as_slice)
     }
 
+    /// The call that began the exchange of which this message is a part.
+    pub(crate) fn opening_call(&self) -> Option<&Message> {
+        self.history().iter().chain([&self.message]).rfind(|message| message.begins_exchange())
+    }
+
     /// How many of the calls made on this thread may still bring a reply.
     pub fn open_calls(&self) -> usize {
         self.open_calls

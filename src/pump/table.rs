@@ -246,6 +246,15 @@ impl Listener {
         Huh::new(Code::Timeout, format!("{} did not finish within {within}", self.name()))
     }
 
+    /// For work that waited for a listener which a reload then removed.
+    pub fn removed(name: &str) -> Huh {
+        Huh::new(Code::NoRoute, format!("{name} was removed while this waited for it"))
+    }
+
+    pub fn may_call(&self, other: &Self) -> bool {
+        !other.boots() && self.sees.includes(other.name())
+    }
+
     pub fn boots(&self) -> bool {
         self.pipeline.contract.root() == BOOT
     }

@@ -89,11 +89,7 @@ impl Agent {
         let mut outcomes = read(&completion, listener, &delivery)?;
 
         // A small model often repeats what it was asked, and a fresh copy of it would do the same.
-        let asked = delivery
-            .history()
-            .iter()
-            .chain([delivery.message()])
-            .rfind(|message| message.begins_exchange());
+        let asked = delivery.opening_call();
         for outcome in &mut outcomes {
             if let Outcome::Call { to, payload } = outcome
                 && **to == *name

@@ -92,12 +92,7 @@ impl Organism {
         );
         while let Some(listener) = next.pop() {
             if cast.insert(listener.name().clone(), source(listener)).is_none() {
-                next.extend(
-                    table
-                        .listeners()
-                        .iter()
-                        .filter(|tool| !tool.boots() && listener.sees.includes(tool.name())),
-                );
+                next.extend(table.listeners().iter().filter(|tool| listener.may_call(tool)));
             }
         }
         let transcript = Arc::new(Transcript::default());

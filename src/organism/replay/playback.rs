@@ -67,11 +67,7 @@ impl Playback {
 
     /// The next run in an exchange that began as this one did, or else just the next.
     fn take(&self, delivery: &Delivery) -> Option<Run> {
-        let opening = delivery
-            .history()
-            .iter()
-            .chain([delivery.message()])
-            .rfind(|message| message.begins_exchange());
+        let opening = delivery.opening_call();
         let mut unused = self.unused.lock().unwrap_or_else(PoisonError::into_inner);
         let is_alike = |run: &Run| {
             run.opening.as_ref().map(Payload::xml) == opening.map(|call| call.payload.xml())

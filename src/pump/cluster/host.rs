@@ -15,7 +15,7 @@ use super::Node;
 use super::runs::{ABORT, Order, Verdict, result_key};
 use crate::exchange::Done;
 use crate::exchange::nats::{encode, token};
-use crate::message::{Code, Huh};
+use crate::message::Huh;
 use crate::pipeline::Outcome;
 use crate::pump::dispatch::dispatch;
 use crate::pump::{Account, Consultations, Delivery, Listener, Meter, Table};
@@ -181,9 +181,7 @@ impl Host {
     ) -> Done<Verdict> {
         let (table, results) = (self.table.load_full(), &self.node.nats.results);
         let Some(listener) = table.get(name).cloned() else {
-            let huh =
-                Huh::new(Code::NoRoute, format!("{name} was removed while this waited for it"));
-            return Ok(Verdict::of(&name.into(), Err(huh)));
+            return Ok(Verdict::of(&name.into(), Err(Listener::removed(name))));
         };
         // JetStream also counts the times that it only waited here, so starts are counted apart.
         let mut _turn = None;

@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout};
 use super::Node;
 use crate::exchange::Done;
 use crate::exchange::nats::{Entry, encode, token};
-use crate::message::{Code, Huh, Lane, Name, ThreadId};
+use crate::message::{Huh, Lane, Name, ThreadId};
 use crate::pipeline::Outcome;
 use crate::pump::dispatch::dispatch;
 use crate::pump::driver::Runner;
@@ -120,13 +120,7 @@ impl Runs {
             gives_up_at = match self.node.table().get(listener) {
                 Some(listener) => Some(Instant::now() + listener.timeout + LONGEST_WAIT),
                 None if gives_up_at.is_some_and(|time| time > Instant::now()) => gives_up_at,
-                None => {
-                    let huh = Huh::new(
-                        Code::NoRoute,
-                        format!("{listener} was removed while this waited for it"),
-                    );
-                    return Ok(Verdict::of(listener, Err(huh)));
-                }
+                None => return Ok(Verdict::of(listener, Err(Listener::removed(listener)))),
             };
         }
     }

@@ -205,9 +205,7 @@ impl Core {
         let station = self.stations.entry(name.clone()).or_default();
         station.queued -= work.len();
         let Some(listener) = station.listener.clone() else {
-            let huh =
-                Huh::new(Code::NoRoute, format!("{name} was removed while this waited for it"));
-            return self.conclude(id, work, Err(huh));
+            return self.conclude(id, work, Err(Listener::removed(&name)));
         };
         if let Some(deadly) = work.iter().find(|work| work.attempts as usize >= limits.max_attempts)
         {
