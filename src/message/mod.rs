@@ -71,8 +71,15 @@ pub(crate) fn is_reserved(root: &str) -> bool {
 }
 
 /// A thread as a handler knows it: a UUID that says nothing of where the thread is in the tree.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct ThreadId(uuid::Uuid);
+
+// As one number, which is much cheaper to hash than sixteen bytes with their length.
+impl std::hash::Hash for ThreadId {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write_u128(u128::from_ne_bytes(self.0.into_bytes()));
+    }
+}
 
 impl ThreadId {
     pub(crate) fn random() -> Self {

@@ -164,7 +164,7 @@ impl Reply {
     pub(crate) fn write_line(&self, out: &mut String) {
         let start = out.len();
         self.write_envelope(out);
-        if out[start..].contains('\n') {
+        if memchr::memchr(b'\n', &out.as_bytes()[start..]).is_some() {
             let escaped = out.split_off(start).replace('\n', "&#xA;");
             out.push_str(&escaped);
         }
