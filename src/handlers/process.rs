@@ -1,5 +1,6 @@
 //! `process`: one warm child that takes many requests at once, as JSON Lines matched by id.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -42,11 +43,14 @@ struct Child {
     _held: oneshot::Sender<()>,
 }
 
-type Waiter = oneshot::Sender<Result<Value, Huh>>;
+struct Waiter {
+    answer: oneshot::Sender<Result<Value, Huh>>,
+    deadline: Instant,
+}
 
 struct Shared {
     /// Bounded by the listener's `max_concurrent`. `None` once the child has ended.
-    waiting: Mutex<Option<foldhash::HashMap<u64, Waiter>>>,
+    waiting: Mutex<Option<BTreeMap<u64, Waiter>>>,
     answered: AtomicBool,
     hung: AtomicBool,
 }
@@ -130,10 +134,11 @@ impl Process {
                 Err(not_before) => tokio::time::sleep_until(not_before).await,
             }
         };
-        lock(&child.shared.waiting)
-            .iter_mut()
-            .zip([sender])
-            .for_each(|(waiting, sender)| drop(waiting.insert(id, sender)));
+        if let Some(waiting) = lock(&child.shared.waiting).as_mut() {
+            waiting.insert(id, Waiter { answer: sender, deadline: delivery.deadline });
+        } else {
+            drop(sender);
+        }
         let _asked = Asked { process: self, child: &child, id, deadline: delivery.deadline };
         // If the child has ended, its supervisor says why.
         child.requests.send(line).await.ok();
@@ -156,6 +161,10 @@ impl Process {
                 Instant::now() + (FIRST_BACK_OFF * (1 << slot.failures.min(16))).min(MAX_BACK_OFF),
             );
         }
+        // The pump may start the next request before the one that timed out has been withdrawn.
+        if let Some((hung, _)) = slot.child.take_if(|(child, _)| child.is_overdue()) {
+            hung.shared.hung.store(true, Ordering::Relaxed);
+        }
         if let Some((child, _)) = &slot.child {
             return Ok(Ok(child.clone()));
         }
@@ -165,7 +174,7 @@ impl Process {
         // Python would otherwise hold its answers back until its buffer is full.
         let (group, pipes) = self.program.spawn(&[("PYTHONUNBUFFERED", "1".into())])?;
         let ((requests, queue), (held, released)) = (mpsc::channel(QUEUE), oneshot::channel());
-        let waiting = Mutex::new(Some(foldhash::HashMap::default()));
+        let waiting = Mutex::new(Some(BTreeMap::new()));
         let shared = Arc::new(Shared { waiting, answered: false.into(), hung: false.into() });
         let (listener, program) = (self.listener.clone(), self.program.clone());
         let supervisor =
@@ -174,6 +183,15 @@ impl Process {
         slot.child =
             Some((child.clone(), tokio::spawn(supervisor.run(group, pipes, queue, released))));
         Ok(Ok(child))
+    }
+}
+
+impl Child {
+    /// Whether its oldest request has run out of time.
+    fn is_overdue(&self) -> bool {
+        let waiting = lock(&self.shared.waiting);
+        let oldest = waiting.as_ref().and_then(BTreeMap::first_key_value);
+        oldest.is_some_and(|(_, waiter)| waiter.deadline <= Instant::now())
     }
 }
 
@@ -243,7 +261,7 @@ impl Supervisor {
         let ending = self.program.ending(group.child.wait().await, &tail);
         let huh = flooded.unwrap_or_else(|| Huh::failed(ending));
         for (_, waiter) in lock(&self.shared.waiting).take().into_iter().flatten() {
-            waiter.send(Err(huh.clone())).ok();
+            waiter.answer.send(Err(huh.clone())).ok();
         }
     }
 
@@ -276,7 +294,7 @@ impl Supervisor {
             // An answer that no one waits for is that of a cancelled request.
             let waiter =
                 lock(&self.shared.waiting).as_mut().and_then(|waiting| waiting.remove(&id));
-            waiter.map(|waiter| waiter.send(Ok(response)));
+            waiter.map(|waiter| waiter.answer.send(Ok(response)));
         }
     }
 }

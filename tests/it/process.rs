@@ -75,6 +75,18 @@ fn a_child_that_dies_hangs_or_floods_costs_one_huh_and_is_replaced() {
 }
 
 #[test]
+fn the_request_that_is_queued_behind_a_hung_one_goes_to_a_new_child() {
+    let project = warm(
+        "timeout: 2s, max_concurrent: 1",
+        "case $line in *trouble*) sleep 600;; esac; answer '\"value\":1'",
+    );
+    let replies =
+        project.pipe(&["send", "--lines", "--json"], "<warm>trouble</warm>\n<warm/>").json();
+    let roots: Vec<_> = replies.iter().map(|reply| &reply["root"]).collect();
+    assert_eq!(roots, ["huh", "result"]);
+}
+
+#[test]
 fn a_child_that_cannot_start_is_not_restarted_in_a_tight_loop() {
     let project = Project::new(
         "listeners: [{name: warm, process: [sh, -c, 'echo x >> starts; exit 1'], timeout: 20ms}]",
