@@ -1,5 +1,8 @@
 //! The XSD patterns that mean the same to `regex-automata`, on ASCII text.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
 use regex_automata::dfa::{Automaton, StartKind, dense};
 use regex_automata::util::primitives::StateID;
 use regex_automata::util::{start, syntax};
@@ -12,8 +15,18 @@ pub(super) struct Pattern {
     start: StateID,
 }
 
+/// Those of one schema, each built once however many declarations have it.
+#[derive(Default)]
+pub(super) struct Patterns(HashMap<String, Option<Arc<Pattern>>>);
+
+impl Patterns {
+    pub fn get(&mut self, text: &str) -> Option<Arc<Pattern>> {
+        self.0.entry(text.to_owned()).or_insert_with(|| Pattern::new(text).map(Arc::new)).clone()
+    }
+}
+
 impl Pattern {
-    pub fn new(pattern: &str) -> Option<Self> {
+    fn new(pattern: &str) -> Option<Self> {
         let most = Some(MAX_BYTES);
         let config =
             dense::Config::new().match_kind(MatchKind::All).start_kind(StartKind::Anchored);

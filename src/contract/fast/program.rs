@@ -1,6 +1,7 @@
 //! A schema's shape, compiled to a few flat lists. With many contracts in use, the cost of a small
 //! message is mostly the memory that is read for it, and a shape is spread over a great deal.
 
+use super::pattern::Patterns;
 use super::subset;
 use super::value::Check;
 use crate::contract::shape::{
@@ -108,8 +109,9 @@ impl Program {
         {
             return None;
         }
-        let mut program = Self::default();
-        program.types = shape.types.iter().enumerate().map(|(id, ty)| program.ty(id, ty)).collect();
+        let (mut program, patterns) = (Self::default(), &mut Patterns::default());
+        program.types =
+            shape.types.iter().enumerate().map(|(id, ty)| program.ty(id, ty, patterns)).collect();
         Some(program)
     }
 
@@ -122,7 +124,7 @@ impl Program {
         &self.names.as_bytes()[span.range()]
     }
 
-    fn ty(&mut self, id: usize, ty: &shape::Type) -> Type {
+    fn ty(&mut self, id: usize, ty: &shape::Type, patterns: &mut Patterns) -> Type {
         let first = self.attributes.len() as u32;
         for declared in &ty.attributes {
             let attribute = Attribute {
@@ -132,15 +134,19 @@ impl Program {
                     as u32,
                 is_required: declared.required,
                 default: declared.default.as_deref().map(|value| self.keep(value)),
-                check: Check::new(&declared.simple).filter(|_| declared.namespace.is_empty()),
+                check: Check::new(&declared.simple, patterns)
+                    .filter(|_| declared.namespace.is_empty()),
             };
             self.attributes.push(attribute);
         }
-        let text = |simple: &Simple| Check::new(simple).map_or(Body::Uncovered, Body::Text);
+        let mut text =
+            |simple: &Simple| Check::new(simple, patterns).map_or(Body::Uncovered, Body::Text);
         let body = match &ty.content {
             Content::Any if id == ANY_TYPE => text(&Simple::built_in("string")),
             Content::Any | Content::Elements(Elements { mixed: true, .. }) => Body::Uncovered,
             Content::Text(simple) => text(simple),
+            // Which of two namespaces such a child takes on is for normalization to say.
+            Content::Elements(elements) if has_namesakes(elements) => Body::Uncovered,
             Content::Elements(elements) if elements.fields.is_empty() => {
                 if elements.model.may_be_empty() { Body::Empty } else { Body::Uncovered }
             }
@@ -204,4 +210,9 @@ impl Program {
         }
         Span((self.names.len() - text.len()) as u32, self.names.len() as u32)
     }
+}
+
+fn has_namesakes(elements: &Elements) -> bool {
+    let mut names = foldhash::HashSet::default();
+    !elements.fields.iter().all(|field| names.insert(&field.name))
 }

@@ -280,11 +280,12 @@ fn on_spellings_namespaces_and_bounds() {
              <xs:simpleType name='Short'><xs:restriction base='xs:string'><xs:maxLength value='3'/></xs:restriction></xs:simpleType>
              <xs:complexType name='Keyed'><xs:simpleContent><xs:extension base='xs:string'><xs:attribute name='k' type='xs:int'/></xs:extension></xs:simpleContent></xs:complexType>
              <xs:complexType name='N'>
-               <xs:choice minOccurs='0' maxOccurs='unbounded'><xs:element name='s' {} {}/><xs:element name='n' type='N'/></xs:choice>
+               <xs:choice minOccurs='0' maxOccurs='unbounded'><xs:element name='s' {} {}/><xs:element name='n' type='N'/>{}</xs:choice>
                <xs:attribute name='z' type='xs:int' {}/><xs:attribute name='b' type='xs:string'/>
              </xs:complexType>",
             pick(random, "type='xs:string'§type='Short'§type='Keyed'§type='xs:string' default='d'§"),
             mostly(random, "§form='qualified'§form='unqualified'"),
+            mostly(random, "§<xs:element name='s' form='qualified' type='Short'/>"),
             mostly(random, "§default='7'§use='required'§form='qualified'"),
         );
         let bounds = if random.u8(..4) == 0 {

@@ -1,8 +1,9 @@
 //! Values in their plainest spellings. A sign, padding or a great many digits are for the authority.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
-use super::pattern::Pattern;
+use super::pattern::{Pattern, Patterns};
 use crate::contract::shape::{Bound, Family, Simple};
 use crate::xml;
 
@@ -40,11 +41,11 @@ struct Digits {
 #[derive(Debug)]
 struct Spellings {
     enumeration: Vec<String>,
-    patterns: Vec<Pattern>,
+    patterns: Vec<Arc<Pattern>>,
 }
 
 impl Check {
-    pub fn new(simple: &Simple) -> Option<Self> {
+    pub fn new(simple: &Simple, known: &mut Patterns) -> Option<Self> {
         let is_bounded = simple.min.is_some() || simple.max.is_some();
         let lengths = (simple.min_length, simple.max_length);
         let form = match simple.base.as_str() {
@@ -75,7 +76,7 @@ impl Check {
             _ => decimal_form(simple)?,
         };
         let patterns: Vec<_> =
-            simple.patterns.iter().map(|text| Pattern::new(text)).collect::<Option<_>>()?;
+            simple.patterns.iter().map(|text| known.get(text)).collect::<Option<_>>()?;
         let spellings = (patterns.len() + simple.enumeration.len() > 0)
             .then(|| Box::new(Spellings { enumeration: simple.enumeration.clone(), patterns }));
         Some(Self { form, family: simple.family(), spellings })
