@@ -191,6 +191,24 @@ fn a_paused_node_cannot_record_a_second_result() {
 
 #[test]
 #[ignore = "needs nats-server: run scripts/test-full"]
+fn a_run_that_another_node_has_finished_is_stopped_and_leaves_nothing() {
+    let stuck = "{name: stuck, io: text, exec: [sh, -c, 'grep c name || { echo $$ > @HOME/pid; sleep 600; }']}";
+    let cluster = Cluster::new(&format!("listeners: [{stuck}, {WHO}]"));
+    let (a, b) = (cluster.node("a", "who"), cluster.node("b", "stuck"));
+    let mut client = app(&a);
+    client.send(&on("t", "<stuck/>"));
+    eventually("it runs", || cluster.home.path("pid").exists());
+    b.live.signal(Signal::STOP);
+    let _c = cluster.node("c", "stuck");
+    assert_holds(client.next() + &client.next(), &["<result>c", "<done"]);
+    b.live.signal(Signal::CONT);
+    cluster.home.await_death("pid");
+    let replies = client.ask("<resume thread='t'/>");
+    assert!(replies.matches("<message").count() == 1 && !replies.contains("<huh"), "{replies}");
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
 fn a_node_that_comes_back_does_not_take_a_resumed_clients_replies() {
     let cluster = Cluster::new(&format!("listeners: [{GATED}, {WHO}]"));
     let (a, b) = (cluster.node("a", "gated"), cluster.node("b", "who"));
@@ -206,6 +224,25 @@ fn a_node_that_comes_back_does_not_take_a_resumed_clients_replies() {
     for client in [&mut new, &mut old] {
         assert_holds(client.next() + &client.next(), &["<result>a<", "<done"]);
     }
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn a_message_whose_receipt_has_gone_is_not_run_again_when_its_node_comes_back() {
+    let cluster = Cluster::new(&format!("listeners: [{GATED}, {WHO}]"));
+    let (a, b) = (cluster.node("a", "gated"), cluster.node("b", "who"));
+    let mut client = app(&b);
+    client.send(&identified("t", "<gated/>"));
+    assert_holds(client.next(), &["<stored"]);
+    b.live.signal(Signal::STOP);
+    eventually("it is missed", || nodes(&a).len() == 1);
+    cluster.home.write("go", "");
+    a.project.await_topic("gated.reply", 1);
+    // As retention would.
+    cluster.server.request("$JS.API.STREAM.PURGE.xmlpump_organism_messages", "");
+    b.live.signal(Signal::CONT);
+    assert_holds(client.next() + &client.next(), &["\"limit\"", "no longer kept", "<done"]);
+    assert_eq!(cluster.home.read("shared"), "a");
 }
 
 #[test]
@@ -365,6 +402,24 @@ fn a_signed_change_reaches_every_node_and_access_to_nats_makes_none() {
 
 #[test]
 #[ignore = "needs nats-server: run scripts/test-full"]
+fn a_node_trusts_no_change_from_a_life_that_it_has_left() {
+    let (old, new) = (Cluster::new(&format!("listeners: [{WHO}]")), Server::start(""));
+    let (a, mut b) = (old.node("a", ""), old.node("b", ""));
+    a.admin(&["add-listener", "{name: added, exec: [cat]}"]);
+    assert_eq!(nodes(&a)["b"]["changes"], 1);
+    b.project.write("organism.yaml", old.yaml.replace(&old.server.yaml(), &new.yaml()));
+    b = b.crash();
+    assert_holds(app(&b).ask("<who/>"), &["<result>b<"]);
+    drop(b.live);
+    b.project.write("organism.yaml", &old.yaml);
+    let back = Live::new(b.project.command(&["run", "--node", "back"]).env("APP_TOKEN", "secret"));
+    back.logged("a life that had ended");
+    eventually("it is known", || nodes(&a).contains_key("back"));
+    assert_eq!(nodes(&a)["back"]["changes"], 0);
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
 fn organisms_on_one_server_are_apart_and_a_newer_format_is_refused() {
     let server = Server::start("");
     let projects = ["one two", "one.two"].map(|name| {
@@ -379,39 +434,6 @@ fn organisms_on_one_server_are_apart_and_a_newer_format_is_refused() {
     assert_eq!(projects[0].await_topic("who.call", 1).len(), 1);
     server.request("xmlpump.one_2etwo.journal.format", r#"{"version": 2}"#);
     assert_holds(projects[1].run(&["run"]).stderr, &["format 2"]);
-}
-
-#[test]
-#[ignore = "needs nats-server: run scripts/test-full"]
-fn credentials_and_tls() {
-    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-    let with_keys = |project: Project| {
-        project.with("cert.pem", made.cert.pem()).with("key.pem", made.signing_key.serialize_pem())
-    };
-    let configuration = "tls {cert_file: cert.pem, key_file: key.pem}\nauthorization {user: me, password: 'p@ss word'}";
-    let server =
-        Server::in_folder(with_keys(Project::empty()).with("nats.conf", configuration), "-1");
-    let send = |user: &str, options: &str| {
-        let yaml = format!(
-            "listeners: [{{name: calculator, capability: calculator.add}}]\nexchange: tls://{user}127.0.0.1:{}\nnats: {{{options}}}",
-            server.port
-        );
-        with_keys(Project::new(&yaml)).with(".env", "RIGHT='p@ss word'").run(&["send", &add(1, 2)])
-    };
-    assert_holds(
-        send("", "user: me, password_env: RIGHT, tls: {ca: cert.pem}").stdout,
-        &["<result>3<"],
-    );
-    assert_holds(send("me:p%40ss%20word@", "tls: {ca: cert.pem}").stdout, &["<result>3<"]);
-    for (user, options, error) in [
-        ("me:hunter2@", "tls: {ca: cert.pem}", "authorization"),
-        ("", "user: me, password_env: UNSET", "UNSET is not set"),
-        ("", "user: me, password_env: RIGHT", "certificate"),
-    ] {
-        let ran = send(user, options);
-        assert!(ran.code == 2 && !ran.stderr.contains("hunter2"), "{ran:?}");
-        assert_holds(ran.stderr, &["cannot connect to NATS", error]);
-    }
 }
 
 #[test]

@@ -171,6 +171,25 @@ limits: {max_attempts: 2}",
 }
 
 #[test]
+fn a_message_that_kills_the_pump_takes_no_other_with_it() {
+    // The bomb goes off as soon as the bystander runs beside it, or else after a while.
+    let project = Project::new(
+        "listeners:
+  - {name: bomb, exec: [sh, -c, 'for _ in 1 2 3 4 5 6 7 8; do test -e beside.$PPID || sleep 0.2; done; kill -9 $PPID']}
+  - {name: bystander, exec: [sh, -c, 'touch beside.$PPID; sleep 2; echo \"<ok/>\"']}
+limits: {max_attempts: 3}",
+    );
+    project.exchange("publish bomb <bomb/>");
+    project.exchange("publish bystander <bystander/>");
+    for _ in 0..3 {
+        assert_eq!(project.spawn(&["run"]).child.wait().unwrap().code(), None);
+    }
+    let _pump = project.spawn(&["run"]);
+    assert_eq!(project.await_topic("bystander.done", 1), ["<ok></ok>"]);
+    assert_holds(project.await_topic("bomb.failed", 1).concat(), &["dead letter (max_attempts)"]);
+}
+
+#[test]
 fn work_for_a_listener_that_has_gone_from_the_file_is_answered_with_a_huh() {
     let service =
         Service::start(&format!("listeners: [{{name: timer, capability: timer.sleep}}]\n{BUS}"));
@@ -212,6 +231,7 @@ crate::nats::also_on_nats!(
     an_agent_carries_on_from_its_tools_reply_with_its_history_and_its_budget,
     a_held_call_waits_through_a_crash_and_a_shutdown,
     a_message_that_kills_the_pump_becomes_a_dead_letter_and_can_be_sent_again,
+    a_message_that_kills_the_pump_takes_no_other_with_it,
     work_for_a_listener_that_has_gone_from_the_file_is_answered_with_a_huh,
     resending_a_dead_reply_asks_its_listener_again,
 );

@@ -20,6 +20,8 @@ mod bus;
 mod cli;
 #[cfg(feature = "nats")]
 mod cluster;
+#[cfg(feature = "nats")]
+mod cluster_access;
 mod config;
 mod console;
 mod contracts;
