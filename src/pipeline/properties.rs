@@ -264,6 +264,8 @@ fn the_work_of_repair_grows_with_the_text_and_no_faster() {
         "</answer>",
         "<x></x ",
         "<?",
+        "<x><?a ",
+        "<x><!-- <x> -->",
     ] {
         for head in [
             "",

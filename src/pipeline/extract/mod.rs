@@ -313,7 +313,17 @@ impl<'a> Scanner<'a> {
                 return Some(closer.end);
             }
         }
-        self.source.index(tag.start).closers(tag).next().map(|closer| closer.end)
+        let index = self.source.index(tag.start);
+        let end = index.closers(tag).next().map(|closer| closer.end);
+        if end.is_some() || index.last_aside <= tag.start {
+            return end;
+        }
+        // A tag in a comment may have taken the close tag of an element that is well-formed.
+        let parsed =
+            xml::parse_element(self.source.text, tag.start, &[], self.sender.limits.bounds)
+                .map(|(_, end)| end);
+        self.source.effort += parsed.as_ref().map_or_else(|error| error.at, |end| *end) - tag.start;
+        parsed.ok()
     }
 
     /// An unknown tag that is never closed is prose, unless unknown elements follow it at once:
