@@ -215,15 +215,12 @@ fn a_thousand_clients_are_served_at_once() {
 
 #[test]
 fn send_reaches_a_running_organism_over_tls() {
-    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let yaml = format!(
-        "{LISTENERS}\nbus: {{listen: '127.0.0.1:0', tls: {{cert: cert.pem, key: key.pem}}, {CLIENTS}}}"
+        "{LISTENERS}\nbus: {{listen: '127.0.0.1:0', tls: {{cert: cert.pem, key: cert.key}}, {CLIENTS}}}"
     );
-    let service = Service::in_project(
-        Project::new(&yaml)
-            .with("cert.pem", made.cert.pem())
-            .with("key.pem", made.signing_key.serialize_pem()),
-    );
+    let project = Project::new(&yaml);
+    certify("cert", &[&project]);
+    let service = Service::in_project(project);
     let url = format!("wss://{}", service.bus);
     let send = |extra: &[&str], input: String| {
         service.project.pipe(&[&["send", "--url", &url], extra].concat(), input)

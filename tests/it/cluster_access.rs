@@ -6,7 +6,7 @@ use nkeys::KeyPair;
 use serde_json::{Value, json};
 
 use crate::nats::Server;
-use crate::network::add;
+use crate::network::{add, certify};
 use crate::support::*;
 
 /// One round trip from `folder`. `start` is the URL up to its host.
@@ -28,15 +28,6 @@ fn assert_let_in(ran: Ran) {
 fn assert_refused(ran: Ran, why: &str, secret: &str) {
     assert!(ran.code == 2 && !ran.stderr.contains(secret), "{ran:?}");
     assert_holds(ran.stderr, &["cannot connect to NATS", why]);
-}
-
-/// Writes `NAME.pem` and `NAME.key` into each folder.
-fn certify(name: &str, folders: &[&Project]) {
-    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-    for folder in folders {
-        folder.write(&format!("{name}.pem"), made.cert.pem());
-        folder.write(&format!("{name}.key"), made.signing_key.serialize_pem());
-    }
 }
 
 #[test]

@@ -147,3 +147,12 @@ pub fn attribute<'a>(frame: &'a str, name: &str) -> &'a str {
 pub fn add(a: usize, b: usize) -> String {
     format!("<add><a>{a}</a><b>{b}</b></add>")
 }
+
+/// Writes one self-signed certificate, as `NAME.pem` and `NAME.key`, into each folder.
+pub fn certify(name: &str, folders: &[&Project]) {
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    for folder in folders {
+        folder.write(&format!("{name}.pem"), made.cert.pem());
+        folder.write(&format!("{name}.key"), made.signing_key.serialize_pem());
+    }
+}
