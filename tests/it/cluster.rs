@@ -96,15 +96,21 @@ fn under_load_no_reply_is_lost_or_recorded_twice() {
     let mut cluster = Cluster::new(
         "listeners:
   - {name: relay, exec: [sed, 's/relay/add/g'], tools: [calculator], max_concurrent: 4}
+  - {name: keeper, exec: [sed, 's/keeper/add/g'], tools: [calculator], max_concurrent: 4, on_reply: handle}
   - {name: calculator, capability: calculator.add}",
     );
+    let listener = |thread: usize| if thread < 6 { "relay" } else { "keeper" };
+    let number = |text: &str, tag: &str| {
+        text.split_once(tag).map(|(_, rest)| rest.split('<').next().unwrap().parse().unwrap())
+    };
     // The coordinator is killed, and then its successor is paused.
     let (first, others) = (cluster.node("a", ""), [cluster.node("b", ""), cluster.node("c", "")]);
     let mut clients = others.each_ref().map(app);
     let (mut sent, mut answers) = (0, [Vec::new(), Vec::new()]);
     let mut load = |clients: &mut [Socket; 2]| {
         for n in sent..sent + EACH_PHASE {
-            clients[n % 2].send(&on(n % 10, &format!("<relay><a>{n}</a><b>0</b></relay>")));
+            let to = listener(n % 10);
+            clients[n % 2].send(&on(n % 10, &format!("<{to}><a>{n}</a><b>0</b></{to}>")));
         }
         sent += EACH_PHASE;
     };
@@ -112,11 +118,7 @@ fn under_load_no_reply_is_lost_or_recorded_twice() {
         while answers[which].len() < up_to {
             let frame = clients[which].next();
             assert!(!frame.is_empty() && !frame.contains("<huh"), "{frame:?} after {answers:?}");
-            answers[which].extend(
-                frame
-                    .split_once("<result>")
-                    .map(|(_, rest)| rest.split('<').next().unwrap().parse::<usize>().unwrap()),
-            );
+            answers[which].extend(number(&frame, "<result>"));
         }
     };
     load(&mut clients);
@@ -135,18 +137,28 @@ fn under_load_no_reply_is_lost_or_recorded_twice() {
     load(&mut clients);
     (0..2).for_each(|which| read(&mut clients, which, 5 * EACH_PHASE / 2));
 
+    let mut calls = others[0].project.exchange("read --topic calculator.call");
+    calls.sort_by_key(|call| call["metadata"]["pump"]["serial"].as_u64().unwrap());
+    let calls: Vec<usize> =
+        calls.iter().map(|call| number(call["body"].as_str().unwrap(), "<a>").unwrap()).collect();
     for thread in 0..10 {
-        let own = answers[thread % 2].iter().copied().filter(|n| n % 10 == thread);
-        assert_eq!(
-            own.collect::<Vec<_>>(),
-            (thread..5 * EACH_PHASE).step_by(10).collect::<Vec<_>>()
-        );
+        let own = |all: &[usize]| Vec::from_iter(all.iter().copied().filter(|n| n % 10 == thread));
+        let (sent, mut answered) =
+            (Vec::from_iter((thread..sent).step_by(10)), own(&answers[thread % 2]));
+        assert_eq!(own(&calls), sent, "the order in which they were handled");
+        // `relay` does not wait for its calls, each of which has a thread, so their replies may overtake.
+        if listener(thread) == "relay" {
+            answered.sort_unstable();
+        }
+        assert_eq!(answered, sent, "the answers of {}", listener(thread));
     }
-    for topic in ["relay.call", "calculator.call", "calculator.reply"] {
+    for (topic, threads) in
+        [("relay.call", 6), ("keeper.call", 4), ("keeper.reply", 4), ("calculator.reply", 10)]
+    {
         let stored = others[0].project.await_topic(topic, 0);
         assert_eq!(
             [stored.len(), BTreeSet::from_iter(&stored).len()],
-            [5 * EACH_PHASE; 2],
+            [sent / 10 * threads; 2],
             "{topic}"
         );
     }
