@@ -1,5 +1,6 @@
 """Drives the inspector at the URL given, in headless Chromium."""
 
+import re
 import shutil
 import sys
 
@@ -26,7 +27,6 @@ with sync_playwright() as playwright:
             page.select_option("#to", to)
             expect(page.locator("#payload")).not_to_have_value("")
             page.wait_for_url(f"**#send/{to}")
-            page.wait_for_load_state("networkidle")
             if payload:
                 page.fill("#payload", payload)
             page.press("#payload", "Control+Enter")
@@ -48,6 +48,27 @@ with sync_playwright() as playwright:
     send("analyst")
     expect(page.locator(".step").last).to_contain_text("five")
     expect(page.locator(".heading")).to_contain_text("240 tokens")
+
+    # A slow server neither delays the choice of a listener, nor undoes it or what was typed since.
+    held = []
+
+    def hold(route):
+        if "list-listeners" in route.request.post_data:
+            held.append(route)
+        else:
+            route.continue_()
+
+    page.route("**/ask", hold)
+    page.keyboard.press("4")
+    page.select_option("#to", "calculator")
+    expect(page.locator("#payload")).to_have_value(re.compile("<add>"))
+    page.fill("#payload", "<add><a>4</a><b>5</b></add>")
+    while held:
+        route = held.pop()
+        route.fulfill(response=route.fetch())
+    page.press("#payload", "Control+Enter")
+    expect(page.locator(".step").last).to_contain_text("<result>9</result>")
+    page.unroute("**/ask")
 
     send("relay", "<relay><a>seven</a><b>1</b></relay>")
     expect(page.locator(".step")).to_have_count(2)

@@ -44,12 +44,16 @@ const deadLetter = ({ id, conversation, from, to, at, payload }) => h("article.c
     h("a", { href: link("conversations", conversation, id) }, "Open its conversation")));
 
 export function send() {
-  const choice = h("select", { id: "to", onchange: () => { location.hash = link("send", choice.value); } });
+  const choice = h("select", { id: "to", onchange: () => {
+    wanted = choice.value;
+    fill();
+    location.hash = link("send", wanted);
+  } });
   const text = h("textarea", { id: "payload", rows: 12, spellcheck: "false", required: "", onkeydown: (event) => {
     if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) form.requestSubmit();
   } });
   const about = h("p.dim");
-  let filledFor;
+  let [listeners, wanted, filledFor] = [[], undefined, undefined];
 
   async function submit(event) {
     event.preventDefault();
@@ -58,15 +62,22 @@ export function send() {
     if (answer) location.hash = link("conversations", answer.conversation);
   }
 
-  async function refresh([wanted]) {
-    const listeners = (await ask("list-listeners")).listener.filter((listener) => listener["root-tag"] !== "boot");
-    paint(choice, listeners.map(({ name }) => h("option", { value: name }, name)));
+  /** It waits for nothing, so the form never holds one listener's name and another's example. */
+  function fill() {
     const listener = listeners.find(({ name }) => name === (wanted ?? filledFor)) ?? listeners[0];
     if (!listener) return;
     choice.value = listener.name;
     about.textContent = listener.description ?? "";
     if (filledFor !== listener.name) text.value = listener.example ?? `<${listener["root-tag"]}></${listener["root-tag"]}>`;
     filledFor = listener.name;
+  }
+
+  async function refresh(path) {
+    [wanted] = path;
+    fill();
+    listeners = (await ask("list-listeners")).listener.filter((listener) => listener["root-tag"] !== "boot");
+    paint(choice, listeners.map(({ name }) => h("option", { value: name }, name)));
+    fill();
   }
 
   const form = h("form.card.pane", { onsubmit: submit },
