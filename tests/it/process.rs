@@ -102,11 +102,11 @@ fn a_child_that_cannot_start_is_not_restarted_in_a_tight_loop() {
 fn errors_and_stray_lines_do_not_end_the_child() {
     let project = warm(
         "",
-        r#"echo debugging; case $line in *bad*) answer '"error":"no <luck>"';; *typo*) answer '"result":1';; *) answer '"value":1';; esac"#,
+        r#"echo debugging; case $line in *unlucky*) answer '"error":"no <luck>"';; *typo*) answer '"result":1';; *) answer '"value":1';; esac"#,
     );
     let ran = project.pipe(
         &["send", "--lines", "--json", "--in-flight", "1"],
-        "<warm>bad</warm>\n<warm>typo</warm>\n<warm/>\n",
+        "<warm>unlucky</warm>\n<warm>typo</warm>\n<warm/>\n",
     );
     let replies = ran.json();
     assert_eq!(
