@@ -47,13 +47,18 @@ mod exchange;
 
 mod pump;
 
+#[cfg(feature = "nats")]
+mod cluster;
+
 mod flow;
 mod llm;
 mod monitor;
 #[cfg(feature = "sandbox")]
 mod sandbox;
 
-mod handlers;
+mod settings;
+
+mod kinds;
 
 mod config;
 mod organism;
@@ -72,7 +77,7 @@ struct Manual;
 
 pub use cli::main;
 pub use contract::Fault;
-pub use handlers::Capability;
+pub use kinds::Capability;
 pub use message::{Code, Huh, Kind, Message, Payload, ThreadId};
 pub use organism::{Builder, ConfigError, Organism, Running};
 #[cfg(fuzzing)]

@@ -37,7 +37,7 @@ impl ServerHandler for Tools {
         _: RequestContext<RoleServer>,
     ) -> Result<ListToolsResult, ErrorData> {
         let table = self.0.table();
-        let tools = table.listeners().iter().filter(|listener| !listener.boots()).map(|listener| {
+        let tools = table.callable().map(|listener| {
             let contract = &listener.pipeline.contract;
             let schema = match contract.json_schema() {
                 schema if is_wrapped(contract) => {

@@ -5,8 +5,8 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use crate::exchange::{Board, ClaimStatus, Done, Draft, Job};
-use crate::handlers::child::{Program, Ran};
+use crate::exchange::{ClaimStatus, Done, Draft, ExchangeClient, Job};
+use crate::kinds::child::{Program, Ran};
 use crate::pipeline::Limits;
 
 pub(crate) struct Worker {
@@ -24,34 +24,34 @@ pub(crate) struct Worker {
 
 impl Worker {
     /// Works until `stop`, and then finishes the jobs that it has.
-    pub async fn run(&self, board: &Board, stop: impl Future<Output = ()>) -> Done<()> {
-        let (mut bell, instance) =
-            (board.bell(&self.topic).await, uuid::Uuid::new_v4().to_string());
+    pub async fn run(&self, exchange: &ExchangeClient, stop: impl Future<Output = ()>) -> Done<()> {
+        let (mut notifier, instance) =
+            (exchange.notifier(&self.topic).await, uuid::Uuid::new_v4().to_string());
         let (mut working, mut stop) = (FuturesUnordered::new(), std::pin::pin!(stop));
         let mut is_taking = true;
         while is_taking || !working.is_empty() {
             let mut may_be_more = false;
             if is_taking && working.len() < self.concurrency {
                 let worker = [self.group.clone(), instance.clone()];
-                let claimed = board.claim(&self.topic, worker, self.lease).await?;
+                let claimed = exchange.claim(&self.topic, worker, self.lease).await?;
                 (may_be_more, is_taking) = (claimed.is_some(), !self.once || claimed.is_none());
-                working.extend(claimed.map(|job| self.work(board, job)));
+                working.extend(claimed.map(|job| self.work(exchange, job)));
             }
             tokio::select! {
                 biased;
                 () = &mut stop, if is_taking => is_taking = false,
                 Some(finished) = working.next() => finished?,
-                () = bell.wait(if may_be_more { Duration::ZERO } else { self.recheck }) => {}
+                () = notifier.wait(if may_be_more { Duration::ZERO } else { self.recheck }) => {}
             }
         }
         Ok(())
     }
 
-    async fn work(&self, board: &Board, job: Job) -> Done<()> {
+    async fn work(&self, exchange: &ExchangeClient, job: Job) -> Done<()> {
         let keeping = async {
             loop {
                 tokio::time::sleep(self.lease / 3).await;
-                if !board.renew(&job, self.lease).await? {
+                if !exchange.renew(&job, self.lease).await? {
                     return Done::Ok(());
                 }
             }
@@ -62,7 +62,7 @@ impl Worker {
             lost = keeping => lost.map(|()| 0)?,
             (status, topic, body) = self.execute(&job) => {
                 let follow_up = Draft { topic, body, producer: Some(self.group.clone()), ..Draft::default() };
-                board.complete(vec![(job.clone(), status, Some(follow_up))]).await?
+                exchange.complete(vec![(job.clone(), status, Some(follow_up))]).await?
             }
         };
         if held == 0 {

@@ -71,8 +71,8 @@ impl Commands {
                     .await
             }
             "list-dead-letters" => self.dead_letters().await,
-            "resend-message" => match &self.control.board {
-                Some(board) if board.resend(attribute("id")).await?.is_some() => {
+            "resend-message" => match &self.control.exchange {
+                Some(exchange) if exchange.resend(attribute("id")).await?.is_some() => {
                     Ok(("ack", json!({})))
                 }
                 _ => Err(not_found("dead letter that can be sent again with the id", "id")),
@@ -120,8 +120,8 @@ impl Commands {
         let tree =
             if let Some(id) = ThreadId::parse(id) { pump.tree(id).await } else { Vec::new() };
         let id = tree.first().map_or(id, |conversation| &conversation.id);
-        let mut records = match &self.control.board {
-            Some(board) => board.conversation(id, MAX_MESSAGES + 1, around).await?,
+        let mut records = match &self.control.exchange {
+            Some(exchange) => exchange.conversation(id, MAX_MESSAGES + 1, around).await?,
             None => pump
                 .kept()
                 .await
@@ -139,8 +139,8 @@ impl Commands {
     }
 
     async fn search(&self, search: Search) -> Answer {
-        let (mut hits, before) = match &self.control.board {
-            Some(board) => board.search(&search).await?,
+        let (mut hits, before) = match &self.control.exchange {
+            Some(exchange) => exchange.search(&search).await?,
             None => (
                 self.control
                     .pump
@@ -165,8 +165,8 @@ impl Commands {
     async fn dead_letters(&self) -> Answer {
         const MOST: usize = 128;
         let (mut letters, mut after) = (Vec::new(), 0);
-        while let Some(board) = self.control.board.as_ref().filter(|_| letters.len() < MOST) {
-            let page = board.dead_letters(after).await?;
+        while let Some(exchange) = self.control.exchange.as_ref().filter(|_| letters.len() < MOST) {
+            let page = exchange.dead_letters(after).await?;
             let Some((last, _)) = page.last() else { break };
             after = *last;
             let short = |(_, letter): (_, Record)| Record {

@@ -20,10 +20,11 @@ use super::client::{Socket, Stream};
 use super::commands::Commands;
 use super::protocol::{self, Claims, Refusal, Verifier};
 use super::views;
-use crate::config::{Address, AdminSettings, Place};
+use crate::config::{Address, AdminSettings};
 use crate::exchange::Record;
 use crate::organism::Control;
-use crate::pump::Note;
+use crate::pump::TelemetryEvent;
+use crate::settings::Project;
 use crate::xml::{self, Bounds};
 
 /// Where a running organism notes its channel's address, so that `xmlpump admin` finds it.
@@ -36,7 +37,7 @@ pub(crate) struct Admin {
     audit: Audit,
     patience: Duration,
     url: String,
-    leftovers: Leftovers,
+    runtime_files: RuntimeFiles,
 }
 
 enum Port {
@@ -45,7 +46,7 @@ enum Port {
 }
 
 /// The files that are removed when the organism ends.
-pub(crate) struct Leftovers(Vec<PathBuf>);
+pub(crate) struct RuntimeFiles(Vec<PathBuf>);
 
 struct Shared {
     keys: Arc<[VerifyingKey]>,
@@ -56,13 +57,13 @@ struct Shared {
 }
 
 impl Admin {
-    pub async fn open(settings: &AdminSettings, place: &Place) -> io::Result<Self> {
+    pub async fn open(settings: &AdminSettings, project: &Project) -> io::Result<Self> {
         let keys = settings.read_keys().map_err(io::Error::other)?.into();
         let failed =
             |what: String| move |error| io::Error::other(format!("admin: cannot {what}: {error}"));
         let audit = Audit::open(settings.audit_log.clone())
             .map_err(failed(format!("write {}", settings.audit_log.display())))?;
-        let mut leftovers = Leftovers(Vec::new());
+        let mut runtime_files = RuntimeFiles(Vec::new());
         let (port, url) = match &settings.listen {
             Address::Tcp(address) => {
                 let socket = TcpListener::bind(address)
@@ -79,18 +80,18 @@ impl Admin {
             Address::Unix(path) => {
                 let socket = listen_privately(path)
                     .map_err(failed(format!("listen on {}", path.display())))?;
-                leftovers.0.push(path.clone());
+                runtime_files.0.push(path.clone());
                 (Port::Unix(socket), format!("unix:{}", path.display()))
             }
         };
         // It is only a convenience: without it, the address comes from the organism's file.
-        if std::fs::create_dir_all(place.state(""))
-            .and_then(|()| std::fs::write(place.state(URL_FILE), &url))
+        if std::fs::create_dir_all(project.state(""))
+            .and_then(|()| std::fs::write(project.state(URL_FILE), &url))
             .is_ok()
         {
-            leftovers.0.push(place.state(URL_FILE));
+            runtime_files.0.push(project.state(URL_FILE));
         }
-        Ok(Self { port, keys, audit, patience: settings.timeout, url, leftovers })
+        Ok(Self { port, keys, audit, patience: settings.timeout, url, runtime_files })
     }
 
     /// Serves for as long as the runtime does, and so also while the organism drains.
@@ -98,27 +99,27 @@ impl Admin {
         self,
         control: Control,
         shut_down: impl Fn() + Send + Sync + 'static,
-    ) -> Leftovers {
-        let Self { port, keys, audit, patience, url, leftovers } = self;
+    ) -> RuntimeFiles {
+        let Self { port, keys, audit, patience, url, runtime_files } = self;
         let commands = Commands { control, started: std::time::Instant::now() };
         let shared =
             Arc::new(Shared { keys, audit, patience, commands, shut_down: Box::new(shut_down) });
         tracing::info!("admin listening on {url}");
         tokio::spawn(async move {
             let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-            while let Ok(place) = places.clone().acquire_owned().await {
+            while let Ok(project) = places.clone().acquire_owned().await {
                 match port.accept().await {
                     Ok((stream, peer)) => {
                         let shared = shared.clone();
-                        tokio::spawn(
-                            async move { (converse(stream, &peer, &shared).await, place) },
-                        );
+                        tokio::spawn(async move {
+                            (serve_connection(stream, &peer, &shared).await, project)
+                        });
                     }
                     Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
                 }
             }
         });
-        leftovers
+        runtime_files
     }
 }
 
@@ -139,7 +140,7 @@ impl Port {
     }
 }
 
-impl Drop for Leftovers {
+impl Drop for RuntimeFiles {
     fn drop(&mut self) {
         self.0.iter().for_each(|file| drop(std::fs::remove_file(file)));
     }
@@ -161,7 +162,7 @@ fn listen_privately(path: &Path) -> io::Result<UnixListener> {
     socket.listen(MAX_CONNECTIONS as u32)
 }
 
-async fn converse(stream: Box<dyn Stream>, peer: &str, shared: &Shared) {
+async fn serve_connection(stream: Box<dyn Stream>, peer: &str, shared: &Shared) {
     let deadline = Instant::now() + shared.patience;
     let config = WebSocketConfig::default()
         .max_frame_size(Some(MAX_FRAME_BYTES))
@@ -202,7 +203,7 @@ struct Session<'a> {
 struct Subscription {
     request: u64,
     messages: broadcast::Receiver<Arc<Record>>,
-    notes: broadcast::Receiver<Note>,
+    notes: broadcast::Receiver<TelemetryEvent>,
 }
 
 /// The connection is of no more use.

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::exchange::{Record, date};
 use crate::message::Name;
-use crate::pump::{Approval, ListenerStatus, News, NodeStatus, Note, Reply, Table};
+use crate::pump::{Approval, ListenerStatus, NodeStatus, Reply, Table, TelemetryEvent, Update};
 use crate::xml::{self, printable};
 
 /// A stored message, with what repair did to it.
@@ -70,17 +70,17 @@ pub(super) fn reply(reply: &Reply) -> Value {
     })
 }
 
-pub(super) fn note(note: &Note) -> Value {
-    let (key, news) = match &note.news {
-        News::Text(text) => ("text", printable(text).into()),
-        News::Thinking(text) => ("thinking", printable(text).into()),
-        News::Usage { model, usage, took } => (
+pub(super) fn note(note: &TelemetryEvent) -> Value {
+    let (key, update) = match &note.update {
+        Update::Text(text) => ("text", printable(text).into()),
+        Update::Thinking(text) => ("thinking", printable(text).into()),
+        Update::Usage { model, usage, took } => (
             "usage",
             json!({"model": model, "input-tokens": usage.input, "output-tokens": usage.output, "seconds": took.as_secs_f64()}),
         ),
-        News::Held(call) => ("held", held(call)),
+        Update::Held(call) => ("held", held(call)),
     };
-    json!({"listener": note.listener, "conversation": note.conversation, "thread": note.thread, key: news})
+    json!({"listener": note.listener, "conversation": note.conversation, "thread": note.thread, key: update})
 }
 
 pub(super) fn held(call: &Approval) -> Value {
@@ -103,9 +103,8 @@ pub(super) fn node(node: &NodeStatus) -> Value {
 pub(super) fn listeners(table: &Table, statuses: Vec<(Name, ListenerStatus)>) -> Value {
     let all = statuses.into_iter().filter_map(|(name, status)| {
         let listener = table.get(&name)?;
-        let (contract, others) = (&listener.pipeline.contract, table.listeners().iter());
-        let tools: Vec<_> =
-            others.filter(|other| listener.may_call(other)).map(|tool| &**tool.name()).collect();
+        let contract = &listener.pipeline.contract;
+        let tools: Vec<_> = table.tools_of(listener).map(|tool| &**tool.name()).collect();
         Some(json!({
             "name": name,
             "root-tag": contract.root(),

@@ -11,35 +11,36 @@ use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use crate::config::{BusSettings, Place};
+use crate::config::BusSettings;
 use crate::message::{Name, ThreadId, TraceParent};
 use crate::pump::{Access, Caller};
+use crate::settings::Project;
 
-pub(super) struct Door {
+pub(super) struct AccessControl {
     /// Each client with the digest of its token. Digests have one length, which hides the token's.
-    clients: Vec<([u8; 32], Arc<Guest>)>,
+    clients: Vec<([u8; 32], Arc<Principal>)>,
     /// Who everyone is on a bus that has no clients.
-    anonymous: Option<Arc<Guest>>,
+    anonymous: Option<Arc<Principal>>,
     origins: Vec<String>,
 }
 
-pub(super) struct Guest {
+pub(super) struct Principal {
     name: Name,
     access: Access,
     rate: DefaultDirectRateLimiter,
 }
 
-impl Door {
-    pub fn new(settings: &BusSettings, place: &Place) -> Result<Self, String> {
+impl AccessControl {
+    pub fn new(settings: &BusSettings, project: &Project) -> Result<Self, String> {
         let quota =
             Quota::per_second(NonZeroU32::new(settings.max_rate).unwrap_or(NonZeroU32::MIN));
-        let guest = |name: &str, access| {
-            Arc::new(Guest { name: name.into(), access, rate: RateLimiter::direct(quota) })
+        let principal = |name: &str, access| {
+            Arc::new(Principal { name: name.into(), access, rate: RateLimiter::direct(quota) })
         };
-        let mut clients: Vec<([u8; 32], Arc<Guest>)> = Vec::new();
+        let mut clients: Vec<([u8; 32], Arc<Principal>)> = Vec::new();
         for client in &settings.clients {
             let (name, variable) = (&client.name.value, &client.token_env);
-            let token = place.variable(variable).filter(|token| !token.trim().is_empty());
+            let token = project.variable(variable).filter(|token| !token.trim().is_empty());
             let digest = digest(
                 token
                     .ok_or_else(|| {
@@ -53,13 +54,13 @@ impl Door {
                     other.name
                 ));
             }
-            clients.push((digest, guest(name, Access::Client)));
+            clients.push((digest, principal(name, Access::Client)));
         }
-        let anonymous = clients.is_empty().then(|| guest("anonymous", Access::Anonymous));
+        let anonymous = clients.is_empty().then(|| principal("anonymous", Access::Anonymous));
         Ok(Self { clients, anonymous, origins: settings.origins.clone() })
     }
 
-    pub fn admit(&self, headers: &HeaderMap) -> Result<Arc<Guest>, (StatusCode, &'static str)> {
+    pub fn admit(&self, headers: &HeaderMap) -> Result<Arc<Principal>, (StatusCode, &'static str)> {
         if headers.contains_key(header::ORIGIN) && !self.allows_origin(headers) {
             return Err((StatusCode::FORBIDDEN, "this Origin is not among the bus's origins"));
         }
@@ -89,8 +90,8 @@ impl Door {
             .clients
             .iter()
             .filter(|(known, _)| given.is_some_and(|given| known.ct_eq(&given).into()));
-        let guest = matching.fold(None, |_, (_, guest)| Some(guest.clone()));
-        guest.ok_or((
+        let principal = matching.fold(None, |_, (_, principal)| Some(principal.clone()));
+        principal.ok_or((
             StatusCode::UNAUTHORIZED,
             "send a client's token as Authorization: Bearer TOKEN",
         ))
@@ -106,7 +107,7 @@ impl Door {
     }
 }
 
-impl Guest {
+impl Principal {
     /// A named client has the same labels on all its connections. Anonymous callers cannot be told
     /// apart, so each that `holds_a_socket` has its own, unless it names a `session`.
     pub fn caller(
@@ -142,7 +143,7 @@ impl Guest {
     }
 
     /// Takes one message from the client's allowance, or says how long until there is one.
-    pub fn take_turn(&self) -> Result<(), Duration> {
+    pub fn check_rate(&self) -> Result<(), Duration> {
         self.rate.check().map_err(|until| until.wait_time_from(self.rate.clock().now()))
     }
 }

@@ -32,11 +32,11 @@ pub(crate) struct Inbound(SplitStream<Socket>);
 
 impl Remote<'_> {
     pub async fn connect(&self, json: bool, in_flight: u32) -> Result<(Outbound, Inbound), String> {
-        let (scheme, place) = self.url.split_once("://").unwrap_or(("ws", self.url));
-        let place = place.trim_end_matches("/messages").trim_end_matches('/');
+        let (scheme, project) = self.url.split_once("://").unwrap_or(("ws", self.url));
+        let project = project.trim_end_matches("/messages").trim_end_matches('/');
         let format = if json { "json" } else { "xml" };
         let url = format!(
-            "{}://{place}/?format={format}&in_flight={in_flight}",
+            "{}://{project}/?format={format}&in_flight={in_flight}",
             scheme.replace("http", "ws")
         );
         let failed =

@@ -70,7 +70,7 @@ fn write_empty<const N: usize>(
 }
 
 /// Acts on one frame from a client, and breaks if it was the client's last.
-pub(super) async fn obey(client: &Client, frame: &str) -> ControlFlow<()> {
+pub(super) async fn execute(client: &Client, frame: &str) -> ControlFlow<()> {
     if frame == END {
         return ControlFlow::Break(());
     }

@@ -14,14 +14,15 @@ use tokio::sync::{Semaphore, watch};
 
 pub(crate) use client::Remote;
 
-use self::access::Door;
-use crate::config::{BusSettings, Place};
+use self::access::AccessControl;
+use crate::config::BusSettings;
 use crate::pump::Pump;
+use crate::settings::Project;
 
 /// A bus whose port is open, and which serves once it has a pump.
 pub(crate) struct Bus {
     socket: TcpListener,
-    door: Door,
+    access_control: AccessControl,
     tls: Option<tokio_rustls::TlsAcceptor>,
     settings: BusSettings,
 }
@@ -34,7 +35,7 @@ pub(crate) struct Serving {
 
 struct Shared {
     pump: Pump,
-    door: Door,
+    access_control: AccessControl,
     settings: BusSettings,
     connections: Arc<Semaphore>,
     stopping: watch::Receiver<bool>,
@@ -42,21 +43,21 @@ struct Shared {
 
 impl Bus {
     /// Finds what would stop [`Bus::open`], other than the port.
-    pub fn check(settings: &BusSettings, place: &Place) -> Result<(), String> {
-        Door::new(settings, place).and(transport::acceptor(settings)).map(drop)
+    pub fn check(settings: &BusSettings, project: &Project) -> Result<(), String> {
+        AccessControl::new(settings, project).and(transport::acceptor(settings)).map(drop)
     }
 
-    pub async fn open(settings: &BusSettings, place: &Place) -> io::Result<Self> {
-        let door = Door::new(settings, place).map_err(io::Error::other)?;
+    pub async fn open(settings: &BusSettings, project: &Project) -> io::Result<Self> {
+        let access_control = AccessControl::new(settings, project).map_err(io::Error::other)?;
         let tls = transport::acceptor(settings).map_err(io::Error::other)?;
         let socket = transport::listen(settings.listen).map_err(|error| {
             io::Error::other(format!("bus: cannot listen on {}: {error}", settings.listen))
         })?;
-        Ok(Self { socket, door, tls, settings: settings.clone() })
+        Ok(Self { socket, access_control, tls, settings: settings.clone() })
     }
 
     pub fn serve(self, pump: Pump) -> io::Result<Serving> {
-        let Self { socket, door, tls, settings } = self;
+        let Self { socket, access_control, tls, settings } = self;
         let address = socket.local_addr()?;
         if tls.is_none() && !address.ip().is_loopback() {
             tracing::warn!("the bus has no tls, so its tokens cross the network in the clear");
@@ -64,7 +65,7 @@ impl Bus {
         tracing::info!("bus listening on {}://{address}", if tls.is_some() { "wss" } else { "ws" });
         let (stop, stopping) = watch::channel(false);
         let connections = Arc::new(Semaphore::new(settings.max_connections));
-        let shared = Arc::new(Shared { pump, door, settings, connections, stopping });
+        let shared = Arc::new(Shared { pump, access_control, settings, connections, stopping });
         tokio::spawn(transport::accept(socket, tls, shared.clone()));
         Ok(Serving { shared, stop })
     }

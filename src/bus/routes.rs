@@ -18,7 +18,7 @@ use serde::Deserialize;
 use tokio_tungstenite::tungstenite;
 
 use super::Shared;
-use super::access::Guest;
+use super::access::Principal;
 use super::frames::{self, Format};
 use crate::message::{Code, Huh, Payload};
 use crate::pipeline::Outcome;
@@ -54,16 +54,16 @@ async fn guard(State(shared): State<Arc<Shared>>, mut request: Request, next: Ne
     let origin = request
         .headers()
         .get(header::ORIGIN)
-        .filter(|_| shared.door.allows_origin(request.headers()))
+        .filter(|_| shared.access_control.allows_origin(request.headers()))
         .cloned();
-    let mut response = match shared.door.admit(request.headers()) {
+    let mut response = match shared.access_control.admit(request.headers()) {
         // A browser asks first, with no token, whether it may send one.
         _ if origin.is_some() && request.method() == Method::OPTIONS => {
             [(header::ACCESS_CONTROL_ALLOW_HEADERS, "authorization, content-type, traceparent")]
                 .into_response()
         }
-        Ok(guest) => {
-            request.extensions_mut().insert(guest);
+        Ok(principal) => {
+            request.extensions_mut().insert(principal);
             next.run(request).await
         }
         Err((status, why)) => {
@@ -79,12 +79,12 @@ async fn guard(State(shared): State<Arc<Shared>>, mut request: Request, next: Ne
 
 async fn messages(
     State(shared): State<Arc<Shared>>,
-    Extension(guest): Extension<Arc<Guest>>,
+    Extension(principal): Extension<Arc<Principal>>,
     Query(options): Query<Options>,
     headers: HeaderMap,
     body: Body,
 ) -> Response {
-    if let Err(wait) = guest.take_turn() {
+    if let Err(wait) = principal.check_rate() {
         let huh =
             Huh::new(Code::Limit, "too many messages a second (bus.max_rate)").retryable(true);
         return (
@@ -109,12 +109,12 @@ async fn messages(
         }
     };
     let (client, mut events) = shared.pump.connect(
-        guest.caller(false, options.session.as_deref(), options.receipts, &headers),
+        principal.caller(false, options.session.as_deref(), options.receipts, &headers),
         shared.settings.max_in_flight,
     );
     let is_resuming = bytes.trim_ascii_start().starts_with(b"<resume ");
     // The replies must be read while it is sent, since one body may hold many messages.
-    tokio::spawn(async move { obey_bytes(&client, &bytes, &shared).await });
+    tokio::spawn(async move { execute_bytes(&client, &bytes, &shared).await });
     let first = events.next().await;
     // An answer with no receipt before it is that of an organism that is not taking messages.
     let is_refused = matches!(&first, Some(Event::Reply(reply)) if reply.payload().huh().is_some() && !is_resuming);
@@ -139,7 +139,7 @@ async fn messages(
 
 async fn socket(
     State(shared): State<Arc<Shared>>,
-    Extension(guest): Extension<Arc<Guest>>,
+    Extension(principal): Extension<Arc<Principal>>,
     Query(options): Query<Options>,
     headers: HeaderMap,
     upgrade: WebSocketUpgrade,
@@ -149,13 +149,13 @@ async fn socket(
         move |socket| async move {
             let window = options.in_flight.unwrap_or(usize::MAX).min(shared.settings.max_in_flight);
             let (client, events) = shared.pump.connect(
-                guest.caller(true, options.session.as_deref(), options.receipts, &headers),
+                principal.caller(true, options.session.as_deref(), options.receipts, &headers),
                 window,
             );
             let (mut sink, mut stream) = socket.split();
             let reading = async {
                 tokio::select! {
-                    ending = read(&mut stream, client, &guest, &shared) => ending,
+                    ending = read(&mut stream, client, &principal, &shared) => ending,
                     () = shared.stopped() => Ok(close_code::AWAY),
                 }
             };
@@ -172,36 +172,36 @@ async fn socket(
 }
 
 /// The connection is lost, so nothing more can be written.
-struct Gone;
+struct Disconnected;
 
 /// Reads until the client has no more to send, and gives the code to close with.
 async fn read(
     stream: &mut SplitStream<WebSocket>,
     client: Client,
-    guest: &Guest,
+    principal: &Principal,
     shared: &Shared,
-) -> Result<u16, Gone> {
+) -> Result<u16, Disconnected> {
     loop {
-        let frame = match stream.next().await.ok_or(Gone)? {
+        let frame = match stream.next().await.ok_or(Disconnected)? {
             Ok(Message::Close(_)) => continue,
             Ok(frame) => frame,
             Err(error) => {
                 let Ok(tungstenite::Error::Capacity(_)) =
                     error.into_inner().downcast().map(|error| *error)
                 else {
-                    return Err(Gone);
+                    return Err(Disconnected);
                 };
                 client.send_outcome(Outcome::Refused(too_large(shared)), None).await;
                 return Ok(close_code::SIZE);
             }
         };
         // A client that is too fast is slowed, and loses nothing.
-        while let Err(wait) = guest.take_turn() {
+        while let Err(wait) = principal.check_rate() {
             tokio::time::sleep(wait).await;
         }
         let flow = match frame {
-            Message::Text(text) => frames::obey(&client, &text).await,
-            Message::Binary(bytes) => obey_bytes(&client, &bytes, shared).await,
+            Message::Text(text) => frames::execute(&client, &text).await,
+            Message::Binary(bytes) => execute_bytes(&client, &bytes, shared).await,
             _ => continue,
         };
         if flow.is_break() {
@@ -214,10 +214,11 @@ async fn write(
     sink: &mut SplitSink<WebSocket, Message>,
     mut events: Events,
     format: Format,
-) -> Result<(), Gone> {
+) -> Result<(), Disconnected> {
     // A ping now and then finds out a peer that has vanished, and keeps proxies from giving up.
-    const QUIET: Duration = Duration::from_secs(30);
-    let mut pings = tokio::time::interval_at(tokio::time::Instant::now() + QUIET, QUIET);
+    const PING_INTERVAL: Duration = Duration::from_secs(30);
+    let mut pings =
+        tokio::time::interval_at(tokio::time::Instant::now() + PING_INTERVAL, PING_INTERVAL);
     loop {
         let mut next = tokio::select! {
             event = events.next() => match event {
@@ -225,24 +226,28 @@ async fn write(
                 event => event,
             },
             _ = pings.tick() => {
-                sink.feed(Message::Ping(Default::default())).await.or(Err(Gone))?;
+                sink.feed(Message::Ping(Default::default())).await.or(Err(Disconnected))?;
                 None
             }
         };
         while let Some(event) = next {
             let mut frame = String::with_capacity(128);
             format.write(&event, false, &mut frame);
-            sink.feed(frame.into()).await.or(Err(Gone))?;
+            sink.feed(frame.into()).await.or(Err(Disconnected))?;
             next = events.ready();
         }
-        sink.flush().await.or(Err(Gone))?;
+        sink.flush().await.or(Err(Disconnected))?;
     }
 }
 
-async fn obey_bytes(client: &Client, bytes: &[u8], shared: &Shared) -> std::ops::ControlFlow<()> {
+async fn execute_bytes(
+    client: &Client,
+    bytes: &[u8],
+    shared: &Shared,
+) -> std::ops::ControlFlow<()> {
     let limits = shared.pump.table().limits.text;
     match limits.decode(bytes) {
-        Ok(text) => return frames::obey(client, &text).await,
+        Ok(text) => return frames::execute(client, &text).await,
         Err(huh) => client.send_outcome(Outcome::Refused(huh), None).await,
     }
     std::ops::ControlFlow::Continue(())

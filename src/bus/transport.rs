@@ -63,15 +63,19 @@ pub(super) async fn accept(socket: TcpListener, tls: Option<TlsAcceptor>, shared
             },
             () = shared.stopped() => return,
         };
-        let Ok(place) = shared.connections.clone().try_acquire_owned() else {
+        let Ok(project) = shared.connections.clone().try_acquire_owned() else {
             if tls.is_none() {
-                turn_away(stream);
+                reject(stream);
             }
             continue;
         };
         stream.set_nodelay(true).ok();
-        let connection =
-            Connection { stream, patience: shared.settings.timeout, stalled: None, _place: place };
+        let connection = Connection {
+            stream,
+            patience: shared.settings.timeout,
+            stalled: None,
+            _place: project,
+        };
         let (tls, shared, router) = (tls.clone(), shared.clone(), router.clone());
         tokio::spawn(async move {
             match tls {
@@ -89,7 +93,7 @@ pub(super) async fn accept(socket: TcpListener, tls: Option<TlsAcceptor>, shared
 }
 
 /// Says why, if that can be done without waiting.
-fn turn_away(stream: TcpStream) {
+fn reject(stream: TcpStream) {
     use std::io::{Read, Write};
     const FULL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\ncontent-length: 0\r\n\r\n";
     // Closing with the request unread would reset the connection and lose the answer.

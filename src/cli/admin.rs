@@ -9,8 +9,9 @@ use serde_json::Value;
 
 use super::{DEFAULT_FILE, Done, Failure, complain, print, read, verdict};
 use crate::admin::{Connection, Inspector, Request, URL_FILE};
-use crate::config::{Address, Place};
+use crate::config::Address;
 use crate::organism::{self, GraphFormat};
+use crate::settings::Project;
 use crate::xml;
 
 #[derive(Args)]
@@ -149,7 +150,7 @@ pub(super) fn run(arguments: AdminArguments, config: Option<&Path>) -> Done {
 
 /// The file may be the very thing that is broken, so nothing here needs it to be sound.
 fn defaults(arguments: &AdminArguments, file: &Path) -> Result<(String, PathBuf), Failure> {
-    let place = Place::new(file.parent().unwrap_or(Path::new("")).to_owned());
+    let project = Project::new(file.parent().unwrap_or(Path::new("")).to_owned());
     let settings = organism::peek(file).and_then(|settings| settings.admin);
     let configured = settings.as_ref().map(|admin| match &admin.listen {
         Address::Tcp(address) => format!("ws://{address}"),
@@ -158,7 +159,7 @@ fn defaults(arguments: &AdminArguments, file: &Path) -> Result<(String, PathBuf)
     let url = arguments
         .url
         .clone()
-        .or_else(|| std::fs::read_to_string(place.state(URL_FILE)).ok())
+        .or_else(|| std::fs::read_to_string(project.state(URL_FILE)).ok())
         .or(configured);
     let beside =
         settings.iter().flat_map(|admin| &admin.keys).map(|public| public.with_extension("key"));
@@ -166,7 +167,7 @@ fn defaults(arguments: &AdminArguments, file: &Path) -> Result<(String, PathBuf)
     let url = url.ok_or_else(|| {
         Failure::Usage(format!("{} has no admin section: give --url and --key", file.display()))
     })?;
-    Ok((url, key.unwrap_or_else(|| place.folder.join("admin.key"))))
+    Ok((url, key.unwrap_or_else(|| project.folder.join("admin.key"))))
 }
 
 fn request(command: Command, file: &Path) -> Result<Request, Failure> {

@@ -24,7 +24,7 @@ pub(super) struct FlowArguments {
 
 pub(super) fn run(organism: Organism, FlowArguments { name, json, trace }: FlowArguments) -> Done {
     organism.flow(&name).map_err(Failure::Usage)?;
-    let threads = super::send::threads_beside_a_reader(&organism);
+    let threads = super::threads_beside_a_reader(&organism);
     signals::run_on(threads, |stop| async move {
         let running = organism.start().await?;
         let graph = running
@@ -58,7 +58,7 @@ pub(super) fn run(organism: Organism, FlowArguments { name, json, trace }: FlowA
                 .act(|event| match event {
                     Event::Output(item) => item.write_line(json, &mut out),
                     Event::Trace(line) => traced.push_str(&crate::xml::printable(&line)),
-                    Event::Order(..) => {}
+                    Event::Command(..) => {}
                 })
                 .await;
             io::stderr().write_all(traced.as_bytes()).ok();

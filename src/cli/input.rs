@@ -1,14 +1,15 @@
 //! The messages that `send` is given: one, or the lines of stdin.
 
+use std::ffi::OsString;
 use std::io::{self, BufReader};
 use std::os::unix::ffi::OsStringExt;
 
 use tokio::sync::mpsc;
 
 use super::Failure;
-use super::args::SendArguments;
+
 use super::signals::Stop;
-use crate::handlers::lines::Lines;
+use crate::kinds::lines::Lines;
 use crate::message::Huh;
 use crate::pipeline::Limits;
 
@@ -22,9 +23,9 @@ pub(super) enum Input {
 pub(super) struct Batches<T>(mpsc::Receiver<Vec<T>>);
 
 impl Input {
-    pub fn open(arguments: &SendArguments, limits: Limits) -> Result<Self, Failure> {
-        let bytes = match arguments.message.clone().filter(|message| message != "-") {
-            _ if arguments.lines => return Ok(Self::Lines(limits)),
+    pub fn open(message: Option<OsString>, lines: bool, limits: Limits) -> Result<Self, Failure> {
+        let bytes = match message.filter(|message| message != "-") {
+            _ if lines => return Ok(Self::Lines(limits)),
             Some(message) => message.into_vec(),
             None => super::read(None, limits.max_message_bytes)?,
         };

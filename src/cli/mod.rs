@@ -54,9 +54,7 @@ pub fn main(builder: Builder) -> ExitCode {
         Command::Mcp => load().and_then(serve::mcp),
         Command::Check => load().and_then(|organism| project::check(&organism)),
         Command::Replay(arguments) => load().and_then(|organism| replay::run(organism, arguments)),
-        Command::Schemas { organism: true, .. } => {
-            print(include_str!("../../schemas/organism.schema.json"))
-        }
+        Command::Schemas { organism: true, .. } => print(&crate::config::json_schema()),
         Command::Schemas { out, .. } => {
             load().and_then(|organism| project::schemas(&organism, out.as_deref()))
         }
@@ -131,7 +129,7 @@ fn load(builder: &Builder, file: Option<&Path>) -> Result<Organism, Failure> {
 }
 
 fn print(text: &str) -> Done {
-    Ok(crate::handlers::console::write_stdout(text)?)
+    Ok(crate::kinds::console::write_stdout(text)?)
 }
 
 /// With stderr closed there is no one to tell, and `eprintln!` would panic.
@@ -153,4 +151,13 @@ fn read(file: Option<&Path>, max: usize) -> Result<Vec<u8>, Failure> {
             .map_err(|error| Failure::Usage(format!("cannot read {}: {error}", file.display())))?,
     };
     Ok(bytes)
+}
+
+/// The thread that checks the lines keeps one core busy. Only Rust handlers may need them all.
+fn threads_beside_a_reader(organism: &Organism) -> usize {
+    (cores() - usize::from(!organism.has_rust_handlers())).max(1)
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 
 use super::input::BATCH_BYTES;
-use crate::handlers::console::write_stdout;
+use crate::kinds::console::write_stdout;
 
 pub(super) struct Printer {
     chunks: mpsc::Sender<String>,

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use super::{DEFAULT_FILE, Done, Failure, STARTER, complain, print};
 use crate::bus::Bus;
-use crate::config::Place;
 use crate::organism::Organism;
+use crate::settings::Project;
 
 pub(super) fn init(folder: &Path, agent: bool) -> Done {
     let file = folder.join(DEFAULT_FILE);
@@ -38,8 +38,8 @@ fn swarm(folder: &Path) -> (String, String) {
         ("OPENAI_API_KEY", "{model: gpt-5-mini}"),
         ("XAI_API_KEY", "{model: grok-4}"),
     ];
-    let place = Place::new(folder.to_owned());
-    let (backend, advice) = match BACKENDS.iter().find(|(variable, _)| place.variable(variable).is_some()) {
+    let project = Project::new(folder.to_owned());
+    let (backend, advice) = match BACKENDS.iter().find(|(variable, _)| project.variable(variable).is_some()) {
         Some((variable, backend)) => (*backend, format!("Its agents use {variable}.\n")),
         None => (
             "{provider: ollama, model: llama3.2}",
@@ -78,7 +78,7 @@ pub(super) fn check(organism: &Organism) -> Done {
         .try_for_each(|admin| admin.read_keys().map(drop))
         .map_err(Failure::Usage)?;
     // Tokens and certificates often exist only where the organism is deployed.
-    let bus = settings.bus.as_ref().and_then(|bus| Bus::check(bus, organism.place()).err());
+    let bus = settings.bus.as_ref().and_then(|bus| Bus::check(bus, organism.project()).err());
     organism
         .warnings()
         .iter()

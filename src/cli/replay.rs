@@ -29,7 +29,7 @@ pub(super) fn run(organism: Organism, arguments: ReplayArguments) -> Done {
             (Source::RecordedOutput, "Is taken from the recording"),
         ] {
             let names: Vec<_> = replay
-                .cast
+                .sources
                 .iter()
                 .filter(|(_, own)| **own == source)
                 .map(|(name, _)| &**name)

@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::{Done, Failure, complain};
-use crate::config::parse_bytes;
 use crate::message::Payload;
 use crate::sandbox::{Ended, Limits, Mount, Sandbox, Stage, Stream};
+use crate::settings::parse_bytes;
 
 #[derive(clap::Args)]
 pub(super) struct SandboxArguments {

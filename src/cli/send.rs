@@ -8,16 +8,17 @@ use smol_str::ToSmolStr;
 use super::args::SendArguments;
 use super::input::{BATCH_BYTES, Input};
 use super::output::Printer;
-use super::{Done, Failure, complain, signals, verdict};
+use super::{Done, Failure, complain, cores, signals, threads_beside_a_reader, verdict};
 use crate::bus::Remote;
-use crate::handlers::console::write_stdout;
+use crate::kinds::console::write_stdout;
 use crate::organism::Organism;
 use crate::pipeline::{Limits, Outcome};
 use crate::pump::{Caller, Events};
 
 pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
     organism.cache_schemas();
-    let input = Input::open(&arguments, organism.table().limits.text)?;
+    let input =
+        Input::open(arguments.message.clone(), arguments.lines, organism.table().limits.text)?;
     let threads = if arguments.lines { threads_beside_a_reader(&organism) } else { cores() };
     signals::run_on(threads, |stop| async move {
         let running = organism.start().await?;
@@ -51,20 +52,14 @@ pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
     })
 }
 
-/// The thread that checks the lines keeps one core busy. Only Rust handlers may need them all.
-pub(super) fn threads_beside_a_reader(organism: &Organism) -> usize {
-    (cores() - usize::from(!organism.has_rust_handlers())).max(1)
-}
-
-fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
-}
-
 pub(super) fn remote(url: String, arguments: SendArguments) -> Done {
     // The organism has its own limit, which is not known here.
-    let mut batches =
-        Input::open(&arguments, Limits { max_message_bytes: 256 << 20, ..Limits::default() })?
-            .prepared(|number, message| (number, message));
+    let mut batches = Input::open(
+        arguments.message.clone(),
+        arguments.lines,
+        Limits { max_message_bytes: 256 << 20, ..Limits::default() },
+    )?
+    .prepared(|number, message| (number, message));
     signals::run_on(1, |stop| async move {
         let remote = Remote {
             url: &url,

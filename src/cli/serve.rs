@@ -12,7 +12,7 @@ use crate::bus::Bus;
 use crate::config::{Address, Settings, Store};
 use crate::monitor::Metrics;
 use crate::organism::Organism;
-use crate::pump::{Attendance, Membership};
+use crate::pump::{Approver, Membership};
 
 pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
     let settings = with_addresses(organism.settings().clone(), &arguments)
@@ -22,14 +22,14 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
     organism.cache_schemas();
     raise_file_limit();
     signals::run(|stop| async move {
-        let (place, console) = (organism.place().clone(), organism.console());
+        let (project, console) = (organism.project().clone(), organism.console());
         // The ports are opened first, so that nothing has run if one cannot be.
         let bus = match &settings.bus {
-            Some(bus) => Some(Bus::open(bus, &place).await?),
+            Some(bus) => Some(Bus::open(bus, &project).await?),
             None => None,
         };
         let admin = match &settings.admin {
-            Some(admin) => Some(Admin::open(admin, &place).await?),
+            Some(admin) => Some(Admin::open(admin, &project).await?),
             None => None,
         };
         let metrics = match settings.monitor.metrics {
@@ -37,16 +37,16 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
             None => None,
         };
         let observers = metrics.iter().map(|(_, metrics)| metrics.clone() as _).collect();
-        let attendance = |present| if present { Attendance::Present } else { Attendance::Absent };
+        let approver = |present| if present { Approver::Present } else { Approver::Absent };
         let has_admin = admin.is_some();
         let running = organism
-            .start_with(Store::Durable, attendance(has_admin || console.is_some()), observers)
+            .start_with(Store::Durable, approver(has_admin || console.is_some()), observers)
             .await?;
         let (pump, ending) = (running.pump().clone(), stop.clone());
         tokio::spawn(async move {
             tokio::select! {
                 // A held call would keep its client waiting, and so the bus from draining.
-                () = ending.asked() => pump.attend(Attendance::Later).await,
+                () = ending.asked() => pump.set_approver(Approver::Later).await,
                 () = pump.failed() => ending.ask(),
             }
         });
@@ -63,8 +63,8 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
             ));
         }
         match console {
-            Some((console, seat)) => {
-                console.serve(running.pump(), seat, attendance(has_admin), stop.asked()).await?
+            Some((console, options)) => {
+                console.serve(running.pump(), options, approver(has_admin), stop.asked()).await?
             }
             None => {
                 tracing::info!("{} is running; Ctrl-C ends it", settings.name);

@@ -8,7 +8,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
 use super::{Done, Failure};
-use crate::handlers::console;
+use crate::kinds::console;
 
 /// The wish to drain and end, which the first signal expresses.
 #[derive(Clone, Default)]

@@ -1,8 +1,13 @@
 //! `exchange`, `durability`, `retention` and `nats`.
 
-use super::Place;
-use super::reader::{Item, Section};
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::nats::NatsKeys;
 use crate::exchange::{Location, Retention};
+use crate::settings::reader::{choice, duration, size, text};
+use crate::settings::{Item, Project, Reader, section, settings};
 
 #[derive(Debug, Clone)]
 pub(crate) struct ExchangeSettings {
@@ -21,8 +26,8 @@ pub(crate) enum Store {
 }
 
 impl ExchangeSettings {
-    pub fn usual(place: &Place) -> Self {
-        Self { location: Location::File(place.state("exchange.db")), ..Self::default() }
+    pub fn usual(project: &Project) -> Self {
+        Self { location: Location::File(project.state("exchange.db")), ..Self::default() }
     }
 
     pub fn is_cluster(&self) -> bool {
@@ -37,52 +42,74 @@ impl Default for ExchangeSettings {
     }
 }
 
-pub(super) fn read(
-    top: &mut Section<'_>,
-    name: &str,
-    max_message_bytes: usize,
-    place: &Place,
-) -> ExchangeSettings {
-    let relaxed =
-        top.get("durability").and_then(|item| item.choice(&[("full", false), ("relaxed", true)]));
-    let retention = top.get("retention").and_then(retention).unwrap_or_default();
-    let mut settings = ExchangeSettings {
-        relaxed: relaxed.unwrap_or(false),
-        retention,
-        ..ExchangeSettings::usual(place)
-    };
-    let mut options = top.get("nats");
-    settings.store = top.get("exchange").and_then(|item| {
-        let text = item.text()?;
-        settings.location = match text.split_once("://") {
-            None if text == "memory" => return Some(Store::Memory),
-            None if text == "sqlite" => return Some(Store::Durable),
-            Some(("sqlite", path)) if !path.is_empty() => Location::File(place.folder.join(path)),
-            Some(("nats" | "tls", _)) => super::nats::read(
-                item,
-                options.take(),
-                (name, retention, max_message_bytes),
-                place,
-            )?,
-            // It is not quoted, since a URL may hold a password.
-            _ => return item.fault("it is neither memory nor sqlite://FILE nor nats://HOST:PORT"),
-        };
-        Some(Store::Durable)
-    });
-    options.map(|item| item.fault::<()>("it needs exchange: nats://HOST:PORT"));
-    settings
+settings! {
+    pub(super) struct ExchangeKeys {
+        /// Where messages are kept.
+        exchange: Option<String> = url().optional(),
+        /// Whether SQLite syncs every commit.
+        relaxed as "durability": bool = choice(&[("full", false), ("relaxed", true)]).or(false),
+        /// When finished messages are deleted.
+        retention: Retention = retention().or_default(),
+        /// For an exchange on NATS.
+        nats: Option<NatsKeys> = section().optional(),
+    }
 }
 
-fn retention(item: Item<'_>) -> Option<Retention> {
-    let (mut section, usual) = (item.section()?, Retention::default());
-    // The file's own tables and indexes take some room before there is any message.
-    let max_bytes = section.get("max_bytes").and_then(|item| {
-        item.bytes(1 << 40).filter(|bytes| {
-            *bytes >= 1 << 20 || item.fault("it must be at least 1MiB").unwrap_or(false)
+settings! {
+    struct RetentionKeys {
+        /// Their age.
+        max_age: Duration = duration().or(Retention::default().max_age),
+        /// The store's size.
+        max_bytes: usize = store_size().or(Retention::default().max_bytes),
+    }
+}
+
+impl ExchangeKeys {
+    /// `top` is the mapping that they were read from, and `name` the organism's.
+    pub fn resolve(self, top: Item<'_>, name: &str, max_message_bytes: usize) -> ExchangeSettings {
+        let Self { exchange, relaxed, retention, mut nats } = self;
+        let mut settings =
+            ExchangeSettings { relaxed, retention, ..ExchangeSettings::usual(top.project) };
+        settings.store = exchange.zip(top.get("exchange")).and_then(|(url, item)| {
+            settings.location = match url.split_once("://") {
+                None if url == "memory" => return Some(Store::Memory),
+                None if url == "sqlite" => return Some(Store::Durable),
+                Some(("sqlite", path)) if !path.is_empty() => {
+                    Location::File(top.project.folder.join(path))
+                }
+                Some(("nats" | "tls", _)) => {
+                    super::nats::location(item, nats.take(), (name, retention, max_message_bytes))?
+                }
+                // It is not quoted, since a URL may hold a password.
+                _ => {
+                    return item
+                        .fault("it is neither memory nor sqlite://FILE nor nats://HOST:PORT");
+                }
+            };
+            Some(Store::Durable)
+        });
+        nats.and(top.get("nats"))
+            .map(|item| item.fault::<()>("it needs exchange: nats://HOST:PORT"));
+        settings
+    }
+}
+
+fn url() -> Reader<String> {
+    text().with_schema(|| {
+        json!({
+            "pattern": "^(memory|sqlite|(sqlite|nats|tls)://.+)$",
+            "examples": ["memory", "sqlite", "nats://127.0.0.1:4222"],
         })
-    });
-    Some(Retention {
-        max_age: section.get("max_age").and_then(Item::duration).unwrap_or(usual.max_age),
-        max_bytes: max_bytes.unwrap_or(usual.max_bytes),
+    })
+}
+
+fn retention() -> Reader<Retention> {
+    section().map(|RetentionKeys { max_age, max_bytes }| Retention { max_age, max_bytes })
+}
+
+/// The file's own tables and indexes take some room before there is any message.
+fn store_size() -> Reader<usize> {
+    size(1 << 40).check(|item, bytes| {
+        if bytes < 1 << 20 { item.fault("it must be at least 1MiB") } else { Some(bytes) }
     })
 }

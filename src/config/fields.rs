@@ -2,8 +2,8 @@
 
 use serde_json::{Map, Value, json};
 
-use super::reader::Item;
 use crate::contract::did_you_mean;
+use crate::settings::Item;
 use crate::xml;
 
 const TYPES: &[(&str, &str, &str)] = &[

@@ -1,51 +1,88 @@
 //! The `flows` section.
 
-use super::listener;
-use super::reader::Item;
-use crate::flow::{Mapping, Spec, StepSpec, Written};
+use serde_json::json;
 
-pub(super) fn read(item: Item<'_>) -> Option<Spec> {
-    let mut section = item.section()?;
-    let wiring = section.require("wiring").map(one_or_more);
-    if wiring.as_ref().is_some_and(Vec::is_empty) {
-        item.fault::<()>("its wiring is empty");
+use super::listener;
+use crate::flow::{Mapping, Spec, StepSpec, Written};
+use crate::settings::reader::{named, text, word};
+use crate::settings::{Item, Reader, section, settings};
+
+settings! {
+    struct FlowKeys {
+        /// Chains of steps.
+        wiring: Vec<Written> = texts(),
+        /// Named steps.
+        steps: Vec<(String, Option<(Written, StepSpec)>)> = named(step()).or_default(),
+        /// Its input's root tags.
+        input: Vec<Written> = texts().or_default(),
+        /// Its output's root tags.
+        output: Vec<Written> = texts().or_default(),
+        /// For prompts and help.
+        description: Option<String> = text().optional(),
     }
-    let steps = section.get("steps").map(Item::entries).unwrap_or_default();
-    let steps: Vec<_> = steps.into_iter().map(|entry| Some((key(entry)?, step(entry)?))).collect();
-    let [input, output] =
-        ["input", "output"].map(|end| section.get(end).map_or(Some(Vec::new()), texts));
-    let description = section.get("description").and_then(Item::string);
-    let wiring: Vec<_> = wiring?.into_iter().map(written).collect();
-    Some(Spec {
-        name: key(item)?,
-        description,
-        input: input?,
-        output: output?,
-        steps: steps.into_iter().collect::<Option<_>>()?,
-        wiring: wiring.into_iter().collect::<Option<_>>()?,
-    })
 }
 
-fn step(item: Item<'_>) -> Option<StepSpec> {
+settings! {
+    struct StepKeys {
+        /// A CEL expression, or one for each field.
+        map: Option<Mapping<Written>> = Reader::new(|| json!({}), mapping).optional(),
+        /// A CEL expression.
+        filter: Option<Written> = expression().optional(),
+        /// A first payload.
+        seed: Option<Written> = expression().optional(),
+        /// What a map takes.
+        input: Vec<Written> = texts().or_default(),
+        /// What a map gives.
+        output: Option<Vec<Written>> = texts().optional(),
+    }
+}
+
+pub(super) fn flow() -> Reader<Spec> {
+    section::<FlowKeys>().defined_as("flow").check(
+        |item, FlowKeys { wiring, steps, input, output, description }| {
+            if wiring.is_empty() {
+                item.fault::<()>("its wiring is empty");
+            }
+            let name = key(item)?;
+            let steps = steps.into_iter().map(|(_, step)| step).collect::<Option<_>>()?;
+            Some(Spec { name, description, input, output, steps, wiring })
+        },
+    )
+}
+
+fn step() -> Reader<(Written, StepSpec)> {
     const KINDS: [&str; 3] = ["map", "filter", "seed"];
-    if !item.is_map() {
-        return written(item).map(StepSpec::Plain);
-    }
-    let mut section = item.section()?;
-    let given: Vec<_> = KINDS.iter().filter_map(|kind| section.get(kind)).collect();
-    match given[..] {
-        [] => section.missing(&KINDS, "map, filter or seed"),
-        [only] if only.key == "filter" => written(only).map(StepSpec::Filter),
-        [only] if only.key == "seed" => written(only).map(StepSpec::Seed),
-        [only] => {
-            let input = section.get("input").map_or(Some(Vec::new()), texts);
-            let output = section.require("output").and_then(texts);
-            Some(StepSpec::Map { mapping: mapping(only)?, input: input?, output: output? })
+    let long = section::<StepKeys>().check(|item, keys| {
+        match KINDS.iter().filter_map(|kind| item.get(kind)).collect::<Vec<_>>()[..] {
+            [] => item.missing(&KINDS, "map, filter or seed"),
+            [only] if only.key == "map" => {
+                item.get("output").or_else(|| item.missing(&["output"], "output"))?;
+                Some(StepSpec::Map { mapping: keys.map?, input: keys.input, output: keys.output? })
+            }
+            [_] => match item.get("input").or(item.get("output")) {
+                Some(end) => end.fault("it applies only to map"),
+                None => keys.filter.map(StepSpec::Filter).or(keys.seed.map(StepSpec::Seed)),
+            },
+            [first, second, ..] => {
+                second.fault(format!("a step is one thing, and this one has {} too", first.key))
+            }
         }
-        [first, second, ..] => {
-            second.fault(format!("a step is one thing, and this one has {} too", first.key))
-        }
-    }
+    });
+    expression().map(StepSpec::Plain).or_mapping(long).check(|item, step| Some((key(item)?, step)))
+}
+
+fn expression() -> Reader<Written> {
+    Reader::new(|| word().schema(), written)
+}
+
+/// One text, or a list of them.
+fn texts() -> Reader<Vec<Written>> {
+    let read = |item: Item<'_>| {
+        let all = if item.is_list() { item.list() } else { vec![item] };
+        all.into_iter().map(written).collect::<Vec<_>>().into_iter().collect()
+    };
+    Reader::new(|| json!({"type": ["array", "string"], "items": word().schema()}), read)
+        .defined_as("texts")
 }
 
 fn mapping(item: Item<'_>) -> Option<Mapping<Written>> {
@@ -63,14 +100,6 @@ fn mapping(item: Item<'_>) -> Option<Mapping<Written>> {
 fn key(item: Item<'_>) -> Option<Written> {
     listener::check_name(item, item.key)
         .then(|| Written { text: item.key.into(), line: item.line() })
-}
-
-fn one_or_more(item: Item<'_>) -> Vec<Item<'_>> {
-    if item.is_list() { item.list() } else { vec![item] }
-}
-
-fn texts(item: Item<'_>) -> Option<Vec<Written>> {
-    one_or_more(item).into_iter().map(written).collect()
 }
 
 fn written(item: Item<'_>) -> Option<Written> {

@@ -3,14 +3,17 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::handler::HandlerSettings;
-use super::reader::{At, Item, Section};
-use super::{Place, fields, handler};
+use serde_json::json;
+
+use super::fields;
+use crate::kinds::{HandlerKeys, HandlerSettings};
 use crate::message::{self, BOOT};
 use crate::pump::Gather;
+use crate::settings::reader::{choice, count, duration, names, number, path, switch, text};
+use crate::settings::{At, Item, Reader, Yaml, section, settings};
 use crate::xml;
 
-#[derive(Debug, Clone, Default)]
+#[derive(Clone, Default)]
 pub(crate) struct ListenerSettings {
     pub name: At<String>,
     pub root_tag: Option<At<String>>,
@@ -55,74 +58,126 @@ pub(crate) enum SchemaSettings {
 /// The names that `<from>` may have without a listener or a client being so named.
 const RESERVED_NAMES: [&str; 6] = [message::SYSTEM, "cli", "exchange", "mcp", "admin", "anonymous"];
 
-pub(super) fn read(item: Item<'_>, place: &Place) -> Option<ListenerSettings> {
-    let mut section = Item { key: "a listener", ..item }.section()?;
-    let name = section.require("name").and_then(name);
-    let root_tag =
-        section.get("root_tag").and_then(|item| {
-            Some(item.at(
-                item.text().filter(|&tag| tag == BOOT || check_root_tag(item, tag))?.to_owned(),
-            ))
-        });
-    let handler = handler::read(&mut section, place);
-    let is_agent = handler.as_ref().is_some_and(|handler| handler.value.agent_name().is_some());
-    if handler.as_ref().is_some_and(|handler| matches!(handler.value, HandlerSettings::Flow { .. }))
-    {
-        let own = ["tools", "returns", "on_reply", "max_retries"]
-            .into_iter()
-            .filter_map(|key| section.get(key));
-        own.for_each(|item| _ = item.fault::<()>("for a flow, its wiring decides this"));
+settings! {
+    struct ListenerKeys {
+        /// Letters, digits, -, _ and dots.
+        name: At<String> = name(),
+        /// The root tag of the payloads that it takes.
+        root_tag: Option<At<String>> = root_tag().optional(),
+        /// Whether replies pass up, or wake it.
+        handles_replies as "on_reply": bool = choice(&[("bubble", false), ("handle", true)]).or(false),
+        /// Whether broken XML is repaired.
+        repair: bool = switch().or(true),
+        /// Whether each call is held for a person.
+        approval: bool = choice(&[("required", true), ("none", false)]).or(false),
+        /// For one run of the handler.
+        timeout: Option<Duration> = duration().optional(),
+        /// Messages from outside that may wait.
+        max_queue: Option<usize> = count().optional(),
+        ..payload: PayloadKeys,
+        ..calls: CallKeys,
+        ..handler: HandlerKeys,
     }
-    let on_reply = section
-        .get("on_reply")
-        .and_then(|item| item.choice(&[("bubble", false), ("handle", true)]));
-    let gather = section.get("gather").and_then(|item| match on_reply {
-        _ if is_agent => gather(item),
-        Some(true) => gather(item),
-        _ => item.fault("it needs on_reply: handle"),
-    });
-    let settings = ListenerSettings {
-        root_tag,
-        payload: payload(&mut section, place),
-        handler,
-        tools: section.get("tools").map(tools),
-        returns: section.get("returns").map(Item::names),
-        gather: gather.or((on_reply == Some(true) && !is_agent).then_some(Gather::Each)),
-        max_retries: section.get("max_retries").and_then(retries),
-        strict: section.get("repair").and_then(Item::switch) == Some(false),
-        needs_approval: section
-            .get("approval")
-            .and_then(|item| item.choice(&[("required", true), ("none", false)]))
-            == Some(true),
-        timeout: section.get("timeout").and_then(Item::duration),
-        max_concurrent: section.get("max_concurrent").and_then(Item::count),
-        max_queue: section.get("max_queue").and_then(Item::count),
-        ..ListenerSettings::default()
-    };
-    Some(ListenerSettings { name: name?, ..settings })
 }
 
-pub(super) fn retries(item: Item<'_>) -> Option<u32> {
-    item.number(0..=100).map(|retries| retries as u32)
+settings! {
+    /// What a listener and an entry under `agents` may both say.
+    #[derive(Clone)]
+    pub(super) struct CallKeys {
+        /// The listeners that it may call, or all.
+        pub tools: Option<Tools> = tools().optional(),
+        /// The types of its replies.
+        pub returns: Option<Vec<At<String>>> = names().optional(),
+        /// When replies wake it.
+        pub gather: Option<Gather> = choice(&GATHER).optional(),
+        /// Huhs in a row before they pass up.
+        pub max_retries: Option<u32> = number(0..=100).map(|most| most as u32).optional(),
+        /// Runs at once, on each node.
+        pub max_concurrent: Option<usize> = count().optional(),
+    }
 }
 
-pub(super) fn tools(item: Item<'_>) -> Tools {
-    let all =
-        matches!(&item.node.value, super::yaml::Value::Scalar { text, .. } if &**text == "all");
-    Tools { all, names: if all { Vec::new() } else { item.names() } }
+settings! {
+    struct PayloadKeys {
+        /// An XSD 1.0 file that declares the root tag.
+        schema: Option<At<SchemaSettings>> = path().map(SchemaSettings::File).located().optional(),
+        /// Each field's type, or one type for a root that holds only a value.
+        fields: Option<At<SchemaSettings>> = fields().located().optional(),
+        /// The payload's XML namespace.
+        namespace: Option<String> = namespace().optional(),
+        /// For prompts and help.
+        description: Option<String> = text().map(|text| text.trim().to_owned()).optional(),
+    }
 }
 
-pub(super) fn gather(item: Item<'_>) -> Option<Gather> {
-    item.choice(&[("each", Gather::Each), ("all", Gather::All), ("first", Gather::First)])
+const GATHER: [(&str, Gather); 3] =
+    [("each", Gather::Each), ("all", Gather::All), ("first", Gather::First)];
+
+pub(super) fn listener() -> Reader<ListenerSettings> {
+    let keys = section::<ListenerKeys>().called("a listener").defined_as("listener");
+    keys.check(|item, keys| {
+        let (HandlerKeys(handler), calls) = (keys.handler, keys.calls);
+        let is_agent = handler.as_ref().is_some_and(|handler| agent_name(&handler.value).is_some());
+        if !is_agent && !keys.handles_replies {
+            item.get("gather").map(|gather| gather.fault::<()>("it needs on_reply: handle"));
+        }
+        Some(ListenerSettings {
+            name: keys.name,
+            root_tag: keys.root_tag,
+            payload: keys.payload.check(item),
+            handler,
+            tools: calls.tools,
+            visible_tools: None,
+            returns: calls.returns,
+            gather: calls.gather.or((keys.handles_replies && !is_agent).then_some(Gather::Each)),
+            max_retries: calls.max_retries,
+            strict: !keys.repair,
+            needs_approval: keys.approval,
+            timeout: keys.timeout,
+            max_concurrent: calls.max_concurrent,
+            max_queue: keys.max_queue,
+        })
+    })
+}
+
+/// An entry under `types`.
+pub(super) fn named_type() -> Reader<(At<String>, PayloadSettings)> {
+    section::<PayloadKeys>().check(|item, keys| {
+        let payload = keys.check(item);
+        check_root_tag(item, item.key).then(|| (item.at(item.key.to_owned()), payload))
+    })
+}
+
+/// NAME, if this is `capability: llm.NAME`.
+pub(super) fn agent_name(handler: &HandlerSettings) -> Option<&str> {
+    handler.capability()?.strip_prefix("llm.")
+}
+
+impl PayloadKeys {
+    fn check(self, mapping: Item<'_>) -> PayloadSettings {
+        let schema = match mapping.get("schema").and(mapping.get("fields")) {
+            Some(fields) => fields.fault("give schema or fields, not both"),
+            None => self.schema.or(self.fields),
+        };
+        PayloadSettings { description: self.description, namespace: self.namespace, schema }
+    }
+}
+
+pub(super) fn tools() -> Reader<Tools> {
+    let all = choice(&[("all", ())]).map(|()| Tools { all: true, names: Vec::new() });
+    let is_all =
+        |item: Item<'_>| matches!(&item.node.value, Yaml::Scalar { text, .. } if &**text == "all");
+    names().map(|names| Tools { all: false, names }).or_when(is_all, all).defined_as("tools")
 }
 
 /// The name of a listener or a client. It is used in paths and addresses, so it is kept plain.
-pub(super) fn name(item: Item<'_>) -> Option<At<String>> {
-    let name = item.text()?;
-    if RESERVED_NAMES.contains(&name) || message::is_introspection(name) {
-        return item.fault(format!("\"{name}\" is reserved"));
-    }
-    item.located().filter(|_| check_name(item, name))
+pub(super) fn name() -> Reader<At<String>> {
+    text().with_schema(|| json!({"pattern": r"^[^\s.][^\s]*$"})).check(|item, name| {
+        if RESERVED_NAMES.contains(&&*name) || message::is_introspection(&name) {
+            return item.fault(format!("\"{name}\" is reserved"));
+        }
+        check_name(item, &name).then(|| item.at(name))
+    })
 }
 
 pub(super) fn check_name(item: Item<'_>, name: &str) -> bool {
@@ -135,34 +190,34 @@ pub(super) fn check_name(item: Item<'_>, name: &str) -> bool {
     is_sound || item.fault::<()>(fault()).is_some()
 }
 
-pub(super) fn payload(section: &mut Section<'_>, place: &Place) -> PayloadSettings {
-    let schema = match (section.get("schema"), section.get("fields")) {
-        (Some(_), Some(fields)) => fields.fault("give schema or fields, not both"),
-        (Some(file), _) => {
-            file.text().map(|path| file.at(SchemaSettings::File(place.folder.join(path))))
-        }
-        (_, Some(fields)) => Some(fields.at(SchemaSettings::Json(fields::json_schema(fields)))),
-        (None, None) => None,
-    };
-    let namespace = section.get("namespace").and_then(|item| match item.text()? {
-        message::ENVELOPE_NAMESPACE | message::PRIVILEGED_NAMESPACE | xml::XML_NAMESPACE => {
-            item.fault("it is reserved")
-        }
-        text if xml::first_forbidden(text).is_some() => {
-            item.fault("it holds a character that XML does not allow")
-        }
-        text => Some(text.to_owned()),
-    });
-    let description =
-        section.get("description").and_then(Item::text).map(|text| text.trim().to_owned());
-    PayloadSettings { description, namespace, schema }
+fn root_tag() -> Reader<At<String>> {
+    text().check(|item, tag| (tag == BOOT || check_root_tag(item, &tag)).then(|| item.at(tag)))
 }
 
-pub(super) fn check_root_tag(item: Item<'_>, tag: &str) -> bool {
+fn check_root_tag(item: Item<'_>, tag: &str) -> bool {
     let fault = match tag {
         _ if !xml::is_name(tag) => "is not an XML name",
         _ if message::is_reserved(tag) => "is reserved",
         _ => return true,
     };
     item.fault::<()>(format!("\"{tag}\" {fault}")).is_some()
+}
+
+fn fields() -> Reader<SchemaSettings> {
+    Reader::new(
+        || json!({"type": ["object", "array", "string"]}),
+        |item| Some(SchemaSettings::Json(fields::json_schema(item))),
+    )
+}
+
+fn namespace() -> Reader<String> {
+    text().check(|item, namespace| match &*namespace {
+        message::ENVELOPE_NAMESPACE | message::PRIVILEGED_NAMESPACE | xml::XML_NAMESPACE => {
+            item.fault("it is reserved")
+        }
+        text if xml::first_forbidden(text).is_some() => {
+            item.fault("it holds a character that XML does not allow")
+        }
+        _ => Some(namespace),
+    })
 }

@@ -2,48 +2,59 @@
 
 use std::net::SocketAddr;
 
-use super::reader::Item;
-use super::{Place, ports};
+use super::ports::{loopback, socket};
+#[cfg(feature = "otel")]
+use crate::monitor::TraceSettings;
+use crate::settings::reader::{fraction, switch, text};
+use crate::settings::{Item, section, settings};
 
-#[derive(Debug, Clone, Default)]
-pub(crate) struct MonitorSettings {
-    pub metrics: Option<SocketAddr>,
-    #[cfg(feature = "otel")]
-    pub traces: Option<crate::monitor::TraceSettings>,
-}
-
-pub(super) fn read(top: &mut super::reader::Section<'_>, place: &Place) -> MonitorSettings {
-    let metrics = top.get("metrics").and_then(Item::section);
-    let metrics = metrics.map(|mut section| {
-        section.get("listen").and_then(ports::socket).unwrap_or(([127, 0, 0, 1], 9464).into())
-    });
-    #[cfg(feature = "otel")]
-    return MonitorSettings {
-        metrics,
-        traces: top.get("traces").and_then(|item| traces(item, place)),
-    };
-    #[cfg(not(feature = "otel"))]
-    {
-        _ = (
-            place,
-            top.get("traces")
-                .map(|item| item.fault::<()>("this build was made without the feature otel")),
-        );
-        MonitorSettings { metrics }
+settings! {
+    #[derive(Debug, Clone, Default)]
+    pub(crate) struct MonitorSettings {
+        /// Serves Prometheus metrics.
+        pub metrics: Option<SocketAddr> = section().map(|keys: MetricsKeys| keys.listen).optional(),
+        /// Sends OpenTelemetry traces.
+        pub traces: Option<TraceSettings> = section().check(traces).optional(),
     }
 }
 
+settings! {
+    struct MetricsKeys {
+        /// Where.
+        listen: SocketAddr = socket().or(loopback(9464)),
+    }
+}
+
+settings! {
+    #[cfg_attr(not(feature = "otel"), expect(dead_code))]
+    struct TraceKeys {
+        /// An OTLP/HTTP collector's base URL.
+        endpoint: Option<String> = text().optional(),
+        /// Whether spans hold payloads.
+        payloads: bool = switch().or(false),
+        /// The share of messages that are traced.
+        sample: f64 = fraction(1.0).or(1.0),
+    }
+}
+
+#[cfg(not(feature = "otel"))]
+type TraceSettings = std::convert::Infallible;
+
+#[cfg(not(feature = "otel"))]
+fn traces(item: Item<'_>, _: TraceKeys) -> Option<TraceSettings> {
+    item.fault("this build was made without the feature otel")
+}
+
 #[cfg(feature = "otel")]
-fn traces(item: Item<'_>, place: &Place) -> Option<crate::monitor::TraceSettings> {
+fn traces(
+    item: Item<'_>,
+    TraceKeys { endpoint, payloads, sample }: TraceKeys,
+) -> Option<TraceSettings> {
     use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
     const HEADERS: &str = "OTEL_EXPORTER_OTLP_HEADERS";
 
-    let mut section = item.section()?;
-    let (endpoint, payloads) =
-        (section.get("endpoint"), section.get("payloads").and_then(Item::switch));
-    let sample = section.get("sample").and_then(|item| item.fraction(1.0));
-    let base =
-        endpoint.and_then(Item::string).or_else(|| place.variable("OTEL_EXPORTER_OTLP_ENDPOINT"));
+    let project = item.project;
+    let base = endpoint.or_else(|| project.variable("OTEL_EXPORTER_OTLP_ENDPOINT"));
     let base = base
         .as_deref()
         .unwrap_or("http://127.0.0.1:4318")
@@ -53,7 +64,9 @@ fn traces(item: Item<'_>, place: &Place) -> Option<crate::monitor::TraceSettings
         .ok()
         .filter(|url| matches!(url.scheme(), "http" | "https"));
     let url = url.or_else(|| {
-        endpoint.unwrap_or(item).fault("expected a URL that starts with http:// or https://")
+        item.get("endpoint")
+            .unwrap_or(item)
+            .fault("expected a URL that starts with http:// or https://")
     })?;
     let header = |pair: &str| {
         let (name, value) = pair.split_once('=')?;
@@ -64,15 +77,10 @@ fn traces(item: Item<'_>, place: &Place) -> Option<crate::monitor::TraceSettings
         value.set_sensitive(true);
         Some((name.trim().parse::<HeaderName>().ok()?, value))
     };
-    let headers: Option<HeaderMap> = place
+    let headers: Option<HeaderMap> = project
         .variable(HEADERS)
         .map_or(Some(HeaderMap::new()), |pairs| pairs.split(',').map(header).collect());
     let headers =
         headers.or_else(|| item.fault(format!("{HEADERS} is not NAME=VALUE,NAME=VALUE")))?;
-    Some(crate::monitor::TraceSettings {
-        url,
-        headers,
-        sample: sample.unwrap_or(1.0),
-        has_payloads: payloads == Some(true),
-    })
+    Some(TraceSettings { url, headers, sample, has_payloads: payloads })
 }

@@ -1,34 +1,82 @@
 //! `exchange: nats://...`, and the `nats` section.
 
-use super::Place;
-use super::reader::Item;
+use std::path::PathBuf;
+use std::time::Duration;
+
 use crate::exchange::{Location, Retention};
+use crate::settings::reader::{duration, number, path, text};
+use crate::settings::{Item, Reader, section, settings};
+
+settings! {
+    #[derive(Default)]
+    #[cfg_attr(not(feature = "nats"), expect(dead_code))]
+    pub(super) struct NatsKeys {
+        /// How long a node may be silent.
+        lease: Option<Duration> = lease().optional(),
+        /// Copies of each stream.
+        replicas: Option<usize> = number(1..=5).optional(),
+        /// A .creds file, or an NKey seed's.
+        credentials: Option<PathBuf> = path().optional(),
+        /// A user's name.
+        user: Option<String> = text().optional(),
+        /// The variable that holds the password.
+        password_env: Option<String> = text().optional(),
+        /// The variable that holds a token.
+        token_env: Option<String> = text().optional(),
+        /// Requires TLS.
+        tls: Option<Tls> = tls().optional(),
+    }
+}
+
+settings! {
+    #[cfg_attr(not(feature = "nats"), expect(dead_code))]
+    struct Tls {
+        /// The certificates to trust.
+        ca: Option<PathBuf> = path().optional(),
+        /// This node's certificate.
+        cert: Option<PathBuf> = path().optional(),
+        /// Its key.
+        key: Option<PathBuf> = path().optional(),
+    }
+}
+
+fn lease() -> Reader<Duration> {
+    duration().check(|item, lease| match lease.as_secs() {
+        1..=3600 => Some(lease),
+        _ => item.fault("it must be from 1s to 1h"),
+    })
+}
+
+fn tls() -> Reader<Tls> {
+    section::<Tls>().check(|item, tls| match tls.cert.is_some() == tls.key.is_some() {
+        true => Some(tls),
+        false => item.fault("either cert or key is missing"),
+    })
+}
 
 #[cfg(not(feature = "nats"))]
-pub(super) fn read(
+pub(super) fn location(
     urls: Item<'_>,
-    _: Option<Item<'_>>,
+    _: Option<NatsKeys>,
     _: (&str, Retention, usize),
-    _: &Place,
 ) -> Option<Location> {
     urls.fault("this build was made without the feature nats")
 }
 
 #[cfg(feature = "nats")]
-pub(super) fn read(
+pub(super) fn location(
     urls: Item<'_>,
-    options: Option<Item<'_>>,
+    keys: Option<NatsKeys>,
     (organism, retention, max_message_bytes): (&str, Retention, usize),
-    place: &Place,
 ) -> Option<Location> {
-    use std::time::Duration;
-
     use crate::exchange::nats::{NatsSettings, Secret};
 
+    let keys = keys.unwrap_or_default();
     let mut nats = NatsSettings {
         organism: organism.into(),
-        lease: Duration::from_secs(5),
-        replicas: 1,
+        lease: keys.lease.unwrap_or(Duration::from_secs(5)),
+        replicas: keys.replicas.unwrap_or(1),
+        credentials: keys.credentials,
         retention,
         ..Default::default()
     };
@@ -54,41 +102,18 @@ pub(super) fn read(
         url.set_password(None).and(url.set_username("")).ok();
         nats.servers.push(url.into());
     }
-    if max_message_bytes > nats.room_for_results() / 4 {
+    if max_message_bytes > nats.max_results_bytes() / 4 {
         urls.fault::<()>(
             "on NATS, retention.max_bytes must be four times limits.max_message_bytes",
         );
     }
-    if let Some(mut section) = options.and_then(Item::section) {
-        let path = |item: Option<Item<'_>>| Some(place.folder.join(item?.text()?));
-        let secret = |item: Option<Item<'_>>| {
-            let name = item?.text()?;
-            Some(Secret(
-                place
-                    .variable(name)
-                    .ok_or_else(|| format!("{name} is not set, in the environment or in .env")),
-            ))
-        };
-        let lease = section.get("lease").and_then(|item| {
-            let is_fit = |lease: &Duration| (1..=3600).contains(&lease.as_secs());
-            Some(item.duration()?).filter(is_fit).or_else(|| item.fault("it must be from 1s to 1h"))
-        });
-        nats.lease = lease.unwrap_or(nats.lease);
-        nats.replicas = section.get("replicas").and_then(|item| item.number(1..=5)).unwrap_or(1);
-        nats.credentials = path(section.get("credentials"));
-        nats.user = section.get("user").and_then(Item::string).or(nats.user);
-        nats.secret = secret(section.get("password_env"))
-            .or(secret(section.get("token_env")))
-            .or(nats.secret);
-        if let Some(mut tls) = section.get("tls").and_then(Item::section) {
-            (nats.requires_tls, nats.authority) = (true, path(tls.get("ca")));
-            nats.certificate = match (path(tls.get("cert")), path(tls.get("key"))) {
-                (None, None) => None,
-                (cert, key) => {
-                    cert.zip(key).or_else(|| tls.missing(&["cert", "key"], "either cert or key"))
-                }
-            };
-        }
+    let secret = keys.password_env.or(keys.token_env).map(|name| {
+        let unset = || format!("{name} is not set, in the environment or in .env");
+        Secret(urls.project.variable(&name).ok_or_else(unset))
+    });
+    (nats.user, nats.secret) = (keys.user.or(nats.user), secret.or(nats.secret));
+    if let Some(Tls { ca, cert, key }) = keys.tls {
+        (nats.requires_tls, nats.authority, nats.certificate) = (true, ca, cert.zip(key));
     }
     Some(Location::Nats(Box::new(nats)))
 }

@@ -5,44 +5,70 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ed25519_dalek::VerifyingKey;
+use serde_json::json;
 
-use super::Place;
 use super::listener::{self, Tools};
-use super::reader::{At, Item};
 use crate::keys;
+use crate::settings::reader::{count, duration, list, number, path, size, text};
+use crate::settings::{At, Item, Reader, Yaml, section, settings};
 
-#[derive(Debug, Clone)]
-pub(crate) struct BusSettings {
-    pub listen: SocketAddr,
-    pub clients: Vec<ClientSettings>,
-    /// The files of the certificate chain and of its key.
-    pub tls: Option<(PathBuf, PathBuf)>,
-    pub origins: Vec<String>,
-    pub max_connections: usize,
-    /// `None` for the organism's `max_message_bytes`.
-    pub max_frame_bytes: Option<usize>,
-    /// Messages a second, for each client.
-    pub max_rate: u32,
-    /// For each connection.
-    pub max_in_flight: usize,
-    /// How long a client may take to send a request, or leave its replies unread.
-    pub timeout: Duration,
+settings! {
+    #[derive(Debug, Clone)]
+    pub(crate) struct BusSettings {
+        /// Where.
+        pub listen: SocketAddr = socket().or(loopback(8765)),
+        /// Who may connect.
+        pub clients: Vec<ClientSettings> = list(section().called("a client")).or_default(),
+        /// Serves TLS.
+        pub tls: Option<(PathBuf, PathBuf)> = section().map(|tls: Tls| (tls.cert, tls.key)).optional(),
+        /// The browser origins that may connect.
+        pub origins: Vec<String> = list(text()).or_default(),
+        /// At once.
+        pub max_connections: usize = number(1..=1_000_000).or(4096),
+        /// For one frame. By default, the organism's `max_message_bytes`.
+        pub max_frame_bytes: Option<usize> = size(1 << 30).optional(),
+        /// Messages a second, for each client.
+        pub max_rate: u32 = count().map(|rate| rate as u32).or(500_000),
+        /// For each connection.
+        pub max_in_flight: usize = count().or(1024),
+        /// How long a client may take to send a request, or leave its replies unread.
+        pub timeout: Duration = duration().or(Duration::from_secs(30)),
+    }
 }
 
-#[derive(Debug, Clone)]
-pub(crate) struct ClientSettings {
-    pub name: At<String>,
-    pub token_env: String,
-    pub tools: Tools,
+settings! {
+    #[derive(Debug, Clone)]
+    pub(crate) struct ClientSettings {
+        /// What listeners see in `<from>`.
+        pub name: At<String> = listener::name(),
+        /// The variable that holds its token.
+        pub token_env: String = text(),
+        /// The listeners that it may call, or all.
+        pub tools: Tools = listener::tools().or_default(),
+    }
 }
 
-#[derive(Debug, Clone)]
-pub(crate) struct AdminSettings {
-    pub listen: Address,
-    pub keys: Vec<PathBuf>,
-    pub audit_log: PathBuf,
-    /// How long a connection may go without proving that it has a key.
-    pub timeout: Duration,
+settings! {
+    struct Tls {
+        /// The certificate chain, in PEM.
+        cert: PathBuf = path(),
+        /// Its key.
+        key: PathBuf = path(),
+    }
+}
+
+settings! {
+    #[derive(Debug, Clone)]
+    pub(crate) struct AdminSettings {
+        /// An address, or unix:PATH.
+        pub listen: Address = admin_address().or(Address::Tcp(loopback(8766))),
+        /// Ed25519 public keys.
+        pub keys: Vec<PathBuf> = public_keys(),
+        /// The audit log's file.
+        pub audit_log: PathBuf = audit_log(),
+        /// How long a connection may go without proving that it has a key.
+        pub timeout: Duration = duration().or(Duration::from_secs(10)),
+    }
 }
 
 impl AdminSettings {
@@ -91,81 +117,49 @@ impl AdminSettings {
     }
 }
 
-pub(super) fn bus(item: Item<'_>, place: &Place) -> Option<BusSettings> {
-    let mut section = item.section()?;
-    let path = |item: Option<Item<'_>>| Some(place.folder.join(item?.text()?));
-    let listen = section.get("listen");
-    let clients = section.get("clients").map(Item::list).unwrap_or_default();
-    let settings = BusSettings {
-        listen: listen.and_then(socket).unwrap_or(([127, 0, 0, 1], 8765).into()),
-        clients: clients.iter().copied().filter_map(client).collect(),
-        tls: section
-            .get("tls")
-            .and_then(Item::section)
-            .and_then(|mut tls| path(tls.require("cert")).zip(path(tls.require("key")))),
-        origins: section
-            .get("origins")
-            .map(Item::list)
-            .unwrap_or_default()
-            .into_iter()
-            .filter_map(Item::string)
-            .collect(),
-        max_connections: section
-            .get("max_connections")
-            .and_then(|item| item.number(1..=1_000_000))
-            .unwrap_or(4096),
-        max_frame_bytes: section.get("max_frame_bytes").and_then(|item| item.bytes(1 << 30)),
-        max_rate: section.get("max_rate").and_then(Item::count).unwrap_or(500_000) as u32,
-        max_in_flight: section.get("max_in_flight").and_then(Item::count).unwrap_or(1024),
-        timeout: section.get("timeout").and_then(Item::duration).unwrap_or(Duration::from_secs(30)),
-    };
-    if !settings.listen.ip().is_loopback() && clients.is_empty() {
-        listen?.fault::<()>("an address other than loopback needs clients, each with its token");
-    }
-    Some(settings)
-}
-
-pub(super) fn admin(item: Item<'_>, place: &Place) -> Option<AdminSettings> {
-    let mut section = item.section()?;
-    let listen = section.get("listen").and_then(|item| match item.text()?.strip_prefix("unix:") {
-        Some(path) => Some(Address::Unix(place.folder.join(path))),
-        None => socket(item).map(Address::Tcp),
-    });
-    let keys = section.require("keys").and_then(|keys| {
-        let files = keys.names().into_iter().map(|file| place.folder.join(file.value));
-        Some(files.collect::<Vec<_>>())
-            .filter(|files| !files.is_empty())
-            .or_else(|| keys.fault("name at least one public key"))
-    });
-    Some(AdminSettings {
-        listen: listen.unwrap_or(Address::Tcp(([127, 0, 0, 1], 8766).into())),
-        audit_log: section
-            .get("audit_log")
-            .and_then(Item::text)
-            .map_or(place.state("audit.log"), |file| place.folder.join(file)),
-        timeout: section.get("timeout").and_then(Item::duration).unwrap_or(Duration::from_secs(10)),
-        keys: keys?,
+pub(super) fn bus() -> Reader<BusSettings> {
+    section::<BusSettings>().check(|item, bus| {
+        let has_clients = item.get("clients").is_some_and(|clients| !clients.list().is_empty());
+        if !bus.listen.ip().is_loopback() && !has_clients {
+            item.get("listen")?
+                .fault::<()>("an address other than loopback needs clients, each with its token");
+        }
+        Some(bus)
     })
 }
 
-fn client(item: Item<'_>) -> Option<ClientSettings> {
-    let mut section = Item { key: "a client", ..item }.section()?;
-    let (name, token_env) = (
-        section.require("name").and_then(listener::name),
-        section.require("token_env").and_then(Item::string),
-    );
-    let tools = section.get("tools").map(listener::tools).unwrap_or_default();
-    Some(ClientSettings { name: name?, token_env: token_env?, tools })
+fn admin_address() -> Reader<Address> {
+    let is_unix = |item: Item<'_>| matches!(&item.node.value, Yaml::Scalar { text, .. } if text.starts_with("unix:"));
+    let unix = text().check(|item, text| {
+        Some(Address::Unix(item.project.folder.join(text.strip_prefix("unix:")?)))
+    });
+    socket().map(Address::Tcp).or_when(is_unix, unix)
+}
+
+fn public_keys() -> Reader<Vec<PathBuf>> {
+    list(path()).check(|item, files| {
+        if files.is_empty() { item.fault("name at least one public key") } else { Some(files) }
+    })
+}
+
+fn audit_log() -> Reader<PathBuf> {
+    path().optional().check(|item, file| file.or_else(|| Some(item.project.state("audit.log"))))
 }
 
 /// No name is looked up, so what is checked here is what is bound.
-pub(super) fn socket(item: Item<'_>) -> Option<SocketAddr> {
-    let text = item.text()?;
-    let address = match text.strip_prefix("localhost:").unwrap_or(text) {
-        port if port.bytes().all(|byte| byte.is_ascii_digit()) => format!("127.0.0.1:{port}"),
-        _ => text.to_owned(),
-    };
-    address.parse().ok().or_else(|| {
-        item.fault(format!("\"{text}\" is not an address and a port, such as 127.0.0.1:8765"))
+pub(super) fn socket() -> Reader<SocketAddr> {
+    let schema = || json!({"type": ["string", "integer"], "examples": ["127.0.0.1:8765"]});
+    text().with_schema(schema).defined_as("address").check(|item, text| {
+        let address = match text.strip_prefix("localhost:").unwrap_or(&text) {
+            port if port.bytes().all(|byte| byte.is_ascii_digit()) => format!("127.0.0.1:{port}"),
+            _ => text.clone(),
+        };
+        address.parse().ok().or_else(|| {
+            item.fault(format!("\"{text}\" is not an address and a port, such as 127.0.0.1:8765"))
+        })
     })
+}
+
+pub(super) fn loopback(port: u16) -> SocketAddr {
+    ([127, 0, 0, 1], port).into()
 }

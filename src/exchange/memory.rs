@@ -5,7 +5,7 @@ use std::future::ready;
 
 use futures_util::future::BoxFuture;
 
-use super::{Done, Exchange, Identity, Inheritance, Posted, Receipt, Record, Steps};
+use super::{Done, Exchange, Identity, Posted, Receipt, Record, RecoveredState, Steps};
 use crate::message::{Message, ThreadId};
 
 #[derive(Default)]
@@ -24,14 +24,14 @@ enum Kept {
 }
 
 impl Exchange for Memory {
-    fn take_over(&mut self) -> Inheritance {
-        Inheritance { identity: self.identity, ..Inheritance::default() }
+    fn recover(&mut self) -> RecoveredState {
+        RecoveredState { identity: self.identity, ..RecoveredState::default() }
     }
 
     fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>> {
         steps.ended.clear();
-        let consulted = steps.consulted.drain(..).map(|record| Kept::Consulted(Box::new(record)));
-        for kept in consulted.chain(steps.posted.drain(..).map(Kept::Posted)) {
+        let activities = steps.activities.drain(..).map(|record| Kept::Consulted(Box::new(record)));
+        for kept in activities.chain(steps.posted.drain(..).map(Kept::Posted)) {
             self.bytes += size(&kept);
             self.recent.push_back(kept);
             while self.recent.len() > MAX_MESSAGES || self.bytes > MAX_BYTES {

@@ -1,33 +1,37 @@
 //! Where messages are kept. The pump has one way to write to it: these deliveries ended, and these
 //! messages follow from them.
 
-mod board;
+mod client;
 mod memory;
 #[cfg(feature = "nats")]
 pub(crate) mod nats;
 mod record;
 mod sqlite;
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use board::{Bell, Board, Intake, Location};
+pub(crate) use client::{ExchangeClient, Intake, Location};
 pub(crate) use memory::Memory;
 pub(crate) use record::{
     Claim, ClaimStatus, Draft, Filter, Job, Record, Search, date, job_id, millis,
 };
-pub(crate) use sqlite::{Retention, Sqlite};
+pub(crate) use sqlite::Sqlite;
 
 use crate::message::{Message, ThreadId};
 
 pub(crate) type Done<T> = Result<T, ExchangeError>;
 
+/// The subject that is notified of every new job.
+pub(crate) const JOBS: &str = "";
+
 pub(crate) trait Exchange: Send + 'static {
     /// What an earlier pump left. It is asked once, before anything else.
-    fn take_over(&mut self) -> Inheritance;
+    fn recover(&mut self) -> RecoveredState;
 
     /// Records all of `steps` or none, and leaves it empty. The pump acts on them only afterwards.
     fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>>;
@@ -44,20 +48,33 @@ pub(crate) trait Exchange: Send + 'static {
         turn: Option<u64>,
     ) -> BoxFuture<'static, Done<Vec<Message>>>;
 
-    /// All that it has, oldest first, if it has no [`Board`] to be read through.
+    /// All that it has, oldest first, if it has no [`ExchangeClient`] to be read through.
     fn kept(&self) -> Vec<Record> {
         Vec::new()
     }
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Inheritance {
+pub(crate) struct RecoveredState {
     /// Whether what is committed outlives the process. If not, the pump saves no state.
     pub is_durable: bool,
     pub identity: Identity,
     /// The highest id that has been used.
     pub serial: u64,
     pub state: Vec<String>,
+}
+
+/// When finished messages are deleted.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Retention {
+    pub max_age: Duration,
+    pub max_bytes: usize,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        Self { max_age: Duration::from_secs(7 * 24 * 3600), max_bytes: 512 << 20 }
+    }
 }
 
 /// What makes one store's ids its own.
@@ -90,8 +107,8 @@ impl Identity {
 pub(crate) struct Steps {
     pub ended: Vec<(u64, Ending)>,
     pub posted: Vec<Posted>,
-    /// What was asked of models.
-    pub consulted: Vec<Record>,
+    /// What runs did outside the pump, such as requests to models.
+    pub activities: Vec<Record>,
     pub receipts: Vec<Receipt>,
     /// What the pump needs in order to carry on, by key; `None` forgets it. Only the pump reads it.
     pub state: foldhash::HashMap<String, Option<String>>,
@@ -101,7 +118,7 @@ pub(crate) struct Steps {
 impl Steps {
     /// All that is to be stored, in order.
     pub fn records(&self, identity: Identity) -> impl Iterator<Item = Record> {
-        self.consulted
+        self.activities
             .iter()
             .cloned()
             .chain(self.posted.iter().map(move |posted| posted.record(identity)))
@@ -159,6 +176,23 @@ pub(crate) enum Ending {
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{0}")]
 pub(crate) struct ExchangeError(pub String);
+
+/// Shows `visit` a conversation's messages, oldest first. `read` gives them a page at a time.
+async fn scan<F: Future<Output = Done<Vec<Record>>>>(
+    conversation: &str,
+    read: impl Fn(Filter) -> F,
+    mut visit: impl FnMut(Record) -> ControlFlow<()>,
+) -> Done<()> {
+    let mut filter = Filter { conversation: Some(conversation.into()), ..Filter::default() };
+    loop {
+        let page = read(filter.clone()).await?;
+        let Some(last) = page.last() else { return Ok(()) };
+        filter.after = last.seq;
+        if page.into_iter().try_for_each(&mut visit).is_break() {
+            return Ok(());
+        }
+    }
+}
 
 /// A socket's path may have only about a hundred bytes, so it is taken from here if it can be.
 pub(crate) fn short_path(path: &std::path::Path) -> &std::path::Path {

@@ -122,7 +122,7 @@ impl Record {
 
     /// What to publish in order to try a dead letter again. The thread that a delivery was for has
     /// ended, so the `call` that began it goes to its listener again.
-    pub(super) fn second_try(self, call: Option<Self>) -> Option<Draft> {
+    pub(super) fn retry_draft(self, call: Option<Self>) -> Option<Draft> {
         let parent_id = Some(self.id.clone());
         let Self { topic, body, conversation_id, producer, metadata, .. } = if self.is_delivery() {
             let topic = self.metadata["pump"]["to"].as_str()?.into();
@@ -220,7 +220,7 @@ impl Job {
     }
 
     /// A job whose lease keeps running out is taken to be what kills its workers.
-    pub(super) fn obituary(&self, attempts: i64, group: &str) -> Option<Draft> {
+    pub(super) fn dead_letter_notice(&self, attempts: i64, group: &str) -> Option<Draft> {
         const MAX_ATTEMPTS: i64 = 5;
         (attempts >= MAX_ATTEMPTS).then(|| Draft {
             topic: format!("{}.timed_out", self.message.topic),

@@ -1,10 +1,11 @@
 //! What can be known of a graph before it runs: that all is fed, the types fit, and how much comes out.
 
 use super::Mapping;
+use super::built_in::{CONTROL_REPLY_TYPE, CONTROL_TYPE, TELEMETRY_TYPE, TUPLE, built_in};
 use super::expression::Expression;
 use super::graph::{Graph, INPUT, Node, OUTPUT, Op};
-use super::ports::{CONTROL, CONTROL_REPLY_TYPE, CONTROL_TYPE, DATA, TELEMETRY_TYPE};
-use super::types::{TUPLE, Type, Types, built_in};
+use super::ports::{CONTROL, DATA};
+use super::types::{Type, Types};
 use crate::contract::{Content, did_you_mean};
 
 #[derive(Default)]

@@ -276,3 +276,6 @@ impl Node {
         matches!(self.op, Op::Barrier | Op::MergeAny)
     }
 }
+
+/// A step's number has 12 bits in the key of its thread, which is stored.
+pub(super) const MAX_STEPS: usize = 1 << 12;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::types::{JSON, TUPLE, built_in};
+use super::built_in::{JSON, TUPLE, built_in};
 use crate::message::{Huh, Payload};
 use crate::pipeline::Limits;
 

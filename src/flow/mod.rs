@@ -1,9 +1,10 @@
 //! Flows: typed stream graphs whose steps are primitives and listeners.
 //!
 //! The wiring is compiled to a [`Graph`], which a [`Machine`] runs. The machine neither waits nor
-//! calls anyone: it gives orders to the pump, and is told what comes back.
+//! calls anyone: it gives commands to the pump, and is told what comes back.
 
 mod build;
+mod built_in;
 mod check;
 mod expression;
 mod graph;

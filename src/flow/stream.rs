@@ -51,13 +51,16 @@ impl Stream {
         }
     }
 
-    /// Sends the machine's orders, and hands on its outputs and its trace.
+    /// Sends the machine's commands, and hands on its outputs and its trace.
     pub async fn act(&mut self, mut show: impl FnMut(Event)) {
         for event in self.machine.events.drain(..) {
             match event {
-                Event::Order(lane, order) => {
+                Event::Command(thread_key, command) => {
                     self.client
-                        .send_outcome(Outcome::Order(lane, order.into()), Some(self.label.clone()))
+                        .send_outcome(
+                            Outcome::Command(thread_key, command.into()),
+                            Some(self.label.clone()),
+                        )
                         .await;
                 }
                 event => show(event),
@@ -70,12 +73,12 @@ impl Stream {
         let first = self.replies.next().await;
         for event in first.into_iter().chain(std::iter::from_fn(|| self.replies.ready())) {
             if let pump::Event::Reply(reply) = event {
-                self.machine.hear(reply.message());
+                self.machine.receive(reply.message());
             }
         }
     }
 
-    /// Waits for the last orders. Replies that cross them are for steps that have ended.
+    /// Waits for the last commands. Replies that cross them are for steps that have ended.
     pub async fn finish(self) -> Result<(), Huh> {
         let Self { machine, client, mut replies, .. } = self;
         drop(client);

@@ -1,17 +1,15 @@
 //! What a stream may carry: at load by root tags, and as it runs by contracts.
 
 use std::collections::HashMap;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::{Item, ports};
-use crate::contract::{self, Contract, Fault, Schema, did_you_mean};
+use super::Item;
+use super::built_in::{BUILT_IN, JSON, TUPLE, built_in, pipeline};
+use crate::contract::{Contract, Fault, did_you_mean};
 use crate::message::{Code, Huh, Payload};
 use crate::pipeline::{Limits, Pipeline};
-
-pub(super) const TUPLE: &str = "tuple";
-pub(super) const JSON: &str = "json";
 
 /// Any one of several types. With none, nothing comes.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -257,25 +255,6 @@ impl Known {
             .unwrap_or(payload)
             .into())
     }
-}
-
-pub(super) fn built_in(root: &str) -> &'static Arc<Pipeline> {
-    BUILT_IN.iter().find(|pipeline| pipeline.contract.root() == root).expect("it is listed")
-}
-
-static BUILT_IN: LazyLock<Vec<Arc<Pipeline>>> = LazyLock::new(|| {
-    let text = [JSON, "answer"].map(|root| (root, json!({"type": "string"})));
-    let typed = text.into_iter().chain(ports::json_schemas()).map(|(root, json)| {
-        let xsd = contract::json_schema_to_xsd(&json, root, "").expect("it is ours");
-        Contract::new(Schema::from_text(xsd).expect("it compiles"), root, None)
-            .expect("it has its root")
-    });
-    let open = [TUPLE, "result"].map(|root| Contract::open(root, ""));
-    typed.chain(open).map(|contract| pipeline(Arc::new(contract))).collect()
-});
-
-fn pipeline(contract: Arc<Contract>) -> Arc<Pipeline> {
-    Arc::new(Pipeline { name: contract.root().into(), contract, repair: true, typed: false })
 }
 
 impl PartialEq for Type {

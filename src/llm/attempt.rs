@@ -6,19 +6,19 @@ use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use serde_json::Value;
 
 use super::backend::Protocol;
-use super::gate::Pass;
+use super::rate_limit::Permit;
 use super::{
-    Backend, Completion, Ending, Failure, Options, Patron, Progress, Prompt, anthropic, estimate,
-    http_client, openai, sse,
+    Backend, Completion, Ending, Failure, ModelRequest, Options, Progress, Prompt, Requester,
+    anthropic, estimate, http_client, openai, sse,
 };
 use crate::message::Huh;
-use crate::pump::{Consultation, News, Usage};
+use crate::pump::{Update, Usage};
 
 pub(super) struct Attempt<'a> {
     backend: &'a Backend,
     prompt: &'a Prompt,
-    patron: &'a dyn Patron,
-    passes: [Pass<'a>; 2],
+    requester: &'a dyn Requester,
+    permits: [Permit<'a>; 2],
     started: Instant,
     /// The provider has taken the request, so it is paid for however it ends.
     accepted: bool,
@@ -31,14 +31,14 @@ impl<'a> Attempt<'a> {
     pub fn new(
         backend: &'a Backend,
         prompt: &'a Prompt,
-        patron: &'a dyn Patron,
-        passes: [Pass<'a>; 2],
+        requester: &'a dyn Requester,
+        permits: [Permit<'a>; 2],
     ) -> Self {
         Self {
             backend,
             prompt,
-            patron,
-            passes,
+            requester,
+            permits,
             started: Instant::now(),
             accepted: false,
             progress: Progress::default(),
@@ -59,7 +59,7 @@ impl<'a> Attempt<'a> {
             Protocol::OpenAi => openai::request(client, self.backend, self.prompt, options),
         };
         let request = request.header(CONTENT_TYPE, "application/json").body(body.to_string());
-        let mut response = patiently(options.timeout, request.send()).await?;
+        let mut response = with_timeout(options.timeout, request.send()).await?;
         let is_json = response
             .headers()
             .get(CONTENT_TYPE)
@@ -67,7 +67,7 @@ impl<'a> Attempt<'a> {
         self.accepted = response.status().is_success();
         let (mut decoder, mut whole) = (sse::Decoder::default(), Vec::new());
         while !self.progress.finished
-            && let Some(chunk) = patiently(options.timeout, response.chunk()).await?
+            && let Some(chunk) = with_timeout(options.timeout, response.chunk()).await?
         {
             if self.accepted && !is_json {
                 decoder.push(&chunk).iter().try_for_each(|data| self.event(data))?;
@@ -119,10 +119,10 @@ impl<'a> Attempt<'a> {
             (std::mem::take(&mut self.progress.thinking), &self.progress.text[before..]);
         self.written += thinking.len() + text.len();
         if !thinking.is_empty() {
-            self.patron.hear(News::Thinking(thinking));
+            self.requester.report(Update::Thinking(thinking));
         }
         if !text.is_empty() {
-            self.patron.hear(News::Text(text.to_owned()));
+            self.requester.report(Update::Text(text.to_owned()));
         }
         Ok(())
     }
@@ -138,7 +138,7 @@ impl Drop for Attempt<'_> {
             output: if is_counted { output } else { output.max(estimate(self.written)) },
         };
         let took = self.started.elapsed();
-        self.patron.note(Consultation {
+        self.requester.record(ModelRequest {
             model: self.backend.model.clone(),
             provider: self.backend.provider().into(),
             usage: if self.accepted { usage } else { Usage::default() },
@@ -148,21 +148,21 @@ impl Drop for Attempt<'_> {
             ending: None,
         });
         if self.accepted {
-            self.passes.iter_mut().for_each(|pass| pass.spent = usage.total());
-            self.patron.hear(News::Usage { model: self.backend.model.clone(), usage, took });
+            self.permits.iter_mut().for_each(|permit| permit.spent = usage.total());
+            self.requester.report(Update::Usage { model: self.backend.model.clone(), usage, took });
         }
     }
 }
 
-async fn patiently<T>(
+async fn with_timeout<T>(
     timeout: Duration,
     step: impl Future<Output = reqwest::Result<T>>,
 ) -> Result<T, Failure> {
     match tokio::time::timeout(timeout, step).await {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(error)) => {
-            let passing = !error.is_builder();
-            Err(Failure::new(&Huh::from(error.without_url()).faults()[0].error, passing))
+            let is_transient = !error.is_builder();
+            Err(Failure::new(&Huh::from(error.without_url()).faults()[0].error, is_transient))
         }
         Err(_) => Err(Failure::new(
             format!("the server was silent for {}", humantime::format_duration(timeout)),
@@ -184,7 +184,7 @@ fn failure(status: Option<u16>, body: &[u8]) -> Failure {
     let is_out_of_money = kind == "insufficient_quota"
         || error["code"] == "insufficient_quota"
         || error["details"]["error_code"] == "enforced_spend_limit_reached";
-    let passing = match status {
+    let is_transient = match status {
         Some(status) => matches!(status, 408 | 409 | 429 | 500..),
         None => ![
             "invalid_request_error",
@@ -198,7 +198,7 @@ fn failure(status: Option<u16>, body: &[u8]) -> Failure {
     let place = status.map_or("in mid-stream".to_owned(), |status| format!("HTTP {status}"));
     Failure::new(
         format!("{} ({place}{}{kind})", message.trim(), if kind.is_empty() { "" } else { ", " }),
-        passing && !is_out_of_money,
+        is_transient && !is_out_of_money,
     )
 }
 

@@ -3,19 +3,20 @@
 mod anthropic;
 mod attempt;
 mod backend;
-mod gate;
 mod openai;
+mod rate_limit;
+mod request;
 mod sse;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub(crate) use backend::{Backend, Preset};
-pub(crate) use gate::{Gate, Gates, Rates};
+pub(crate) use rate_limit::{RateLimiter, RateLimiters, Rates};
+pub(crate) use request::{Ending, ModelRequest};
 
 use crate::message::{Huh, ThreadId};
-pub(crate) use crate::pump::Ending;
-use crate::pump::{Consultation, News, Usage};
+use crate::pump::{Update, Usage};
 
 /// What is asked of a model.
 #[derive(Debug, Default)]
@@ -52,24 +53,24 @@ pub(crate) struct Completion {
 }
 
 /// The one on whose behalf a model is asked.
-pub(crate) trait Patron: Sync {
+pub(crate) trait Requester: Sync {
     fn conversation(&self) -> ThreadId;
 
     /// Asked before every request, after any wait. An error ends the attempt for good.
     fn may_spend(&self) -> Result<(), Huh>;
 
-    /// [`News::Usage`] comes once for every request that cost anything, even a cancelled one.
-    fn hear(&self, news: News);
+    /// [`Update::Usage`] comes once for every request that cost anything, even a cancelled one.
+    fn report(&self, update: Update);
 
     /// Told once for every request, when it has ended or been dropped. It has no text yet.
-    fn note(&self, consultation: Consultation);
+    fn record(&self, request: ModelRequest);
 }
 
 /// A list of backends to try in turn.
 pub(crate) struct Model {
-    pub backends: Vec<(Backend, Arc<Gate>)>,
+    pub backends: Vec<(Backend, Arc<RateLimiter>)>,
     /// The agent's own limit, whichever backend serves it.
-    pub gate: Arc<Gate>,
+    pub limiter: Arc<RateLimiter>,
     pub options: Options,
 }
 
@@ -78,18 +79,18 @@ impl Model {
         &self,
         prompt: &Prompt,
         max_bytes: usize,
-        patron: &dyn Patron,
+        requester: &dyn Requester,
     ) -> Result<Completion, Huh> {
-        let (mut reasons, mut passing) = (Vec::new(), false);
-        for (backend, gate) in &self.backends {
+        let (mut reasons, mut is_transient) = (Vec::new(), false);
+        for (backend, limiter) in &self.backends {
             for retry in 0.. {
                 let estimate = prompt.estimate();
-                let passes = [
-                    self.gate.enter(patron.conversation(), estimate).await,
-                    gate.enter(patron.conversation(), estimate).await,
+                let permits = [
+                    self.limiter.acquire(requester.conversation(), estimate).await,
+                    limiter.acquire(requester.conversation(), estimate).await,
                 ];
-                patron.may_spend()?;
-                let attempt = attempt::Attempt::new(backend, prompt, patron, passes);
+                requester.may_spend()?;
+                let attempt = attempt::Attempt::new(backend, prompt, requester, permits);
                 let failure = match attempt.run(&self.options, max_bytes).await {
                     Ok(completion) => return Ok(completion),
                     Err(failure) => failure,
@@ -101,14 +102,14 @@ impl Model {
                         tokio::time::sleep(wait).await;
                     }
                     None => {
-                        passing |= failure.passing;
+                        is_transient |= failure.is_transient;
                         reasons.push(reason);
                         break;
                     }
                 }
             }
         }
-        Err(Huh::failed(reasons.join("; ")).retryable(passing))
+        Err(Huh::failed(reasons.join("; ")).retryable(is_transient))
     }
 }
 
@@ -134,13 +135,13 @@ fn estimate(bytes: usize) -> u64 {
 struct Failure {
     reason: String,
     /// Whether the same request may succeed later.
-    passing: bool,
+    is_transient: bool,
     retry_after: Option<Duration>,
 }
 
 impl Failure {
-    fn new(reason: impl Into<String>, passing: bool) -> Self {
-        Self { reason: reason.into(), passing, retry_after: None }
+    fn new(reason: impl Into<String>, is_transient: bool) -> Self {
+        Self { reason: reason.into(), is_transient, retry_after: None }
     }
 
     /// How long to wait before retry number `retry`, if it is worth waiting.
@@ -148,7 +149,8 @@ impl Failure {
         const LONGEST: Duration = Duration::from_secs(60);
         let back_off =
             Duration::from_millis(500 << retry.min(5)).mul_f64(0.5 + fastrand::f64() / 2.0);
-        Some(self.retry_after.unwrap_or(back_off)).filter(|wait| self.passing && *wait <= LONGEST)
+        Some(self.retry_after.unwrap_or(back_off))
+            .filter(|wait| self.is_transient && *wait <= LONGEST)
     }
 }
 

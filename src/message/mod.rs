@@ -2,15 +2,15 @@
 
 mod envelope;
 mod huh;
-mod lane;
 mod payload;
+mod thread_key;
 mod trace;
 
 pub(crate) use envelope::{ENVELOPE_NAMESPACE, Form};
 pub use huh::{Code, Huh};
-pub(crate) use lane::{Lane, Order};
 pub use payload::Payload;
 pub(crate) use payload::{Repair, RepairKind, Repaired};
+pub(crate) use thread_key::{ThreadCommand, ThreadKey};
 pub(crate) use trace::TraceParent;
 
 /// The name of a listener or of a client, or a label. A short one is held in place: a shared
@@ -148,7 +148,7 @@ pub struct Message {
     pub(crate) id: u64,
     pub(crate) kind: Kind,
     pub(crate) role: Role,
-    pub(crate) lane: Lane,
+    pub(crate) thread_key: ThreadKey,
     pub(crate) from: Name,
     pub(crate) to: Name,
     pub(crate) payload: Payload,
@@ -156,7 +156,7 @@ pub struct Message {
 
 impl Message {
     pub(crate) fn new(id: u64, kind: Kind, from: Name, to: Name, payload: Payload) -> Self {
-        Self { id, kind, role: Role::Received, lane: Lane::default(), from, to, payload }
+        Self { id, kind, role: Role::Received, thread_key: ThreadKey::default(), from, to, payload }
     }
 
     /// Whether this is a call, a reply or a `<huh>`.

@@ -99,23 +99,25 @@ impl Metrics {
 
 impl Observer for Metrics {
     fn observe(&self, _: SystemTime, marks: &[Mark], posted: &[Posted]) {
-        let mut handlers = foldhash::HashMap::default();
+        let mut kinds = foldhash::HashMap::default();
         for mark in marks {
-            let Mark::Ran { message, took, failure, consulted, .. } = mark else { continue };
-            handlers.insert(message.id, message.to());
+            let Mark::Ran { message, took, failure, activities, .. } = mark else { continue };
+            kinds.insert(message.id, message.to());
             if *failure != Some(Code::Denied) {
                 self.seconds.with_label_values(&[message.to()]).observe(took.as_secs_f64());
             }
-            for one in consulted {
+            for one in activities {
+                let model =
+                    one.details.get("model").and_then(|name| name.as_str()).unwrap_or_default();
                 for (kind, count) in [("input", one.usage.input), ("output", one.usage.output)] {
-                    self.tokens.with_label_values(&[message.to(), &one.model, kind]).inc_by(count);
+                    self.tokens.with_label_values(&[message.to(), model, kind]).inc_by(count);
                 }
             }
         }
         for Posted { message, parent, .. } in posted {
             let listener = if message.kind == Kind::Call { message.to() } else { message.from() };
             if let Some(huh) = message.payload.huh() {
-                let listener = huh.listener().map(|name| &**name).or(handlers.get(parent).copied());
+                let listener = huh.listener().map(|name| &**name).or(kinds.get(parent).copied());
                 self.huhs
                     .with_label_values(&[listener.unwrap_or(SYSTEM), huh.code().as_str()])
                     .inc();

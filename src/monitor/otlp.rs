@@ -13,7 +13,7 @@ use reqwest::header::{CONTENT_TYPE, HeaderMap};
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
-use super::spans::{Tracer, text};
+use super::spans::{SpanQueue, Tracer, text};
 use crate::pump::Observer;
 
 #[derive(Debug, Clone)]
@@ -30,30 +30,16 @@ pub(crate) struct Exporter {
     ending: Arc<Notify>,
 }
 
-pub(super) struct Outlet {
-    spans: mpsc::Sender<Span>,
-    dropped: Arc<AtomicUsize>,
-}
-
 const MAX_WAITING: usize = 16_384;
 const BATCH: usize = 512;
-
-impl Outlet {
-    pub fn send(&self, trace: Vec<Span>) {
-        match self.spans.try_reserve_many(trace.len()) {
-            Ok(places) => places.zip(trace).for_each(|(place, span)| place.send(span)),
-            Err(_) => _ = self.dropped.fetch_add(trace.len(), Relaxed),
-        }
-    }
-}
 
 impl Exporter {
     pub fn start(settings: TraceSettings, organism: &str) -> (Self, Arc<dyn Observer>) {
         let ((spans, mut waiting), dropped, ending) =
             (mpsc::channel(MAX_WAITING), Arc::<AtomicUsize>::default(), Arc::<Notify>::default());
-        let outlet = Outlet { spans, dropped: dropped.clone() };
+        let queue = SpanQueue { spans, dropped: dropped.clone() };
         let tracer = Tracer {
-            outlet,
+            queue,
             sample: settings.sample,
             has_payloads: settings.has_payloads,
             open: Default::default(),

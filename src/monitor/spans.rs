@@ -1,7 +1,8 @@
 //! Turns the pump's marks into spans. A message from outside is a trace, and each call in it is a
 //! span under its caller's, which lasts until all that the call caused has ended.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use foldhash::HashMap;
@@ -11,11 +12,12 @@ use opentelemetry_proto::tonic::trace::v1::span::SpanKind;
 use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
 use opentelemetry_proto::tonic::trace::v1::{Span, Status};
 use serde_json::json;
+use tokio::sync::mpsc;
 
-use super::otlp::Outlet;
 use crate::exchange::Posted;
+use crate::llm::{Ending, ModelRequest};
 use crate::message::{Kind, Message, ThreadId, TraceParent};
-use crate::pump::{Consultation, Ending, Mark, Observer};
+use crate::pump::{Mark, Observer};
 use crate::xml;
 
 /// For each trace. Those past it are left out.
@@ -23,11 +25,17 @@ const MAX_SPANS: usize = 4096;
 const MAX_PAYLOAD_BYTES: usize = 16 << 10;
 
 pub(super) struct Tracer {
-    pub outlet: Outlet,
+    pub queue: SpanQueue,
     pub sample: f64,
     pub has_payloads: bool,
     /// By turn. `None` if it is not sampled.
     pub open: Mutex<HashMap<u64, Option<Trace>>>,
+}
+
+/// The way to the exporter. A trace that does not fit is dropped whole.
+pub(super) struct SpanQueue {
+    pub spans: mpsc::Sender<Span>,
+    pub dropped: Arc<AtomicUsize>,
 }
 
 pub(super) struct Trace {
@@ -50,7 +58,7 @@ impl Observer for Tracer {
                         self.begin(format!("message from {client}"), *conversation, *parent, at),
                     );
                 }
-                Mark::Running { turn, conversation, thread, caller, message, is_agent } => {
+                Mark::Running { turn, conversation, thread, caller, message, is_metered } => {
                     let resumed =
                         || self.begin("message taken up again".into(), *conversation, None, at);
                     if let Some(trace) = open.entry(*turn).or_insert_with(resumed)
@@ -59,16 +67,18 @@ impl Observer for Tracer {
                         let parent = caller
                             .and_then(|caller| trace.threads.get(&caller).copied())
                             .unwrap_or(0);
-                        let place = trace.add(self.call(message, *thread, *is_agent, at), parent);
+                        let place = trace.add(self.call(message, *thread, *is_metered, at), parent);
                         trace.threads.extend(place.map(|place| (*thread, place)));
                     }
                 }
-                Mark::Ran { turn, thread, failure, consulted, .. } => {
+                Mark::Ran { turn, thread, failure, activities, .. } => {
                     let Some(Some(trace)) = open.get_mut(turn) else { continue };
                     let Some(&place) = trace.threads.get(thread) else { continue };
                     failure.inspect(|code| fail(&mut trace.spans[place].0, code.as_str()));
-                    consulted.iter().for_each(|one| _ = trace.add(self.chat(one), place));
-                    trace.prolong(place, at);
+                    for request in activities.iter().filter_map(ModelRequest::from_activity) {
+                        trace.add(self.chat(&request), place);
+                    }
+                    trace.extend(place, at);
                 }
                 Mark::Ended { .. } => {}
             }
@@ -84,8 +94,8 @@ impl Observer for Tracer {
             if let Mark::Ended { turn } = mark
                 && let Some(Some(mut trace)) = open.remove(turn)
             {
-                trace.prolong(0, at);
-                self.outlet.send(trace.spans.into_iter().map(|(span, _)| span).collect());
+                trace.extend(0, at);
+                self.queue.send(trace.spans.into_iter().map(|(span, _)| span).collect());
             }
         }
     }
@@ -139,7 +149,7 @@ impl Tracer {
 
     fn chat(
         &self,
-        Consultation { model, provider, usage, began, took, text: output, ending }: &Consultation,
+        ModelRequest { model, provider, usage, began, took, text: output, ending }: &ModelRequest,
     ) -> Span {
         let mut attributes = vec![
             text("gen_ai.operation.name", "chat"),
@@ -169,6 +179,15 @@ impl Tracer {
     }
 }
 
+impl SpanQueue {
+    pub fn send(&self, trace: Vec<Span>) {
+        match self.spans.try_reserve_many(trace.len()) {
+            Ok(places) => places.zip(trace).for_each(|(place, span)| place.send(span)),
+            Err(_) => _ = self.dropped.fetch_add(trace.len(), Relaxed),
+        }
+    }
+}
+
 impl Trace {
     fn add(&mut self, mut span: Span, parent: usize) -> Option<usize> {
         (self.spans.len() < MAX_SPANS).then(|| {
@@ -181,7 +200,7 @@ impl Trace {
     }
 
     /// Makes a span, and all above it, last until now.
-    fn prolong(&mut self, mut place: usize, at: u64) {
+    fn extend(&mut self, mut place: usize, at: u64) {
         while place > 0 {
             self.spans[place].0.end_time_unix_nano = at;
             place = self.spans[place].1;

@@ -7,33 +7,26 @@ use tokio::sync::Semaphore;
 
 use super::contracts::Contracts;
 use super::flows;
-use super::kinds::{Kind, TIMEOUT};
-use super::servers::Servers;
-use crate::config::{
-    At, Faults, HandlerSettings, ListenerSettings, PayloadSettings, SchemaSettings, Settings, Tools,
-};
-use crate::contract::{Content, Contract, did_you_mean};
+use super::handlers::Handlers;
+use crate::config::{ListenerSettings, PayloadSettings, SchemaSettings, Settings, Tools};
+use crate::contract::{self, Contract, did_you_mean};
 use crate::flow::Graph;
-use crate::handlers::agent::ANSWER;
-use crate::handlers::console::Console;
-use crate::handlers::introspection::Introspection;
-use crate::handlers::{Capability, PayloadType};
-use crate::llm::Gates;
+use crate::kinds::agent::ANSWER;
+use crate::kinds::introspection::Introspection;
+use crate::kinds::{Built, Capability, Kind, Links, Made, Member, PayloadType, TIMEOUT};
 use crate::message::{self, BOOT, INTROSPECTION, Name};
 use crate::pipeline::{Pipeline, Visibility};
-use crate::pump::{Gather, Listener, Table};
+use crate::pump::{Listener, Table};
+use crate::settings::{At, Faults};
 
 #[derive(Default)]
 pub(super) struct Assembly {
     pub table: Arc<Table>,
-    pub console: Option<(Name, Arc<Console>)>,
     /// The contracts under `types`.
     pub types: Vec<Arc<Contract>>,
     pub flows: Vec<Arc<Graph>>,
     pub warnings: Vec<String>,
-    pub servers: Servers,
-    kinds: HashMap<String, Kind>,
-    gates: Gates,
+    handlers: Handlers,
 }
 
 /// Nothing is started here. The result is fit for use only if no fault was added.
@@ -48,54 +41,42 @@ pub(super) fn assemble(
     for listener in previous.table.all() {
         contracts.share(listener.pipeline.contract.clone());
     }
-    let assembly = Assembly { gates: previous.gates.clone(), ..Assembly::default() };
+    let handlers = Handlers::build(settings, registered, &previous.handlers, faults);
+    check_names(settings, &handlers, faults);
     let mut assembler = Assembler {
         settings,
         registered,
         previous,
         faults,
         contracts,
-        assembly,
+        assembly: Assembly::default(),
         names: Vec::new(),
     };
     let types =
         settings.types.iter().filter_map(|(root, payload)| assembler.contract(payload, root, None));
     assembler.assembly.types = types.collect();
-    check_names(settings, faults);
-    let mut drafts = Vec::new();
-    // A flow's listener comes last, since its contract may be that of any other.
-    let (of_flows, others): (Vec<_>, Vec<_>) =
-        settings.listeners.iter().partition(|l| flows::flow_of(l).is_some());
-    for listener in others.into_iter().chain(of_flows) {
-        match assembler.assembly.servers.expand(listener, &previous.servers) {
-            Some(tools) => drafts.extend(
-                tools
-                    .into_iter()
-                    .filter_map(|(tool, kind)| assembler.draft_tool(tool, kind, listener)),
-            ),
-            None => drafts.extend(assembler.draft(listener, &drafts)),
-        }
-    }
+    let drafts = assembler.drafts(&handlers);
     let inputs: Vec<_> = drafts.iter().map(|draft| draft.contract.clone()).collect();
     let mut listeners: Vec<_> =
-        drafts.into_iter().map(|draft| assembler.finish(draft, &inputs)).collect();
-    let old = (&*previous.table, &*previous.flows);
+        drafts.iter().map(|draft| assembler.finish(draft, &inputs)).collect();
     let (graphs, warnings) =
-        flows::compile(settings, &assembler.assembly.types, &mut listeners, old, faults);
+        flows::compile(settings, &handlers, &assembler.assembly.types, &listeners, faults);
     assembler.assembly.flows = graphs;
     assembler.assembly.warnings.extend(warnings);
+    assembler.link(&drafts, &mut listeners);
     for (request, policy) in INTROSPECTION.into_iter().zip(settings.meta) {
         let contract = assembler.contracts.share(Arc::new(Contract::open(request, "")));
         let pipeline = Pipeline { name: request.into(), contract, repair: true, typed: false };
-        listeners.push(assembler.listener(
+        let plain = assembler.listener(
             pipeline,
             Arc::new(Introspection(policy)),
             settings.limits.max_queue,
-        ));
+        );
+        listeners.push(Listener { is_pure: true, ..plain });
     }
     let clients = settings.bus.iter().flat_map(|bus| &bus.clients);
     let clients = clients
-        .map(|client| (client.name.value.as_str().into(), assembler.sight(&[&client.tools], None)))
+        .map(|client| (client.name.value.as_str().into(), assembler.visibility(&[&client.tools])))
         .collect();
     let table = Table::new(
         listeners.into_iter().map(Arc::new).collect(),
@@ -103,17 +84,17 @@ pub(super) fn assemble(
         settings.limits,
         previous.table.telemetry.clone(),
     );
-    Assembly { table: Arc::new(table), ..assembler.assembly }
+    Assembly { table: Arc::new(table), handlers, ..assembler.assembly }
 }
 
 impl Assembly {
-    /// The same assembly, with the tools of the MCP servers that can now be reached.
+    /// The same assembly, with the members of the groups that can now be reached.
     pub async fn discovered(
         self,
         settings: &Settings,
         registered: &HashMap<String, Capability>,
     ) -> Self {
-        if !self.servers.discover().await {
+        if !self.handlers.discover().await {
             return self;
         }
         let faults = Faults::default();
@@ -126,7 +107,7 @@ impl Assembly {
 }
 
 /// Listeners and clients share one set of names, since either may stand in `<from>`.
-fn check_names(settings: &Settings, faults: &Faults) {
+fn check_names(settings: &Settings, handlers: &Handlers, faults: &Faults) {
     let clients = || settings.bus.iter().flat_map(|bus| &bus.clients);
     let listeners = || settings.listeners.iter().map(|listener| &listener.name);
     let mut lines = HashMap::new();
@@ -147,9 +128,7 @@ fn check_names(settings: &Settings, faults: &Faults) {
     for tool in tools.flat_map(|tools| &tools.names) {
         let is_listener =
             lines.get(tool.value.as_str()).is_some_and(|(_, what)| *what == "listener");
-        if !is_listener
-            && !settings.listeners.iter().any(|listener| Servers::may_have(listener, &tool.value))
-        {
+        if !is_listener && !handlers.may_have_member(&tool.value) {
             let hint = did_you_mean(&tool.value, listeners().map(|name| name.value.as_str()));
             faults.add(
                 tool.line,
@@ -166,7 +145,7 @@ struct Assembler<'a> {
     faults: &'a Faults,
     contracts: Contracts,
     assembly: Assembly,
-    /// Each listener's name, with that of its server if it is an MCP tool.
+    /// Each listener's name, with that of its group if it is a member of one.
     names: Vec<(Name, Option<&'a str>)>,
 }
 
@@ -174,31 +153,70 @@ struct Assembler<'a> {
 struct Draft {
     settings: ListenerSettings,
     contract: Arc<Contract>,
-    kind: Kind,
+    built: Built,
 }
 
 impl<'a> Assembler<'a> {
-    fn draft(&mut self, settings: &'a ListenerSettings, others: &[Draft]) -> Option<Draft> {
-        let mut kind =
-            settings.handler.as_ref().and_then(|handler| self.kind(&settings.name, handler));
-        let input = flows::spec_of(settings, self.settings).and_then(|spec| spec.input.first());
+    fn drafts(&mut self, handlers: &Handlers) -> Vec<Draft> {
+        // One that borrows its contract comes last, since that may be the contract of any other.
+        let (borrowing, others): (Vec<_>, Vec<_>) =
+            self.settings.listeners.iter().partition(|listener| self.borrowed(listener).is_some());
+        let mut drafts = Vec::new();
+        for listener in others.into_iter().chain(borrowing) {
+            let name = &listener.name.value;
+            let warning = self.kind(listener).and_then(Kind::warning);
+            self.assembly.warnings.extend(warning.map(|warning| format!("{name}: {warning}")));
+            match handlers.get(name) {
+                Some(Made::Group(group)) => drafts.extend(
+                    group
+                        .members()
+                        .into_iter()
+                        .filter_map(|member| self.draft_member(member, listener)),
+                ),
+                Some(Made::One(built)) => {
+                    drafts.extend(self.draft(listener, Some(built.clone()), &drafts))
+                }
+                // Its contract may have faults too.
+                None => drop(self.draft(listener, None, &drafts)),
+            }
+        }
+        drafts
+    }
+
+    fn kind<'l>(&self, listener: &'l ListenerSettings) -> Option<&'l dyn Kind> {
+        Some(listener.handler.as_ref()?.value.kind(self.registered))
+    }
+
+    fn borrowed(&self, listener: &ListenerSettings) -> Option<&'a str> {
+        self.kind(listener)?.borrowed_contract(&self.settings.flows)
+    }
+
+    fn draft(
+        &mut self,
+        settings: &ListenerSettings,
+        built: Option<Built>,
+        others: &[Draft],
+    ) -> Option<Draft> {
         let mut known =
             self.assembly.types.iter().chain(others.iter().map(|other| &other.contract));
-        let input = input.and_then(|input| known.find(|known| known.root() == input.text)).cloned();
-        if let Some((kind, input)) =
-            kind.as_mut().zip(input.as_ref().filter(|input| input.source().is_some()))
-        {
-            kind.capability.takes =
-                Some(PayloadType { root: input.root().into(), json_schema: input.json_schema() });
-        }
-        let takes = kind.as_ref().and_then(|kind| kind.capability.takes.as_ref());
-        let is_console = kind.as_ref().is_some_and(|kind| kind.console.is_some());
-        let implied = takes.map(|takes| takes.root.as_str()).or(is_console.then_some(BOOT));
-        let implied = implied.or(input.as_ref().map(|input| input.root()));
+        let borrowed = self
+            .borrowed(settings)
+            .and_then(|root| known.find(|known| known.root() == root))
+            .cloned();
+        let takes = match borrowed.as_ref().filter(|contract| contract.source().is_some()) {
+            Some(contract) => Some(PayloadType {
+                root: contract.root().into(),
+                json_schema: contract.json_schema(),
+            }),
+            None => built.as_ref().and_then(|built| built.capability.takes.clone()),
+        };
+        let fixed = built.as_ref().and_then(|built| built.root_tag);
+        let implied = takes.as_ref().map(|takes| takes.root.as_str()).or(fixed);
+        let implied = implied.or(borrowed.as_ref().map(|contract| contract.root()));
         let root = settings.root_tag.clone().or_else(|| {
             let value = implied.unwrap_or(&settings.name.value).to_owned();
             let usable =
-                is_console || (crate::xml::is_name(&value) && !message::is_reserved(&value));
+                fixed.is_some() || (crate::xml::is_name(&value) && !message::is_reserved(&value));
             if !usable {
                 self.faults.add(
                     settings.name.line,
@@ -207,91 +225,40 @@ impl<'a> Assembler<'a> {
             }
             usable.then_some(At { value, line: settings.name.line })
         })?;
-        if is_console && root.value != BOOT {
-            self.faults.add(root.line, "root_tag: the console listens for boot");
-        }
-        let contract = match input
-            .filter(|input| input.root() == root.value && settings.payload.schema.is_none())
+        let contract = match borrowed
+            .filter(|contract| contract.root() == root.value && settings.payload.schema.is_none())
         {
-            Some(input) => input,
-            None => {
-                self.contract(&settings.payload, &root, takes.map(|takes| &takes.json_schema))?
-            }
+            Some(contract) => contract,
+            None => self.contract(
+                &settings.payload,
+                &root,
+                takes.as_ref().map(|takes| &takes.json_schema),
+            )?,
         };
-        if let Some(At { value: HandlerSettings::Http(http), line }) = &settings.handler
-            && matches!(&contract.root_type().content, Content::Elements(elements) if !elements.open)
-        {
-            let keys = || contract.keys().into_iter().map(|(key, _)| key);
-            for field in http.fields().into_iter().filter(|field| !keys().any(|key| key == *field))
-            {
-                let hint = did_you_mean(field, keys());
-                self.faults
-                    .add(*line, format!("http: <{}> has no field \"{field}\"{hint}", root.value));
-            }
-        }
         self.names.push((settings.name.value.as_str().into(), None));
-        Some(Draft { settings: settings.clone(), contract, kind: kind? })
+        Some(Draft { settings: settings.clone(), contract, built: built? })
     }
 
-    /// A tool is not the configuration's doing, so one that cannot be used is only left out.
-    fn draft_tool(
-        &mut self,
-        settings: ListenerSettings,
-        kind: Kind,
-        server: &'a ListenerSettings,
-    ) -> Option<Draft> {
-        let (name, payload) = (&settings.name.value, &settings.payload);
-        let (schema, root) = (
-            payload.schema.as_ref().map(|schema| &schema.value),
-            &settings.root_tag.as_ref()?.value,
-        );
-        let is_taken = self.settings.listeners.iter().any(|other| other.name.value == *name)
-            || self.names.iter().any(|(other, _)| **other == **name);
+    /// A member is not the configuration's doing, so one that cannot be used is only left out.
+    fn draft_member(&mut self, member: Member, group: &'a ListenerSettings) -> Option<Draft> {
+        let plain = contract::element_name(&member.name);
+        let name = format!("{}.{plain}", group.name.value);
+        let root = if message::is_reserved(&plain) { contract::element_name(&name) } else { plain };
+        let is_taken = self.settings.listeners.iter().any(|other| other.name.value == name)
+            || self.names.iter().any(|(other, _)| **other == name);
         let made = if is_taken {
             Err("its name is taken".into())
         } else {
-            self.contracts.get(schema, root, payload.namespace.as_deref())
+            let schema = SchemaSettings::Json(member.json_schema);
+            self.contracts.get(Some(&schema), &root, group.payload.namespace.as_deref())
         };
         let contract = made
             .map_err(|fault| self.assembly.warnings.push(format!("{name} is left out: {fault}")))
             .ok()?;
-        self.names.push((name.as_str().into(), Some(&server.name.value)));
-        Some(Draft { settings, contract, kind })
-    }
-
-    fn kind(
-        &mut self,
-        At { value: name, line }: &At<String>,
-        handler: &At<HandlerSettings>,
-    ) -> Option<Kind> {
-        let limits = self.settings.limits.text;
-        let kept = self.previous.kinds.get(name).filter(|kind| {
-            // A warm process holds the limits that it was started with.
-            let is_stale = matches!(kind.settings, HandlerSettings::Process(_))
-                && self.previous.table.limits.text != limits;
-            kind.settings == handler.value && !is_stale
-        });
-        let made = kept.cloned().map_or_else(
-            || {
-                Kind::new(
-                    name,
-                    &handler.value,
-                    self.registered,
-                    self.settings,
-                    &mut self.assembly.gates,
-                )
-            },
-            Ok,
-        );
-        let kind = self.faults.check(handler.line, made)?;
-        self.assembly.warnings.extend(kind.warning().map(|warning| format!("{name}: {warning}")));
-        if let Some(console) = &kind.console
-            && self.assembly.console.replace((name.as_str().into(), console.clone())).is_some()
-        {
-            self.faults.add(*line, "an organism has at most one console");
-        }
-        self.assembly.kinds.insert(name.clone(), kind.clone());
-        Some(kind)
+        self.names.push((name.as_str().into(), Some(&group.name.value)));
+        let mut settings = group.clone();
+        (settings.name.value, settings.payload.description) = (name, member.description);
+        Some(Draft { settings, contract, built: member.built })
     }
 
     /// `implied` is the handler's own schema, for a payload that gives none.
@@ -317,13 +284,13 @@ impl<'a> Assembler<'a> {
 
     fn finish(
         &mut self,
-        Draft { settings, contract, kind }: Draft,
+        Draft { settings, contract, built }: &Draft,
         inputs: &[Arc<Contract>],
     ) -> Listener {
         let replies: Vec<_> = match &settings.returns {
             Some(names) => names.iter().filter_map(|name| self.reply_type(name, inputs)).collect(),
             None => {
-                let made = kind.capability.returns.iter().map(|reply| {
+                let made = built.capability.returns.iter().map(|reply| {
                     self.contracts.get(
                         Some(&SchemaSettings::Json(reply.json_schema.clone())),
                         &reply.root,
@@ -337,42 +304,52 @@ impl<'a> Assembler<'a> {
         let (name, repair) = (Name::from(settings.name.value.as_str()), !settings.strict);
         let lists: Vec<_> =
             [&settings.tools, &settings.visible_tools].into_iter().flatten().collect();
-        let (is_agent, is_flow) = (kind.meter.is_some(), flows::flow_of(&settings).is_some());
         let reply =
             |contract| Arc::new(Pipeline { name: name.clone(), contract, repair, typed: false });
         let pipeline = Pipeline {
             name: name.clone(),
             contract: contract.clone(),
             repair,
-            typed: kind.reads_json,
+            typed: built.reads_json,
         };
-        let plain = self.listener(
-            pipeline,
-            kind.capability.handler,
-            settings.max_queue.unwrap_or(self.settings.limits.max_queue),
-        );
+        let max_queue = settings.max_queue.unwrap_or(self.settings.limits.max_queue);
         Listener {
-            description: settings
-                .payload
-                .description
-                .clone()
-                .or(contract.documentation().map(str::to_owned)),
+            description: settings.payload.description.clone(),
             returns: replies.into_iter().map(reply).collect(),
-            sees: if kind.console.is_some() {
-                Visibility::All
-            } else {
-                self.sight(&lists, is_agent.then_some(&name))
-            },
-            kind: kind.label,
-            gather: if is_flow { Some(Gather::Flow) } else { settings.gather },
-            max_retries: if is_flow { u32::MAX } else { settings.max_retries.unwrap_or(3) },
-            owes_answer: is_agent,
-            only_waits: matches!(kind.settings, HandlerSettings::Queue { .. }),
+            sees: self.visibility(&lists),
+            kind: settings.handler.iter().map(|handler| handler.value.label.clone()).collect(),
+            gather: settings.gather,
+            max_retries: settings.max_retries.unwrap_or(3),
             needs_approval: settings.needs_approval,
-            meter: kind.meter,
-            timeout: settings.timeout.unwrap_or(kind.timeout),
-            max_concurrent: settings.max_concurrent.unwrap_or(kind.max_concurrent),
-            ..plain
+            meter: built.meter.clone(),
+            timeout: settings.timeout.unwrap_or(built.timeout),
+            max_concurrent: settings.max_concurrent.unwrap_or(built.max_concurrent),
+            ..self.listener(pipeline, built.capability.handler.clone(), max_queue)
+        }
+    }
+
+    /// Gives each kind the last word on its listener.
+    fn link(&self, drafts: &[Draft], listeners: &mut [Listener]) {
+        let names: Vec<_> =
+            self.settings.listeners.iter().map(|listener| &*listener.name.value).collect();
+        for (at, draft) in drafts.iter().enumerate() {
+            let ((earlier, [listener, ..]), Some(handler)) =
+                (listeners.split_at_mut(at), &draft.settings.handler)
+            else {
+                continue;
+            };
+            let links = Links {
+                names: &names,
+                earlier,
+                previous: self.previous.table.get(listener.name()).map(|old| &**old),
+                flows: &self.assembly.flows,
+                flow_names: &self.settings.flow_names,
+            };
+            for fault in handler.value.kind(self.registered).link(listener, &links) {
+                self.faults.add(handler.line, fault);
+            }
+            let documented = || draft.contract.documentation().map(str::to_owned);
+            listener.description = listener.description.take().or_else(documented);
         }
     }
 
@@ -389,38 +366,43 @@ impl<'a> Assembler<'a> {
             handler,
             kind: String::new(),
             description: None,
-            sees: self.sight(&[], None),
+            sees: self.visibility(&[]),
             returns: Vec::new(),
             gather: None,
             max_retries: 0,
             owes_answer: false,
             only_waits: false,
+            is_pure: false,
+            is_local: false,
             needs_approval: false,
             meter: None,
             timeout: TIMEOUT,
             max_concurrent: usize::MAX,
             max_queue,
-            room: kept.map_or_else(|| Arc::new(Semaphore::new(max_queue)), |old| old.room.clone()),
+            queue_permits: kept.map_or_else(
+                || Arc::new(Semaphore::new(max_queue)),
+                |old| old.queue_permits.clone(),
+            ),
         }
     }
 
-    /// Those that are in every one of `lists`, if there is any, and `itself`.
-    fn sight(&self, lists: &[&Tools], itself: Option<&Name>) -> Visibility {
+    /// Those that are in every one of `lists`, if there is any.
+    fn visibility(&self, lists: &[&Tools]) -> Visibility {
         if !lists.is_empty() && lists.iter().all(|tools| tools.all) {
             return Visibility::All;
         }
-        let is_listed = |(name, server): &&(Name, Option<&str>)| {
+        let is_listed = |(name, group): &&(Name, Option<&str>)| {
             lists.iter().all(|tools| {
                 tools.all
                     || tools
                         .names
                         .iter()
-                        .any(|tool| *tool.value == **name || Some(&*tool.value) == *server)
+                        .any(|tool| *tool.value == **name || Some(&*tool.value) == *group)
             })
         };
         let listed =
             self.names.iter().take(if lists.is_empty() { 0 } else { usize::MAX }).filter(is_listed);
-        Visibility::Only(listed.map(|(name, _)| name).chain(itself).cloned().collect())
+        Visibility::Only(listed.map(|(name, _)| name).cloned().collect())
     }
 
     /// A name in `returns` is one of `types`, some listener's root tag, the untyped `result`, or

@@ -5,33 +5,28 @@
 
 use std::time::Duration;
 
-use crate::exchange::{Bell, Board, ClaimStatus, Done, Intake, Job, Origin};
+use crate::exchange::{ClaimStatus, Done, ExchangeClient, Intake, JOBS, Job, Origin};
 use crate::pump::{Access, Caller, Event, Pump};
 
 const RECHECK: Duration = Duration::from_millis(250);
 const BATCH: usize = 64;
 
-pub(super) async fn run(board: Board, pump: Pump) {
-    while let Err(error) = take(&board, &pump).await {
+pub(super) async fn run(exchange: ExchangeClient, pump: Pump) {
+    while let Err(error) = take(&exchange, &pump).await {
         tracing::error!("published messages cannot be taken: {error}");
         tokio::time::sleep(Duration::from_secs(5)).await;
     }
 }
 
-async fn take(board: &Board, pump: &Pump) -> Done<()> {
-    let (mut bell, mut intake) = (board.bell(Bell::JOBS).await, Intake::default());
+async fn take(exchange: &ExchangeClient, pump: &Pump) -> Done<()> {
+    let (mut notifier, mut intake) = (exchange.notifier(JOBS).await, Intake::default());
     loop {
         let table = pump.table();
-        let topics = table
-            .listeners()
-            .iter()
-            .filter(|listener| !listener.boots())
-            .map(|listener| listener.name().to_string())
-            .collect();
+        let topics = table.callable().map(|listener| listener.name().to_string()).collect();
         drop(table);
-        let jobs = board.claim_for(&mut intake, topics, BATCH).await?;
+        let jobs = exchange.claim_for(&mut intake, topics, BATCH).await?;
         if jobs.is_empty() {
-            bell.wait(RECHECK).await;
+            notifier.wait(RECHECK).await;
             continue;
         }
         // Replies are read from the exchange, so this client is dropped as soon as it has its receipts.
@@ -59,7 +54,7 @@ async fn take(board: &Board, pump: &Pump) -> Done<()> {
                 None => return Ok(()),
             }
         }
-        board
+        exchange
             .complete(jobs.into_iter().map(|job| (job, ClaimStatus::Completed, None)).collect())
             .await?;
     }

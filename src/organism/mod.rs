@@ -2,38 +2,39 @@
 
 mod assemble;
 mod contracts;
+mod control;
 mod flows;
 mod graph;
+mod handlers;
 mod intake;
-mod kinds;
 #[cfg(feature = "nats")]
 mod node;
-#[cfg(feature = "nats")]
-mod relay;
 mod reload;
 mod replay;
+#[cfg(feature = "nats")]
+mod replicate;
 mod running;
 mod schemas;
-#[cfg_attr(not(feature = "mcp"), path = "no_servers.rs")]
-mod servers;
 
 use std::collections::HashMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub(crate) use control::Control;
 pub(crate) use graph::GraphFormat;
-pub(crate) use reload::{Change, ChangeError, Control};
+pub(crate) use reload::{Change, ChangeError};
 pub(crate) use replay::{Comparison, Source};
 pub use running::Running;
 
 use self::assemble::Assembly;
-use crate::config::{self, Faults, Place, Settings};
+use crate::config::{self, Settings};
 use crate::contract::did_you_mean;
 use crate::flow::Graph;
-use crate::handlers::Capability;
-use crate::handlers::console::{Console, Seat};
+use crate::kinds::Capability;
+use crate::kinds::console::{Console, ConsoleOptions};
 use crate::pump::{Membership, Table};
+use crate::settings::{Faults, Project};
 use crate::xml;
 
 /// A swarm that has been read and checked, and is ready to start.
@@ -41,7 +42,7 @@ pub struct Organism {
     /// `None` if it was not read from a file.
     file: Option<PathBuf>,
     builder: Builder,
-    place: Place,
+    project: Project,
     settings: Settings,
     assembly: Assembly,
     membership: Membership,
@@ -75,8 +76,8 @@ impl Organism {
         &self.settings
     }
 
-    pub(crate) fn place(&self) -> &Place {
-        &self.place
+    pub(crate) fn project(&self) -> &Project {
+        &self.project
     }
 
     /// Makes it one node of its cluster.
@@ -104,11 +105,11 @@ impl Organism {
     }
 
     /// The console, if there is one, and what it must know.
-    pub(crate) fn console(&self) -> Option<(Arc<Console>, Seat)> {
+    pub(crate) fn console(&self) -> Option<(Arc<Console>, ConsoleOptions)> {
         let (name, console) =
-            self.assembly.console.clone().filter(|(name, _)| self.membership.hosts(name))?;
-        let history = self.file.as_ref().map(|_| self.place.state("history"));
-        Some((console, Seat { name, organism: self.settings.name.clone(), history }))
+            Console::find(self.table()).filter(|(name, _)| self.membership.hosts(name))?;
+        let history = self.file.as_ref().map(|_| self.project.state("history"));
+        Some((console, ConsoleOptions { name, organism: self.settings.name.clone(), history }))
     }
 
     pub(crate) fn table(&self) -> &Table {
@@ -161,17 +162,17 @@ impl Builder {
 
     fn read(&self, yaml: &str, folder: &Path, name: &str) -> Result<Organism, ConfigError> {
         let folder = std::path::absolute(Path::new(".").join(folder));
-        let place =
-            Place::new(folder.map_err(|error| ConfigError::one(format!("{name}: {error}")))?);
+        let project =
+            Project::new(folder.map_err(|error| ConfigError::one(format!("{name}: {error}")))?);
         let faults = Faults::default();
-        let settings = config::read(yaml, &place, &faults);
+        let settings = config::read(yaml, &project, &faults);
         let assembly =
             assemble::assemble(&settings, &self.capabilities, &Assembly::default(), &faults);
         ConfigError::check(name, faults)?;
         Ok(Organism {
             file: None,
             builder: self.clone(),
-            place,
+            project,
             settings,
             assembly,
             membership: Membership::default(),
@@ -198,8 +199,8 @@ impl ConfigError {
 
 /// What can be read of a file's settings, whatever is wrong with the rest of it.
 pub(crate) fn peek(file: &Path) -> Option<Settings> {
-    let place = Place::new(file.parent()?.to_owned());
-    Some(config::read(&read_file(file).ok()?, &place, &Faults::default()))
+    let project = Project::new(file.parent()?.to_owned());
+    Some(config::read(&read_file(file).ok()?, &project, &Faults::default()))
 }
 
 pub(crate) fn read_file(file: &Path) -> Result<String, ConfigError> {

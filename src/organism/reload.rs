@@ -6,19 +6,17 @@ use std::sync::Arc;
 use tokio::sync::Mutex;
 
 use super::{ConfigError, Organism, assemble, read_file};
-use crate::config::{self, At, Faults, ListenerSettings, Place, Settings, Tools};
-use crate::exchange::{Board, ExchangeError};
+use crate::config::{self, ListenerSettings, Settings, Tools};
+use crate::exchange::ExchangeError;
+use crate::kinds::console::Console;
 use crate::pump::{Listener, Pump};
+use crate::settings::{At, Faults, Project};
 use crate::xml::{self, ElementRef};
 
-/// The way to change a running organism. Changes are made one at a time.
+/// Makes changes in this process, one at a time.
 #[derive(Clone)]
-pub(crate) struct Control {
+pub(super) struct Reloader {
     pub pump: Pump,
-    /// `None` if the exchange is in memory.
-    pub board: Option<Board>,
-    #[cfg(feature = "nats")]
-    pub(super) relay: Option<Arc<super::relay::Relay>>,
     state: Arc<Mutex<State>>,
 }
 
@@ -81,15 +79,9 @@ pub(crate) enum ChangeError {
     Exchange(#[from] ExchangeError),
 }
 
-impl Control {
-    pub(super) fn new(organism: Organism, pump: Pump, board: Option<Board>) -> Self {
-        Self {
-            pump,
-            board,
-            #[cfg(feature = "nats")]
-            relay: None,
-            state: Arc::new(Mutex::new(State { organism, added: Vec::new() })),
-        }
+impl Reloader {
+    pub fn new(organism: Organism, pump: Pump) -> Self {
+        Self { pump, state: Arc::new(Mutex::new(State { organism, added: Vec::new() })) }
     }
 
     /// Looks at the organism as it is now.
@@ -97,40 +89,8 @@ impl Control {
         look(&self.state.lock().await.organism)
     }
 
-    /// Makes a change, in a cluster on every node. `signed` is the request for it.
-    pub async fn change(&self, change: &Change, signed: &str) -> Result<Changes, ChangeError> {
-        #[cfg(feature = "nats")]
-        if let Some(relay) = &self.relay {
-            return relay.make(self, change, signed).await;
-        }
-        _ = signed;
-        self.make(change, false).await
-    }
-
-    /// What the privileged channel's challenges must start with.
-    pub fn nonce_prefix(&self) -> String {
-        #[cfg(feature = "nats")]
-        if let Some(relay) = &self.relay {
-            return relay.nonce_prefix();
-        }
-        String::new()
-    }
-
-    /// Whether the pump's core runs in this process now.
-    pub fn coordinates(&self) -> bool {
-        #[cfg(feature = "nats")]
-        if let Some(relay) = &self.relay {
-            return *relay.node.is_coordinator.borrow();
-        }
-        true
-    }
-
     /// Makes a change in this process. A trial only checks that it could be made.
-    pub(super) async fn make(
-        &self,
-        change: &Change,
-        is_trial: bool,
-    ) -> Result<Changes, ChangeError> {
+    pub async fn make(&self, change: &Change, is_trial: bool) -> Result<Changes, ChangeError> {
         let mut state = self.state.lock().await;
         let plan = match change {
             Change::Add(yaml, viewers) => state.add(yaml, viewers),
@@ -143,7 +103,7 @@ impl Control {
     async fn apply(
         &self,
         state: &mut State,
-        Plan { settings, added, place, faults, source }: Plan,
+        Plan { settings, added, project, faults, source }: Plan,
         is_trial: bool,
     ) -> Result<Changes, ChangeError> {
         let organism = &mut state.organism;
@@ -155,7 +115,7 @@ impl Control {
         );
         ConfigError::check(&source, faults)?;
         let console = |assembly: &assemble::Assembly| {
-            format!("{:?}", assembly.console.as_ref().map(|(name, _)| name))
+            format!("{:?}", Console::find(&assembly.table).map(|(name, _)| name))
         };
         let (before, after) = (
             fixed(&organism.settings, console(&organism.assembly)),
@@ -206,8 +166,8 @@ impl Control {
             .filter(|warning| !organism.assembly.warnings.contains(warning));
         fresh.for_each(|warning| tracing::warn!("{warning}"));
         self.pump.reload(new.clone()).await;
-        (organism.settings, organism.assembly, organism.place, state.added) =
-            (settings, assembly, place, added);
+        (organism.settings, organism.assembly, organism.project, state.added) =
+            (settings, assembly, project, added);
         organism.cache_schemas();
         Ok(changes)
     }
@@ -217,7 +177,7 @@ impl Control {
 struct Plan {
     settings: Settings,
     added: Vec<(ListenerSettings, Vec<String>)>,
-    place: Place,
+    project: Project,
     faults: Faults,
     /// What its faults are said to be in.
     source: String,
@@ -230,10 +190,10 @@ impl State {
             self.organism.file.as_ref().ok_or_else(|| {
                 ConfigError::one("this organism has no file to read again".into())
             })?;
-        let place = Place::new(self.organism.place.folder.clone());
+        let project = Project::new(self.organism.project.folder.clone());
         let yaml = yaml.map_or_else(|| read_file(file), |given| Ok(given.to_owned()))?;
         let faults = Faults::default();
-        let mut settings = config::read(&yaml, &place, &faults);
+        let mut settings = config::read(&yaml, &project, &faults);
         let mut added = self.added.clone();
         added.retain(|(listener, _)| {
             settings.listeners.iter().all(|own| own.name.value != listener.name.value)
@@ -251,12 +211,13 @@ impl State {
         added
             .iter()
             .for_each(|(listener, viewers)| drop(show(&mut settings, &listener.name, viewers)));
-        Ok(Plan { settings, added, place, faults, source: file.display().to_string() })
+        Ok(Plan { settings, added, project, faults, source: file.display().to_string() })
     }
 
     fn add(&self, yaml: &str, viewers: &[String]) -> Result<Plan, ChangeError> {
         let mut plan = self.plan("add-listener");
-        let Some(listener) = config::read_listener(yaml, &plan.settings, &plan.place, &plan.faults)
+        let Some(listener) =
+            config::read_listener(yaml, &plan.settings, &plan.project, &plan.faults)
         else {
             return Err(ConfigError::of(&plan.source, plan.faults).into());
         };
@@ -286,11 +247,11 @@ impl State {
     }
 
     fn plan(&self, source: &str) -> Plan {
-        let Organism { settings, place, .. } = &self.organism;
+        let Organism { settings, project, .. } = &self.organism;
         Plan {
             settings: settings.clone(),
             added: self.added.clone(),
-            place: place.clone(),
+            project: project.clone(),
             faults: Faults::default(),
             source: source.into(),
         }

@@ -7,8 +7,8 @@ use tokio::task::{JoinHandle, JoinSet};
 
 use super::{Control, Organism, intake};
 use crate::config::{ExchangeSettings, Store};
-use crate::exchange::{Board, Exchange, Location, Memory, Sqlite};
-use crate::pump::{Attendance, Caller, Client, Event, Events, Observer, Pump, Reply, Status};
+use crate::exchange::{Exchange, ExchangeClient, Location, Memory, Sqlite};
+use crate::pump::{Approver, Caller, Client, Event, Events, Observer, Pump, Reply, Status};
 
 /// A running organism. Dropping it stops everything at once; [`Running::drain`] finishes first.
 pub struct Running {
@@ -29,7 +29,7 @@ impl Organism {
     /// # Errors
     /// If the exchange cannot be opened.
     pub async fn start(self) -> io::Result<Running> {
-        self.start_with(Store::Memory, Attendance::Absent, Vec::new()).await
+        self.start_with(Store::Memory, Approver::Absent, Vec::new()).await
     }
 
     pub(crate) fn has_rust_handlers(&self) -> bool {
@@ -40,57 +40,62 @@ impl Organism {
     pub(crate) async fn start_with(
         self,
         default: Store,
-        attendance: Attendance,
+        approver: Approver,
         observers: Vec<Arc<dyn Observer>>,
     ) -> io::Result<Running> {
         #[cfg(feature = "otel")]
         if let Some(traces) = self.settings.monitor.traces.clone() {
             let (exporter, tracer) = crate::monitor::Exporter::start(traces, self.name());
             let mut running =
-                self.open(default, attendance, [observers, vec![tracer]].concat()).await?;
+                self.open(default, approver, [observers, vec![tracer]].concat()).await?;
             running.exporter = Some(exporter);
             return Ok(running);
         }
-        self.open(default, attendance, observers).await
+        self.open(default, approver, observers).await
     }
 
     async fn open(
         self,
         default: Store,
-        attendance: Attendance,
+        approver: Approver,
         observers: Vec<Arc<dyn Observer>>,
     ) -> io::Result<Running> {
         let ExchangeSettings { store, location, relaxed, retention } =
             self.settings.exchange.clone();
-        let (exchange, board): (Box<dyn Exchange>, _) =
+        let (journal, exchange): (Box<dyn Exchange>, _) =
             match (store.unwrap_or(default), location.clone()) {
                 (Store::Memory, _) => (Box::new(Memory::default()), None),
                 (_, Location::File(file)) => {
                     let opening = tokio::task::spawn_blocking(move || {
                         Sqlite::open(&file, relaxed, retention)
                     });
-                    let exchange = Box::new(opening.await?.map_err(io::Error::other)?);
-                    (exchange, Some(Board::open(&location).await.map_err(io::Error::other)?))
+                    let journal = Box::new(opening.await?.map_err(io::Error::other)?);
+                    (
+                        journal,
+                        Some(ExchangeClient::open(&location).await.map_err(io::Error::other)?),
+                    )
                 }
                 #[cfg(feature = "nats")]
                 (_, Location::Nats(settings)) => {
-                    use crate::exchange::nats::{Nats, Party};
-                    let nats =
-                        Nats::connect(&settings, Party::Node).await.map_err(io::Error::other)?;
-                    return self.warmed().await.join(nats, attendance, observers).await;
+                    use crate::exchange::nats::{ConnectionRole, Nats};
+                    let nats = Nats::connect(&settings, ConnectionRole::Node)
+                        .await
+                        .map_err(io::Error::other)?;
+                    return self.prepared().await.join(nats, approver, observers).await;
                 }
             };
-        let organism = self.warmed().await;
+        let organism = self.prepared().await;
         let table = organism.assembly.table.clone();
         let (pump, task) =
-            Pump::start(table, exchange, attendance, observers).map_err(io::Error::other)?;
-        let mut running = Running::new(Control::new(organism, pump.clone(), board.clone()), task);
-        board.map(|board| running.parts.spawn(intake::run(board, pump)));
+            Pump::start(table, journal, approver, observers).map_err(io::Error::other)?;
+        let mut running =
+            Running::new(Control::new(organism, pump.clone(), exchange.clone()), task);
+        exchange.map(|exchange| running.parts.spawn(intake::run(exchange, pump)));
         running.boot(true).await;
         Ok(running)
     }
 
-    async fn warmed(mut self) -> Self {
+    async fn prepared(mut self) -> Self {
         self.assembly = self.assembly.discovered(&self.settings, &self.builder.capabilities).await;
         let is_elsewhere =
             |name: &str| self.table().get(name).is_some() && !self.membership.hosts(name);
@@ -115,8 +120,8 @@ impl Running {
         }
     }
 
-    pub(super) async fn boot(&self, with_console: bool) {
-        let mut booted = self.pump().boot(with_console).await;
+    pub(super) async fn boot(&self, with_local: bool) {
+        let mut booted = self.pump().boot(with_local).await;
         tokio::spawn(async move {
             while let Some(event) = booted.next().await {
                 let Event::Reply(reply) = event else { continue };

@@ -15,14 +15,14 @@ impl Organism {
         let folder = folder.map_or_else(|| self.schema_folder(), Path::to_owned);
         let mut written = Vec::new();
         for (path, contract) in self.contracts() {
-            let place = folder.join(path);
-            written.push(place.join("v1.xsd"));
-            write(&place.join("v1.xsd"), &contract.xsd())?;
+            let project = folder.join(path);
+            written.push(project.join("v1.xsd"));
+            write(&project.join("v1.xsd"), &contract.xsd())?;
             // An included file may include the main one in turn, by its own name.
             let documents =
                 contract.source().map(|source| &source.documents).filter(|all| all.len() > 1);
             for document in documents.into_iter().flatten() {
-                write(&place.join(&document.path), &document.text)?;
+                write(&project.join(&document.path), &document.text)?;
             }
         }
         Ok(written)
@@ -50,7 +50,7 @@ impl Organism {
     /// `calculator/add` for the capability `calculator.add`, and otherwise `listener/root-tag`.
     fn contracts(&self) -> BTreeMap<PathBuf, &Arc<Contract>> {
         let mut all: BTreeMap<PathBuf, &Arc<Contract>> = BTreeMap::new();
-        for listener in self.table().listeners().iter().filter(|listener| !listener.boots()) {
+        for listener in self.table().callable() {
             let contract = &listener.pipeline.contract;
             let steps: Vec<_> = listener.kind.split('.').collect();
             let by_capability = (steps.len() > 1

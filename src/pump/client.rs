@@ -6,9 +6,10 @@ use std::sync::Arc;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::dispatch::{LARGE, off_thread};
-use super::driver::{Input, Request, let_others_run};
-use super::events::Outbox;
-use super::ticket::{Intent, Rooms, Submission, Ticket};
+use super::driver::let_others_run;
+use super::input::{Input, Request};
+use super::outbox::{Outbox, ReturnAddress};
+use super::submission::{Intent, QueuePermits, Submission};
 use super::{Access, Event, Events, Pump, Reply, Table};
 use crate::exchange::Origin;
 use crate::message::{Code, Form, Huh, Name, Payload, SYSTEM, ThreadId, TraceParent};
@@ -72,7 +73,7 @@ impl Pump {
     pub fn extract(&self, caller: &Caller, text: &str, only: Option<Name>) -> Finds {
         let table = self.0.table.load();
         let only = only.map(|name| Visibility::Only([name].into_iter().collect()));
-        let sees = only.as_ref().unwrap_or_else(|| table.sight(&caller.name, caller.access));
+        let sees = only.as_ref().unwrap_or_else(|| table.visibility(&caller.name, caller.access));
         let extract = AssertUnwindSafe(|| table.sender(sees, Replies::None).extract(text));
         // Even a fault of our own must not leave a sender with no answer.
         std::panic::catch_unwind(extract).unwrap_or_else(|_| {
@@ -111,13 +112,11 @@ impl Pump {
     }
 
     /// The system's own pipeline: `<boot/>` needs no schema, and goes to all who listen for it.
-    pub async fn boot(&self, with_console: bool) -> Events {
+    pub async fn boot(&self, with_local: bool) -> Events {
         let (client, events) = self.connect(Caller::operator(SYSTEM), 1);
         let table = self.table();
-        let booting = table
-            .listeners()
-            .iter()
-            .filter(|own| own.boots() && (with_console || own.kind != "console"));
+        let booting =
+            table.listeners().iter().filter(|own| own.boots() && (with_local || !own.is_local));
         let calls: Vec<_> = booting
             .map(|l| Outcome::Call { to: l.name().clone(), payload: Payload::boot() })
             .collect();
@@ -161,7 +160,7 @@ impl Client {
     /// `label` is for a payload that brings none; without it, the conversation is a new one.
     pub(crate) async fn send_labelled(&self, text: &str, label: Option<Name>) {
         self.submit_all(self.extract(text, None).await, label).await;
-        if text.len() >= WORTH_A_TURN {
+        if text.len() >= YIELD_BYTES {
             let_others_run().await;
         }
     }
@@ -176,14 +175,14 @@ impl Client {
             origin.conversation_id.as_str().into(),
             Some(&header),
         );
-        submission.ticket.origin = Some(Arc::new(origin));
+        submission.reply_to.origin = Some(Arc::new(origin));
         self.submit(submission, outcomes).await;
     }
 
     /// Asks for a conversation's replies after number `after`, and for those still to come.
     pub(crate) async fn resume(&self, thread: &str, after: u64) {
         let mut submission = self.submission(&self.caller.scope, thread.into(), None);
-        (submission.intent, submission.ticket.form.numbered) =
+        (submission.intent, submission.reply_to.form.numbered) =
             (Intent::Resume { after, turn: None }, true);
         self.submit(submission, Vec::new()).await;
     }
@@ -256,7 +255,7 @@ impl Client {
         let (client, outbox) = (caller.name.clone(), self.outbox.clone());
         Box::new(Submission {
             conversation,
-            ticket: Ticket {
+            reply_to: ReturnAddress {
                 client,
                 access: caller.access,
                 label,
@@ -265,7 +264,7 @@ impl Client {
                 tag: 0,
                 origin: None,
                 window: None,
-                place: None,
+                conversation_permit: None,
             },
             intent: Intent::Send {
                 receipt,
@@ -275,21 +274,21 @@ impl Client {
             trace: header.and_then(|header| header.trace).or(caller.trace).map(Box::new),
             id: id.map(Name::from),
             outcomes: Vec::new(),
-            rooms: Rooms::new(),
+            queue_permits: QueuePermits::new(),
         })
     }
 
     async fn submit(&self, mut submission: Box<Submission>, outcomes: Vec<Outcome>) {
-        submission.ticket.window = permit(&self.window).await;
-        submission.rooms = rooms(&self.pump.table(), &outcomes).await;
-        submission.ticket.place = permit(&self.pump.0.conversations).await;
+        submission.reply_to.window = permit(&self.window).await;
+        submission.queue_permits = queue_permits(&self.pump.table(), &outcomes).await;
+        submission.reply_to.conversation_permit = permit(&self.pump.0.conversations).await;
         submission.outcomes = outcomes;
         if let Err(mpsc::error::SendError(Input::Submit(submission))) =
             self.pump.0.inputs.send(Input::Submit(submission)).await
         {
             let why =
                 self.pump.failure().map_or(String::new(), |error| format!(", because of {error}"));
-            submission.ticket.turn_away(
+            submission.reply_to.reject(
                 Huh::new(Code::Cancelled, format!("the organism has stopped{why}")).retryable(true),
             );
         }
@@ -302,15 +301,19 @@ impl Client {
 
 /// After checking a text of this size, a sender lets the pump take it. The pump's task would
 /// otherwise wait behind the sender's whole burst, while the other threads ran out of work.
-const WORTH_A_TURN: usize = 2 << 10;
+const YIELD_BYTES: usize = 2 << 10;
 
 /// Waits for a place in the queue of each listener called. Taking them in the order of their
 /// names keeps two broadcasts from each holding what the other waits for.
-async fn rooms(table: &Table, outcomes: &[Outcome]) -> Rooms {
+async fn queue_permits(table: &Table, outcomes: &[Outcome]) -> QueuePermits {
     if let [Outcome::Call { to, .. }] = outcomes
         && let Some(listener) = table.get(to)
     {
-        return permit(&listener.room).await.map(|room| (to.clone(), room)).into_iter().collect();
+        return permit(&listener.queue_permits)
+            .await
+            .map(|permit| (to.clone(), permit))
+            .into_iter()
+            .collect();
     }
     let called = outcomes.iter().filter_map(|outcome| match outcome {
         Outcome::Call { to, .. } => table.get(to),
@@ -319,11 +322,13 @@ async fn rooms(table: &Table, outcomes: &[Outcome]) -> Rooms {
     let mut listeners: Vec<_> = called.collect();
     listeners.sort_unstable_by(|a, b| a.name().cmp(b.name()));
     listeners.dedup_by(|a, b| a.name() == b.name());
-    let mut rooms = Rooms::with_capacity(listeners.len());
+    let mut queue_permits = QueuePermits::with_capacity(listeners.len());
     for listener in listeners {
-        rooms.extend(permit(&listener.room).await.map(|room| (listener.name().clone(), room)));
+        queue_permits.extend(
+            permit(&listener.queue_permits).await.map(|permit| (listener.name().clone(), permit)),
+        );
     }
-    rooms
+    queue_permits
 }
 
 /// Trying first is cheaper, and no less fair: a freed permit goes straight to whoever waits.

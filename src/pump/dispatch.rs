@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::{FutureExt, TryFutureExt};
 use serde_json::Value;
 
-use super::handler::Part;
+use super::output::Part;
 use super::{Delivery, Listener, Table};
 use crate::message::{self, Code, Huh, Kind, Payload};
 use crate::pipeline::{Outcome, Pipeline, Sender};
@@ -14,16 +14,16 @@ use crate::xml;
 
 /// The checked output of `listener`'s handler for one delivery, or why the handler failed.
 // An `async fn` would hold its arguments twice, and spawning copies the future several times.
-pub(super) fn dispatch(
+pub(crate) fn dispatch(
     listener: Arc<Listener>,
     mut delivery: Box<Delivery>,
 ) -> impl Future<Output = Result<Vec<Outcome>, Huh>> {
     let work = async move {
         let table = delivery.table.clone();
         let checked_by = delivery.payload().contract();
-        // What comes back round a flow's loop reaches an agent as it is.
+        // On a keyed thread, a listener that owes answers takes feedback on them in any form.
         let is_feedback = || {
-            !delivery.lane.is_none()
+            !delivery.message.thread_key.is_none()
                 && listener.owes_answer
                 && delivery.payload().root() != listener.pipeline.contract.root()
         };
@@ -36,7 +36,8 @@ pub(super) fn dispatch(
             delivery.message.payload =
                 listener.pipeline.check(delivery.payload().xml(), &table.limits.text)?;
         }
-        let parts = listener.handler.handle(*delivery).await?.parts;
+        let own = delivery.handler.take();
+        let parts = own.as_ref().unwrap_or(&listener.handler).handle(*delivery).await?.parts;
         let size = parts.iter().map(|part| {
             if let Part::Xml(text) | Part::Element(text) = part { text.len() } else { 0 }
         });
@@ -55,7 +56,7 @@ pub(super) fn dispatch(
 }
 
 /// Runs `work` off the async threads.
-pub(super) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+pub(crate) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
         Ok(result) => result,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),
@@ -65,7 +66,7 @@ pub(super) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Sen
 }
 
 /// From this size on, a text may take a millisecond to check.
-pub(super) const LARGE: usize = 64 << 10;
+pub(crate) const LARGE: usize = 64 << 10;
 
 fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Outcome>, Huh> {
     let sender = table.sender_for(listener);

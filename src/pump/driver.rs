@@ -7,45 +7,23 @@ use std::time::SystemTime;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use serde_json::Value;
-use tokio::sync::{mpsc, oneshot};
-use tokio::task::AbortHandle;
+use serde_json::{Value, json};
+use tokio::sync::mpsc;
+use tokio::task::{AbortHandle, JoinHandle};
 use tokio::time::Instant;
 
 use super::core::{Action, Core};
 use super::dispatch::dispatch;
-use super::events::{Outbox, Outgoing, log_dead_letter};
-use super::question::Question;
-use super::ticket::{Intent, Submission};
-use super::{Attendance, Delivery, Listener, Mark, Observer, Pump, Table};
+use super::input::{BATCH, Input, Query, Request};
+use super::outbox::{Outgoing, log_dead_letter};
+use super::submission::{Intent, Submission};
+use super::{Approver, Delivery, Listener, Mark, Observer, Pump, Table};
 use crate::exchange::{Done, Exchange, ExchangeError};
 use crate::message::{Code, Huh, ThreadId};
 use crate::pipeline::Outcome;
 
-/// How many events are decided on, committed and acted on together.
-pub(super) const BATCH: usize = 256;
-
-/// Large values are boxed here and in `Action`, since each is moved many times.
-pub(super) enum Input {
-    Submit(Box<Submission>),
-    Finished { thread: ThreadId, run: u64, result: Result<Vec<Outcome>, Huh> },
-    Request(Box<Request>),
-}
-
-pub(super) enum Request {
-    /// It is answered once whatever it changed has been committed.
-    Ask(Question, oneshot::Sender<Value>),
-    /// The conversations in which this outbox has something open: among all, or only one.
-    Awaited(Outbox, Option<ThreadId>, oneshot::Sender<Vec<ThreadId>>),
-    Reload(Arc<Table>, oneshot::Sender<()>),
-    Attend(Attendance),
-    Drain,
-    /// Only for a pump that is in this process.
-    Visit(Box<dyn FnOnce(&mut Driver) + Send>),
-}
-
 /// Runs deliveries somewhere else.
-pub(super) trait Runner: Send + Sync {
+pub(crate) trait Runner: Send + Sync {
     fn start(
         self: Arc<Self>,
         listener: Arc<Listener>,
@@ -56,7 +34,7 @@ pub(super) trait Runner: Send + Sync {
     fn abort(self: Arc<Self>, message: u64);
 }
 
-pub(super) struct Driver {
+pub(crate) struct Driver {
     pub core: Core,
     pub exchange: Box<dyn Exchange>,
     pub pump: Pump,
@@ -65,9 +43,22 @@ pub(super) struct Driver {
     tasks: foldhash::HashMap<u64, AbortHandle>,
     /// Whether the runtime has one thread. A task would then run beside nothing, so a handler gets
     /// one only if it has to wait.
-    is_alone: bool,
+    has_one_thread: bool,
     /// The handlers that did not, for the next step.
     finished: Vec<Input>,
+}
+
+impl Pump {
+    /// Starts the pump's task, which ends once it has been told to drain and has.
+    pub fn start(
+        table: Arc<Table>,
+        exchange: Box<dyn Exchange>,
+        approver: Approver,
+        observers: Vec<Arc<dyn Observer>>,
+    ) -> Done<(Self, JoinHandle<()>)> {
+        let (driver, receiver) = Driver::new(table, exchange, approver, observers)?;
+        Ok((driver.pump.clone(), tokio::spawn(driver.run(receiver))))
+    }
 }
 
 impl Driver {
@@ -75,22 +66,22 @@ impl Driver {
     pub fn new(
         table: Arc<Table>,
         mut exchange: Box<dyn Exchange>,
-        attendance: Attendance,
+        approver: Approver,
         observers: Vec<Arc<dyn Observer>>,
     ) -> Done<(Self, mpsc::Receiver<Input>)> {
-        let inheritance = exchange.take_over();
-        let mut core = Core::new(table.clone(), &inheritance, Instant::now(), SystemTime::now());
-        core.attend(attendance);
+        let recovered = exchange.recover();
+        let mut core = Core::new(table.clone(), &recovered, Instant::now(), SystemTime::now());
+        core.set_approver(approver);
         core.marks = (!observers.is_empty()).then(|| vec![Mark::Start]);
-        match core.restore(&inheritance.state) {
+        match core.restore(&recovered.state) {
             Ok(0) => {}
             Ok(open) => tracing::info!("taking up {open} unfinished deliveries"),
             Err(why) => {
                 return Err(ExchangeError(format!("the exchange's saved state is damaged: {why}")));
             }
         }
-        let is_alone = tokio::runtime::Handle::current().metrics().num_workers() == 1;
-        let (pump, receiver) = Pump::new(table, inheritance.identity, inheritance.is_durable);
+        let has_one_thread = tokio::runtime::Handle::current().metrics().num_workers() == 1;
+        let (pump, receiver) = Pump::new(table, recovered.identity, recovered.is_durable);
         Ok((
             Self {
                 core,
@@ -99,7 +90,7 @@ impl Driver {
                 runner: None,
                 observers,
                 tasks: foldhash::HashMap::default(),
-                is_alone,
+                has_one_thread,
                 finished: Vec::new(),
             },
             receiver,
@@ -188,7 +179,7 @@ impl Driver {
                     self.core.finish(thread, run, result);
                 }
                 Input::Request(request) => match *request {
-                    Request::Ask(question, asker) => answers.push((asker, self.answer(question))),
+                    Request::Ask(query, asker) => answers.push((asker, self.answer(query))),
                     Request::Awaited(outbox, only, asker) => {
                         drop(asker.send(self.core.awaited(&outbox, only)))
                     }
@@ -197,9 +188,9 @@ impl Driver {
                         self.core.reload(table);
                         done.send(()).ok();
                     }
-                    Request::Attend(attendance) => self.core.attend(attendance),
+                    Request::SetApprover(approver) => self.core.set_approver(approver),
                     Request::Drain => self.core.drain(),
-                    Request::Visit(visit) => visit(self),
+                    Request::Visit(visit) => visit(&mut self.core, &*self.exchange),
                 },
             }
         }
@@ -214,6 +205,25 @@ impl Driver {
             }
         }
         Ok(())
+    }
+
+    fn answer(&mut self, query: Query) -> Value {
+        let core = &mut self.core;
+        match query {
+            Query::Status => {
+                let unread = self.pump.0.unread.as_ref();
+                json!(core.status(
+                    unread.map_or(0, |count| count.load(std::sync::atomic::Ordering::Relaxed))
+                ))
+            }
+            Query::Listeners => json!(core.listeners()),
+            Query::Conversations(most) => json!(core.conversations(most)),
+            Query::Tree(id) => json!(core.tree(id)),
+            Query::Approvals => json!(core.approvals()),
+            Query::Cancel(id) => core.cancel(id).into(),
+            Query::Decide(call, denial) => core.decide(call, denial.as_deref()).into(),
+            Query::Nodes => json!([]),
+        }
     }
 
     async fn commit(&mut self) -> Done<()> {
@@ -239,18 +249,18 @@ impl Driver {
     /// Gives a client the replies that it missed, and has the rest come to it.
     async fn resume(
         &mut self,
-        Submission { conversation, ticket, intent, id, .. }: Submission,
+        Submission { conversation, reply_to, intent, id, .. }: Submission,
     ) -> Done<()> {
         let Intent::Resume { after, turn } = intent else { return Ok(()) };
-        let outbox = ticket.outbox.clone();
+        let outbox = reply_to.outbox.clone();
         if turn.is_some() {
-            outbox.send(ticket.stored(id, true)).ok();
+            outbox.send(reply_to.stored(id, true)).ok();
         }
         for message in self.exchange.replies(conversation, after, turn).await? {
-            outbox.send(ticket.reply(message)).ok();
+            outbox.send(reply_to.reply(message)).ok();
         }
-        let done = !self.core.redirect(conversation, turn, &ticket);
-        outbox.send(ticket.settled(done)).ok();
+        let done = !self.core.redirect(conversation, turn, &reply_to);
+        outbox.send(reply_to.settled(done)).ok();
         self.act();
         Ok(())
     }
@@ -264,7 +274,7 @@ impl Driver {
                         Some(runner) => {
                             spawn(runner.start(listener, delivery), inputs, thread, run)
                         }
-                        None if self.is_alone => {
+                        None if self.has_one_thread => {
                             let mut work = Box::pin(dispatch(listener, delivery));
                             if let Some(result) = work.as_mut().now_or_never() {
                                 self.finished.push(Input::Finished { thread, run, result });
@@ -295,17 +305,17 @@ impl Driver {
     /// The exchange has failed. What was not committed is not acted on, and every client is told.
     fn abandon(&mut self, inputs: Vec<Input>, huh: &Huh) {
         let settled = self.core.actions.drain(..).filter_map(|action| match action {
-            Action::Tell(_, Outgoing::Settled { ticket, .. }) => Some(ticket),
+            Action::Tell(_, Outgoing::Settled { reply_to, .. }) => Some(reply_to),
             _ => None,
         });
         let waiting = inputs.into_iter().filter_map(|input| {
-            if let Input::Submit(submission) = input { Some(submission.ticket) } else { None }
+            if let Input::Submit(submission) = input { Some(submission.reply_to) } else { None }
         });
-        let tickets: Vec<_> = settled.chain(waiting).collect();
-        tickets
+        let return_addresses: Vec<_> = settled.chain(waiting).collect();
+        return_addresses
             .into_iter()
-            .chain(self.core.take_tickets())
-            .for_each(|ticket| ticket.turn_away(huh.clone()));
+            .chain(self.core.take_return_addresses())
+            .for_each(|reply_to| reply_to.reject(huh.clone()));
     }
 }
 
@@ -327,7 +337,7 @@ fn spawn(
 
 /// Tokio runs a woken task next, so each handler that ends would be a step, and a write, of its own.
 /// This goes to the back of the queue instead. `yield_now` would also poll the sockets.
-pub(super) async fn let_others_run() {
+pub(crate) async fn let_others_run() {
     let mut has_waited = false;
     std::future::poll_fn(|context| {
         if std::mem::replace(&mut has_waited, true) {

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use tokio::sync::mpsc;
 
-use super::ticket::Ticket;
-use crate::message::{Form, Message, Name, Payload};
+use super::Reply;
+use super::outbox::{Outgoing, log_dead_letter};
 
 /// What comes back to one [`Client`](super::Client), in the order it happened.
 pub struct Events {
@@ -35,39 +35,6 @@ pub enum Event {
     Done {
         /// The label.
         thread: Arc<str>,
-    },
-}
-
-/// A reply or a `<huh>` as a client receives it.
-#[derive(Debug, Clone)]
-pub struct Reply {
-    pub(super) thread: Name,
-    pub(super) form: Form,
-    pub(super) message: Message,
-    /// That of its ticket.
-    #[cfg_attr(not(feature = "nats"), expect(dead_code))]
-    pub(super) tag: u64,
-}
-
-/// The channel has no bound of its own. The window is its bound: a message keeps its place there
-/// until the client has read all that came of it, and `max_fanout` bounds how much that is.
-pub(super) type Outbox = mpsc::UnboundedSender<Outgoing>;
-
-#[cfg_attr(not(feature = "nats"), expect(dead_code, reason = "only a coordinator reads the tags"))]
-pub(super) enum Outgoing {
-    Stored {
-        thread: Name,
-        id: Option<Name>,
-        duplicate: bool,
-        tag: u64,
-    },
-    Reply(Reply),
-    /// For a gateway: the work goes on, but nothing more will come for this tag.
-    Moved(u64),
-    /// `done`: it was this client's last open message under the label.
-    Settled {
-        ticket: Ticket,
-        done: bool,
     },
 }
 
@@ -125,68 +92,11 @@ impl Outgoing {
             Self::Stored { thread, id, duplicate, .. } => {
                 Some(Event::Stored { thread: thread.into(), id: id.map(Into::into), duplicate })
             }
-            // Dropping the ticket gives the client its place in the window back.
-            Self::Settled { ticket, done } => {
-                done.then(|| Event::Done { thread: ticket.label.into() })
+            // Dropping the return address gives the client its place in the window back.
+            Self::Settled { reply_to, done } => {
+                done.then(|| Event::Done { thread: reply_to.label.into() })
             }
         }
-    }
-}
-
-impl Reply {
-    /// The label that the client gave, or one made up for a bare payload.
-    pub fn thread(&self) -> &str {
-        &self.thread
-    }
-
-    /// The listener that replied, or `system` for a `<huh>`.
-    pub fn from(&self) -> &str {
-        self.message.from()
-    }
-
-    /// The reply itself.
-    pub fn payload(&self) -> &Payload {
-        self.message.payload()
-    }
-
-    /// The whole `<message>`, in the form that the client wrote its own.
-    pub fn envelope(&self) -> String {
-        let mut out = String::with_capacity(self.payload().xml().len() + 96);
-        self.write_envelope(&mut out);
-        out
-    }
-
-    pub(crate) fn write_envelope(&self, out: &mut String) {
-        self.form.write(out, &self.thread, &self.message);
-    }
-
-    /// The envelope with no line end in it, for a stream that has one message a line.
-    pub(crate) fn write_line(&self, out: &mut String) {
-        let start = out.len();
-        self.write_envelope(out);
-        if memchr::memchr(b'\n', &out.as_bytes()[start..]).is_some() {
-            let escaped = out.split_off(start).replace('\n', "&#xA;");
-            out.push_str(&escaped);
-        }
-    }
-
-    pub(crate) fn to_json(&self) -> serde_json::Value {
-        let payload = self.payload();
-        let mut json = serde_json::json!({
-            "from": self.from(),
-            "thread": self.thread(),
-            "root": payload.root(),
-            "payload": payload.xml(),
-            "value": payload.value(),
-        });
-        if self.form.numbered {
-            json["seq"] = self.message.id.into();
-        }
-        json
-    }
-
-    pub(crate) fn message(&self) -> &Message {
-        &self.message
     }
 }
 
@@ -194,13 +104,4 @@ impl std::fmt::Debug for Events {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Events").finish_non_exhaustive()
     }
-}
-
-pub(super) fn log_dead_letter(message: &Message, why: &str) {
-    tracing::warn!(
-        from = message.from(),
-        to = message.to(),
-        root = message.payload.root(),
-        "dead letter: {why}"
-    );
 }

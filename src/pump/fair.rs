@@ -12,7 +12,7 @@ pub(super) struct FairQueue {
     /// The conversations that have something waiting, in the order of their next turn.
     turns: VecDeque<ThreadId>,
     /// The first thread stands apart, so that the usual single one needs no allocation.
-    lanes: foldhash::HashMap<ThreadId, (ThreadId, VecDeque<ThreadId>)>,
+    keyed: foldhash::HashMap<ThreadId, (ThreadId, VecDeque<ThreadId>)>,
 }
 
 impl FairQueue {
@@ -32,10 +32,10 @@ impl FairQueue {
     }
 
     fn line_up(&mut self, conversation: ThreadId, thread: ThreadId) {
-        match self.lanes.entry(conversation) {
-            Entry::Occupied(lane) => lane.into_mut().1.push_back(thread),
-            Entry::Vacant(lane) => {
-                lane.insert((thread, VecDeque::new()));
+        match self.keyed.entry(conversation) {
+            Entry::Occupied(thread_key) => thread_key.into_mut().1.push_back(thread),
+            Entry::Vacant(thread_key) => {
+                thread_key.insert((thread, VecDeque::new()));
                 self.turns.push_back(conversation);
             }
         }
@@ -46,9 +46,9 @@ impl FairQueue {
             return Some(thread);
         }
         let conversation = self.turns.pop_front()?;
-        let (first, mut rest) = self.lanes.remove(&conversation)?;
+        let (first, mut rest) = self.keyed.remove(&conversation)?;
         if let Some(next) = rest.pop_front() {
-            self.lanes.insert(conversation, (next, rest));
+            self.keyed.insert(conversation, (next, rest));
             self.turns.push_back(conversation);
         }
         Some(first)
@@ -57,11 +57,11 @@ impl FairQueue {
     /// Takes out those of a conversation's threads that `keep` refuses.
     pub fn retain(&mut self, conversation: ThreadId, keep: impl Fn(&ThreadId) -> bool) {
         self.lone.take_if(|(own, thread)| *own == conversation && !keep(thread));
-        let Some((first, mut threads)) = self.lanes.remove(&conversation) else { return };
+        let Some((first, mut threads)) = self.keyed.remove(&conversation) else { return };
         threads.push_front(first);
         threads.retain(keep);
         match threads.pop_front() {
-            Some(first) => drop(self.lanes.insert(conversation, (first, threads))),
+            Some(first) => drop(self.keyed.insert(conversation, (first, threads))),
             None => self.turns.retain(|waiting| *waiting != conversation),
         }
     }

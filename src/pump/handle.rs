@@ -6,21 +6,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use arc_swap::ArcSwap;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, broadcast, mpsc, oneshot, watch};
-use tokio::task::JoinHandle;
 
 use super::core::derive;
-use super::driver::{BATCH, Driver, Input, Request};
-use super::question::Question;
-use super::{
-    Approval, Attendance, ListenerStatus, NodeStatus, Observer, Status, Table, ThreadStatus,
-};
-use crate::exchange::{Done, Exchange, ExchangeError, Identity, Record};
+use super::input::{BATCH, Input, Query, Request};
+use super::{Approval, Approver, ListenerStatus, NodeStatus, Status, Table, ThreadStatus};
+use crate::exchange::{ExchangeError, Identity, Record};
 use crate::message::{Name, ThreadId};
 
 #[derive(Clone)]
-pub(crate) struct Pump(pub(super) Arc<Shared>);
+pub(crate) struct Pump(pub(crate) Arc<Shared>);
 
-pub(super) struct Shared {
+pub(crate) struct Shared {
     pub inputs: mpsc::Sender<Input>,
     pub table: ArcSwap<Table>,
     pub identity: Identity,
@@ -36,18 +32,7 @@ pub(super) struct Shared {
 }
 
 impl Pump {
-    /// Starts the pump's task, which ends once it has been told to drain and has.
-    pub fn start(
-        table: Arc<Table>,
-        exchange: Box<dyn Exchange>,
-        attendance: Attendance,
-        observers: Vec<Arc<dyn Observer>>,
-    ) -> Done<(Self, JoinHandle<()>)> {
-        let (driver, receiver) = Driver::new(table, exchange, attendance, observers)?;
-        Ok((driver.pump.clone(), tokio::spawn(driver.run(receiver))))
-    }
-
-    pub(super) fn new(
+    pub(crate) fn new(
         table: Arc<Table>,
         identity: Identity,
         is_durable: bool,
@@ -84,12 +69,12 @@ impl Pump {
     }
 
     pub async fn status(&self) -> Status {
-        self.put(Question::Status).await
+        self.put(Query::Status).await
     }
 
     /// Cancels a conversation or a thread, and says whether there was one.
     pub async fn cancel(&self, id: ThreadId) -> bool {
-        self.put(Question::Cancel(id)).await
+        self.put(Query::Cancel(id)).await
     }
 
     /// Swaps the routing table, for senders and for the pump at the same moment.
@@ -98,42 +83,42 @@ impl Pump {
     }
 
     pub async fn listeners(&self) -> Vec<(Name, ListenerStatus)> {
-        self.put(Question::Listeners).await
+        self.put(Query::Listeners).await
     }
 
     pub async fn conversations(&self, most: usize) -> Vec<ThreadStatus> {
-        self.put(Question::Conversations(most)).await
+        self.put(Query::Conversations(most)).await
     }
 
     /// The live tree of the conversation that `id` is or is in, with that conversation first.
     pub async fn tree(&self, id: ThreadId) -> Vec<ThreadStatus> {
-        self.put(Question::Tree(id)).await
+        self.put(Query::Tree(id)).await
     }
 
     /// The messages of an exchange that is in memory.
     pub async fn kept(&self) -> Vec<Record> {
         let visit = |sender: oneshot::Sender<_>| {
-            Request::Visit(Box::new(|driver| drop(sender.send(driver.exchange.kept()))))
+            Request::Visit(Box::new(|_, exchange| drop(sender.send(exchange.kept()))))
         };
         self.call(visit).await.unwrap_or_default()
     }
 
     /// None, unless it is a cluster.
     pub async fn nodes(&self) -> Vec<NodeStatus> {
-        self.put(Question::Nodes).await
+        self.put(Query::Nodes).await
     }
 
     pub async fn approvals(&self) -> Vec<Approval> {
-        self.put(Question::Approvals).await
+        self.put(Query::Approvals).await
     }
 
     /// Lets a held call run, or with a `denial` refuses it. Returns whether one had that id.
     pub async fn decide(&self, call: u64, denial: Option<String>) -> bool {
-        self.put(Question::Decide(call, denial)).await
+        self.put(Query::Decide(call, denial)).await
     }
 
-    pub async fn attend(&self, attendance: Attendance) {
-        self.request(Request::Attend(attendance)).await;
+    pub async fn set_approver(&self, approver: Approver) {
+        self.request(Request::SetApprover(approver)).await;
     }
 
     /// Every message from now on. A receiver that falls behind misses some, and is told how many.
@@ -146,17 +131,17 @@ impl Pump {
         self.request(Request::Drain).await;
     }
 
-    pub(super) fn derive(&self, parts: &[&[u8]]) -> ThreadId {
+    pub(crate) fn derive(&self, parts: &[&[u8]]) -> ThreadId {
         derive(self.0.identity, parts)
     }
 
     /// Once the pump has ended, every answer is the default.
-    async fn put<T: DeserializeOwned + Default>(&self, question: Question) -> T {
-        let answer = self.call(|asker| Request::Ask(question, asker)).await;
+    async fn put<T: DeserializeOwned + Default>(&self, query: Query) -> T {
+        let answer = self.call(|asker| Request::Ask(query, asker)).await;
         answer.and_then(|value| serde_json::from_value(value).ok()).unwrap_or_default()
     }
 
-    pub(super) async fn call<T>(
+    pub(crate) async fn call<T>(
         &self,
         request: impl FnOnce(oneshot::Sender<T>) -> Request,
     ) -> Option<T> {
@@ -165,7 +150,7 @@ impl Pump {
         answer.await.ok()
     }
 
-    pub(super) async fn request(&self, request: Request) {
+    pub(crate) async fn request(&self, request: Request) {
         self.0.inputs.send(Input::Request(Box::new(request))).await.ok();
     }
 }

@@ -3,36 +3,74 @@
 //! One task owns all the bookkeeping ([`core`]) and takes events in batches ([`driver`]).
 //! Everything that reads or writes XML happens outside it, in the senders' and handlers' tasks.
 
+mod activity;
 mod client;
-#[cfg(feature = "nats")]
-pub(crate) mod cluster;
 mod core;
-mod dispatch;
-mod driver;
+mod delivery;
+pub(crate) mod dispatch;
+pub(crate) mod driver;
 mod events;
 mod fair;
 mod handle;
-mod handler;
+pub(crate) mod input;
+mod node;
 mod observe;
-mod packed;
-mod question;
+pub(crate) mod outbox;
+mod output;
+pub(crate) mod packed;
+mod reply;
+pub(crate) mod submission;
 mod table;
 mod telemetry;
-mod ticket;
+
+use std::any::Any;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
 
 pub use self::core::Status;
-pub(crate) use self::core::{Attendance, ListenerStatus, ThreadStatus};
+pub(crate) use self::core::{Approver, ListenerStatus, ThreadStatus};
+pub(crate) use activity::{Account, Activity, ActivityLog, Meter, Usage};
 pub(crate) use client::Caller;
 pub use client::Client;
-pub use events::{Event, Events, Reply};
+pub use delivery::Delivery;
+pub use events::{Event, Events};
 pub(crate) use handle::Pump;
-pub use handler::{Delivery, Output};
-pub(crate) use handler::{Handler, Notes};
-pub(crate) use observe::{Mark, Observer};
-pub(crate) use question::NodeStatus;
 #[cfg(feature = "nats")]
-pub(crate) use question::Revision;
-pub(crate) use table::{Access, Gather, Limits, Listener, Membership, Table};
-pub(crate) use telemetry::{
-    Account, Approval, Consultation, Consultations, Ending, Meter, News, Note, Telemetry, Usage,
-};
+pub(crate) use node::Revision;
+pub(crate) use node::{Membership, NodeStatus};
+pub(crate) use observe::{Mark, Observer};
+pub use output::Output;
+pub use reply::Reply;
+pub(crate) use table::{Access, Gather, Limits, Listener, Table};
+pub(crate) use telemetry::{Approval, Telemetry, TelemetryEvent, Update};
+
+use crate::message::Huh;
+
+/// What a listener does with a message.
+///
+/// A handler keeps no state between messages: who sent one, on which thread, and what came before
+/// are all in the [`Delivery`]. It is called concurrently for different threads, and never twice
+/// at once for the same thread. On a timeout or a cancellation its future is dropped.
+pub(crate) trait Handler: Any + Send + Sync {
+    /// Handles one message. An error, like a panic, goes to the caller as a `<huh>`.
+    fn handle(&self, delivery: Delivery) -> Handled<'_>;
+
+    /// A handler for just one call and the replies that follow it, under [`Gather::Scoped`].
+    ///
+    /// The pump keeps it until the call ends, across a reload too, but never saves it. So it may
+    /// cache what it has worked out from the thread's history, and nothing else.
+    fn for_call(&self) -> Option<Arc<dyn Handler>> {
+        None
+    }
+
+    /// Called once before the first message, to warm up whatever is slow to start.
+    fn start(&self) {}
+
+    /// Called once when the organism has drained.
+    fn stop(&self) -> BoxFuture<'_, ()> {
+        Box::pin(std::future::ready(()))
+    }
+}
+
+pub(crate) type Handled<'a> = BoxFuture<'a, Result<Output, Huh>>;

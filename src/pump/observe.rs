@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::Consultation;
+use super::Activity;
 use crate::exchange::Posted;
 use crate::message::{Code, Message, Name, ThreadId, TraceParent};
 
@@ -23,7 +23,7 @@ pub(crate) enum Mark {
         thread: ThreadId,
         caller: Option<ThreadId>,
         message: Message,
-        is_agent: bool,
+        is_metered: bool,
     },
     Ran {
         turn: u64,
@@ -31,7 +31,7 @@ pub(crate) enum Mark {
         message: Message,
         took: Duration,
         failure: Option<Code>,
-        consulted: Vec<Consultation>,
+        activities: Vec<Activity>,
     },
     /// Nothing is left of it.
     Ended { turn: u64 },

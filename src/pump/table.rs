@@ -30,6 +30,12 @@ pub(crate) struct Listener {
     pub owes_answer: bool,
     /// Whether its work is done elsewhere, so that it is never to blame for a crash.
     pub only_waits: bool,
+    /// Whether its handler only works something out from the pump's own records. In a cluster it
+    /// then runs beside the core.
+    #[cfg_attr(not(feature = "nats"), expect(dead_code))]
+    pub is_pure: bool,
+    /// Whether each node has its own, which the cluster's `<boot/>` therefore passes over.
+    pub is_local: bool,
     /// Whether each call is held until it is approved.
     pub needs_approval: bool,
     /// What it has spent, if it spends tokens. It is then given its conversation's account.
@@ -38,7 +44,7 @@ pub(crate) struct Listener {
     pub max_concurrent: usize,
     pub max_queue: usize,
     /// Places in its queue for messages from outside.
-    pub room: Arc<Semaphore>,
+    pub queue_permits: Arc<Semaphore>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -48,8 +54,10 @@ pub(crate) enum Gather {
     First,
     /// Once, when no call is open any more.
     All,
-    /// For a flow: as `Each`, and its history lasts only as long as one call.
-    Flow,
+    /// As `Each`, but its history and its keyed threads last only as long as one call. No output
+    /// means that it is waiting, and its failure ends the call.
+    #[serde(rename = "Flow")]
+    Scoped,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -107,33 +115,6 @@ pub(crate) enum Access {
     Listener,
 }
 
-/// What one node of a cluster is called, and what it runs.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Membership {
-    pub name: Option<String>,
-    /// If empty, every listener.
-    pub only: Vec<String>,
-}
-
-impl Membership {
-    #[cfg(feature = "nats")]
-    pub fn name(&self) -> String {
-        self.name.clone().unwrap_or_else(|| {
-            let host = std::fs::read_to_string("/etc/hostname").unwrap_or_else(|_| "node".into());
-            format!("{}-{}", host.trim(), std::process::id())
-        })
-    }
-
-    pub fn hosts(&self, listener: &str) -> bool {
-        self.only.is_empty() || self.only.iter().any(|name| Self::covers(name, listener))
-    }
-
-    /// An MCP server's name stands for its tools, which are `SERVER.TOOL`.
-    pub fn covers(name: &str, listener: &str) -> bool {
-        listener.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
-    }
-}
-
 #[derive(Default)]
 pub(crate) struct Table {
     pub limits: Limits,
@@ -182,13 +163,23 @@ impl Table {
         &self.listeners
     }
 
-    /// The same, with those that every organism has for introspection.
+    /// Those of them that can be called: all but those that wait for `<boot/>`.
+    pub fn callable(&self) -> impl Iterator<Item = &Arc<Listener>> {
+        self.listeners.iter().filter(|listener| !listener.boots())
+    }
+
+    /// The listeners that `caller` may call.
+    pub fn tools_of<'a>(&'a self, caller: &'a Listener) -> impl Iterator<Item = &'a Arc<Listener>> {
+        self.listeners.iter().filter(|tool| caller.may_call(tool))
+    }
+
+    /// All, with those that every organism has for introspection.
     pub fn all(&self) -> impl Iterator<Item = &Arc<Listener>> {
         self.by_name.values()
     }
 
     /// What the sender of this name and kind sees. One that a reload has removed sees nothing.
-    pub fn sight(&self, name: &str, access: Access) -> &Visibility {
+    pub fn visibility(&self, name: &str, access: Access) -> &Visibility {
         static NOTHING: LazyLock<Visibility> =
             LazyLock::new(|| Visibility::Only(foldhash::HashSet::default()));
         match access {
@@ -232,13 +223,6 @@ impl Listener {
             (!replies.is_empty()).then(|| format!("Replies with {}.\n", replies.join(" or "))),
         );
         out
-    }
-
-    /// Whether its handler only works something out from the pump's own records. It then runs
-    /// beside the pump, and is the same every time.
-    #[cfg(feature = "nats")]
-    pub fn is_bookkeeping(&self) -> bool {
-        self.gather == Some(Gather::Flow) || message::is_introspection(self.name())
     }
 
     pub fn too_slow(&self) -> Huh {

@@ -1,96 +1,25 @@
-//! What handlers spend and what they are doing, apart from the messages that they send.
+//! What handlers are doing, apart from the messages that they send.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
+use super::Usage;
 use crate::message::{Name, ThreadId};
 
-/// Counts tokens, for one listener or for one conversation.
-#[derive(Debug, Default)]
-pub(crate) struct Meter {
-    input: AtomicU64,
-    output: AtomicU64,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Usage {
-    pub input: u64,
-    pub output: u64,
-}
-
-impl Meter {
-    pub fn add(&self, usage: Usage) {
-        self.input.fetch_add(usage.input, Relaxed);
-        self.output.fetch_add(usage.output, Relaxed);
-    }
-
-    pub fn usage(&self) -> Usage {
-        Usage { input: self.input.load(Relaxed), output: self.output.load(Relaxed) }
-    }
-}
-
-impl Usage {
-    pub fn total(self) -> u64 {
-        self.input + self.output
-    }
-}
-
-/// One request to a model.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Consultation {
-    pub model: String,
-    pub provider: String,
-    pub usage: Usage,
-    pub began: SystemTime,
-    pub took: Duration,
-    pub text: String,
-    /// `None` if the request failed.
-    pub ending: Option<Ending>,
-}
-
-/// How a model's output ended.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Ending {
-    Whole,
-    /// The text stops short, at a token limit or for some other reason of the provider's.
-    Cut,
-    Refused,
-}
-
-/// Those of one run. A replay puts the recorded ones there beforehand.
-#[derive(Clone, Default)]
-pub(crate) struct Consultations(Arc<Mutex<Vec<Consultation>>>);
-
-impl Consultations {
-    pub fn lock(&self) -> MutexGuard<'_, Vec<Consultation>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-/// The conversation that a metered listener works for.
-#[derive(Debug)]
-pub(crate) struct Account {
-    pub conversation: ThreadId,
-    pub client: Name,
-    pub meter: Meter,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Note {
+pub(crate) struct TelemetryEvent {
     pub conversation: ThreadId,
     pub client: Name,
     pub thread: ThreadId,
     pub listener: Name,
-    pub news: News,
+    #[serde(rename = "news")]
+    pub update: Update,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) enum News {
+pub(crate) enum Update {
     Text(String),
     Thinking(String),
     /// One request to a model has ended.
@@ -111,9 +40,9 @@ pub(crate) struct Approval {
     pub payload: String,
 }
 
-/// A stream of notes that no one need listen to. A listener that falls behind misses some.
+/// A stream of events that no one need listen to. A listener that falls behind misses some.
 #[derive(Clone)]
-pub(crate) struct Telemetry(broadcast::Sender<Note>);
+pub(crate) struct Telemetry(broadcast::Sender<TelemetryEvent>);
 
 impl Default for Telemetry {
     fn default() -> Self {
@@ -122,7 +51,7 @@ impl Default for Telemetry {
 }
 
 impl Telemetry {
-    pub fn subscribe(&self) -> broadcast::Receiver<Note> {
+    pub fn subscribe(&self) -> broadcast::Receiver<TelemetryEvent> {
         self.0.subscribe()
     }
 
@@ -130,9 +59,9 @@ impl Telemetry {
         self.0.receiver_count() > 0
     }
 
-    pub fn tell(&self, note: impl FnOnce() -> Note) {
+    pub fn tell(&self, event: impl FnOnce() -> TelemetryEvent) {
         if self.is_watched() {
-            self.0.send(note()).ok();
+            self.0.send(event()).ok();
         }
     }
 }

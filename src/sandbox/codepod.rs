@@ -7,10 +7,12 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use wasmtime::{Caller, Linker};
 
-use super::descriptor::{Folder, Open, Stream};
+use super::descriptor::{Open, Stream};
+use super::errno::{Called, Fail, INVAL, NOENT};
+use super::folder::Folder;
 use super::pipe;
 use super::process::{self, Command, Process};
-use super::wasi::{Called, Fail, Guest, INVAL, NOENT};
+use super::wasi::Guest;
 
 const MODULE: &str = "codepod";
 
@@ -65,7 +67,7 @@ impl Guest<'_> {
         let request: Request = serde_json::from_slice(text.ok_or(INVAL)?).map_err(|_| INVAL)?;
         let (process, name) =
             (&mut *self.process, request.prog.strip_suffix(".wasm").unwrap_or(&request.prog));
-        let program = process.tree.programs.get(name).ok_or(NOENT)?.clone();
+        let program = process.programs.get(name).ok_or(NOENT)?.clone();
         // One that is left out is the parent's own, and a negative one is null.
         let [stdin, stdout, stderr] =
             [(request.stdin_fd, 0), (request.stdout_fd, 1), (request.stderr_fd, 2)].map(
@@ -81,6 +83,7 @@ impl Guest<'_> {
             .flatten();
         let command = Command {
             program,
+            programs: process.programs.clone(),
             name: name.into(),
             arguments: request.args,
             env: request.env,

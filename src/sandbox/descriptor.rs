@@ -6,13 +6,13 @@ use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use cap_std::fs::Dir;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::errno::{BADF, Called, Fail};
+use super::folder::Folder;
 use super::pipe;
-use super::tree::{Resource, Share, Tree};
-use super::wasi::{BADF, Called, Fail};
+use super::tree::{Reservation, Resource, Tree};
 use crate::message::{Code, Huh};
 
 /// Clones share their position, as duplicated descriptors do.
@@ -46,20 +46,13 @@ pub(crate) enum Stream {
 pub(crate) struct Capture {
     bytes: Arc<Mutex<Vec<u8>>>,
     most: usize,
-    /// Whether the oldest bytes make room for more. If not, too much is a breach.
+    /// Whether the oldest bytes make room for more. If not, too much is over the limit.
     is_tail: bool,
-}
-
-pub(super) struct Folder {
-    pub dir: Dir,
-    pub is_writable: bool,
-    /// Its name to the guest, if the guest is given it at the start.
-    pub preopened: Option<String>,
 }
 
 pub(super) struct Table {
     tree: Arc<Tree>,
-    slots: Vec<Option<(Open, Share)>>,
+    slots: Vec<Option<(Open, Reservation)>>,
 }
 
 impl Stream {
@@ -164,12 +157,6 @@ impl Capture {
     }
 }
 
-impl Folder {
-    pub fn new(dir: Dir, is_writable: bool, preopened: Option<String>) -> Self {
-        Self { dir, is_writable, preopened }
-    }
-}
-
 impl Table {
     pub fn new(tree: Arc<Tree>) -> Self {
         Self { tree, slots: Vec::new() }
@@ -181,7 +168,7 @@ impl Table {
 
     /// Under the lowest free number after the standard three.
     pub fn add(&mut self, open: Open) -> Result<u32, Huh> {
-        let entry = Some((open, self.tree.share(Resource::Fds, 1)?));
+        let entry = Some((open, self.tree.reserve(Resource::Fds, 1)?));
         let free =
             (3..self.slots.len()).find(|&fd| self.slots[fd].is_none()).unwrap_or(self.slots.len());
         self.slots.resize_with(self.slots.len().max(free + 1), || None);

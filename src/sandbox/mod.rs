@@ -5,6 +5,8 @@
 
 mod codepod;
 mod descriptor;
+mod errno;
+mod folder;
 mod modules;
 mod pipe;
 mod process;
@@ -98,24 +100,29 @@ impl Sandbox {
     /// Compiles the modules ahead of the first run, which will report whatever goes wrong.
     pub fn warm(&self) {
         for path in self.modules().map(Path::to_owned) {
-            modules::runtime().spawn(async move { modules::load(&path).await.ok() });
+            process::runtime().spawn(async move { modules::load(&path).await.ok() });
         }
     }
 
     /// Dropping the future kills every process. An error means that none was started.
     pub async fn run(&self, stdin: Stream, stdout: Stream, stderr: Stream) -> Result<Ended, Huh> {
-        let mut commands = Vec::new();
+        let mut programs = std::collections::HashMap::new();
+        for path in &self.programs {
+            programs.insert(program_name(path), modules::load(path).await?);
+        }
+        let (programs, mut commands) = (Arc::new(programs), Vec::new());
         for Stage { module, arguments } in &self.stages {
             let (program, env) = (modules::load(module).await?, self.env.clone());
             commands.push(Command {
                 program,
+                programs: programs.clone(),
                 name: program_name(module),
                 arguments: arguments.clone(),
                 env,
                 folder: None,
             });
         }
-        let tree = Tree::new(self).await?;
+        let tree = Tree::new(self)?;
         let (mut input, stdout, stderr) = (Arc::new(stdin), Arc::new(stdout), Arc::new(stderr));
         let (mut handles, count) = (Vec::<Handle>::new(), commands.len());
         for (command, number) in commands.into_iter().zip(1..) {

@@ -5,14 +5,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError};
 
-use tokio::runtime::{Builder, Runtime};
-use wasmtime::{Cache, CacheConfig, Config, Engine, InstancePre, Linker, Module};
+use wasmtime::{Cache, CacheConfig, Config, Engine, Linker, Module};
 
-use super::process::Process;
+use super::process::{Process, Program, runtime};
 use super::{codepod, wasi};
 use crate::message::Huh;
-
-pub(super) type Program = InstancePre<Process>;
 
 type Slot = Arc<OnceLock<Result<Program, String>>>;
 
@@ -98,17 +95,6 @@ pub(super) fn cache_folder() -> Option<PathBuf> {
     folder
         .ancestors()
         .find_map(|start| Some(start.canonicalize().ok()?.join(folder.strip_prefix(start).ok()?)))
-}
-
-/// Its blocking threads are the processes. The limits on those bound them, and this must not: a
-/// stage that waited for a thread would hang its pipeline.
-pub(super) fn runtime() -> &'static Runtime {
-    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
-        let mut builder = Builder::new_multi_thread();
-        builder.worker_threads(1).max_blocking_threads(1 << 20).thread_name("sandbox").enable_all();
-        builder.build().expect("a thread can be started")
-    });
-    &RUNTIME
 }
 
 const MAX_LOADED: usize = 256;

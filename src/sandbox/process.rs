@@ -1,24 +1,31 @@
 //! One process: an instance on a thread of its own, from its start to its status.
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{oneshot, watch};
-use wasmtime::{Engine, Memory, ResourceLimiter, Store, Trap};
+use wasmtime::{Engine, InstancePre, Memory, ResourceLimiter, Store, Trap};
 
-use super::descriptor::{Folder, Open, Table};
-use super::modules::{Program, runtime};
-use super::tree::{Resource, Share, Tree};
-use super::wasi::{Fail, Listing};
+use super::descriptor::{Open, Table};
+use super::errno::Fail;
+use super::folder::{Folder, Listing};
+use super::tree::{Reservation, Resource, Tree};
+
 use crate::message::Huh;
 
 /// The statuses that a shell gives after SIGKILL and SIGABRT.
 pub(super) const KILLED: u32 = 137;
 const TRAPPED: u32 = 134;
 
+pub(super) type Program = InstancePre<Process>;
+/// Those that a process may spawn, by name.
+pub(super) type Programs = Arc<HashMap<String, Program>>;
+
 pub(super) struct Command {
     pub program: Program,
+    pub programs: Programs,
     pub name: String,
     pub arguments: Vec<String>,
     pub env: Vec<(String, String)>,
@@ -28,6 +35,7 @@ pub(super) struct Command {
 
 pub(super) struct Process {
     pub tree: Arc<Tree>,
+    pub programs: Programs,
     pub fds: Table,
     pub arguments: Vec<String>,
     /// Each as `NAME=value`.
@@ -36,7 +44,7 @@ pub(super) struct Process {
     pub memory: Option<Memory>,
     pub started: Instant,
     pub listing: Option<Listing>,
-    allocated: Share,
+    allocated: Reservation,
 }
 
 /// Dropping it kills the process, and so its children.
@@ -44,7 +52,7 @@ pub(super) struct Handle {
     pub pid: u32,
     status: watch::Receiver<Option<u32>>,
     engine: Engine,
-    lifeline: Option<oneshot::Sender<()>>,
+    kill_on_drop: Option<oneshot::Sender<()>>,
 }
 
 pub(super) fn spawn(
@@ -52,12 +60,13 @@ pub(super) fn spawn(
     command: Command,
     standard: [Open; 3],
 ) -> Result<Handle, Huh> {
-    let Command { program, name, arguments, env, folder } = command;
-    let (place, mut fds) = (tree.share(Resource::Processes, 1)?, Table::new(tree.clone()));
+    let Command { program, programs, name, arguments, env, folder } = command;
+    let (place, mut fds) = (tree.reserve(Resource::Processes, 1)?, Table::new(tree.clone()));
     let folders = tree.mounts.iter().cloned().chain(folder.map(Arc::new)).map(Open::Folder);
     standard.into_iter().chain(folders).try_for_each(|open| fds.add(open).map(drop))?;
     let process = Process {
         tree: tree.clone(),
+        programs,
         fds,
         arguments: [name.clone()].into_iter().chain(arguments).collect(),
         env: env.iter().map(|(name, value)| format!("{name}={value}")).collect(),
@@ -65,11 +74,11 @@ pub(super) fn spawn(
         memory: None,
         started: Instant::now(),
         listing: None,
-        allocated: tree.share(Resource::Memory, 0)?,
+        allocated: tree.reserve(Resource::Memory, 0)?,
     };
     let ((pid, presence), tree, engine) =
         (tree.enter(), tree.clone(), program.module().engine().clone());
-    let ((lifeline, cut), (ending, status)) = (oneshot::channel::<()>(), watch::channel(None));
+    let ((kill_on_drop, cut), (ending, status)) = (oneshot::channel::<()>(), watch::channel(None));
     runtime().spawn_blocking(move || {
         let mut store = Store::new(program.module().engine(), process);
         store.limiter(|process| process);
@@ -90,7 +99,7 @@ pub(super) fn spawn(
         ending.send_replace(Some(result.unwrap_or(TRAPPED)));
         drop(presence);
     });
-    Ok(Handle { pid, status, engine, lifeline: Some(lifeline) })
+    Ok(Handle { pid, status, engine, kill_on_drop: Some(kill_on_drop) })
 }
 
 async fn run(program: &Program, store: &mut Store<Process>) -> Result<u32, Huh> {
@@ -101,7 +110,7 @@ async fn run(program: &Program, store: &mut Store<Process>) -> Result<u32, Huh> 
     let Err(error) = ran.await else { return Ok(0) };
     match (error.downcast_ref::<Fail>(), error.downcast_ref::<Trap>()) {
         (Some(Fail::Exit(status)), _) => Ok(*status),
-        (Some(Fail::Breach(huh)), _) => Err(huh.clone()),
+        (Some(Fail::OverLimit(huh)), _) => Err(huh.clone()),
         (_, Some(trap)) => Err(Huh::failed(trap.to_string())),
         _ => Err(Huh::failed(format!("wasm trap: {}", error.root_cause()))),
     }
@@ -125,11 +134,11 @@ impl Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        self.lifeline = None;
+        self.kill_on_drop = None;
         if self.status().is_some() {
             return;
         }
-        // A guest in a loop looks at its lifeline only when the epoch moves.
+        // A guest in a loop looks for its kill signal only when the epoch moves.
         let (status, engine) = (self.status.clone(), self.engine.clone());
         runtime().spawn(async move {
             while status.has_changed().is_ok() {
@@ -150,7 +159,7 @@ impl ResourceLimiter for Process {
         if own_most.is_some_and(|most| desired > most) {
             return Ok(false);
         }
-        self.allocated.grow(desired.saturating_sub(current)).map_err(Fail::Breach)?;
+        self.allocated.grow(desired.saturating_sub(current)).map_err(Fail::OverLimit)?;
         Ok(true)
     }
 
@@ -168,4 +177,15 @@ impl ResourceLimiter for Process {
     fn memories(&self) -> usize {
         4
     }
+}
+
+/// Its blocking threads are the processes. The limits on those bound them, and this must not: a
+/// stage that waited for a thread would hang its pipeline.
+pub(super) fn runtime() -> &'static Runtime {
+    static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+        let mut builder = Builder::new_multi_thread();
+        builder.worker_threads(1).max_blocking_threads(1 << 20).thread_name("sandbox").enable_all();
+        builder.build().expect("a thread can be started")
+    });
+    &RUNTIME
 }

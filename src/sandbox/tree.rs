@@ -1,26 +1,24 @@
-//! What all the processes of one run share: their mounts, their programs, and their allowance.
+//! What all the processes of one run share: their mounts and their limits.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 use cap_std::fs::Dir;
 use tokio::sync::watch;
 
-use super::descriptor::Folder;
-use super::modules::{self, Program};
-use super::{Sandbox, program_name};
+use super::Sandbox;
+use super::folder::Folder;
 use crate::message::{Code, Huh};
 
 pub(super) struct Tree {
     pub mounts: Vec<Arc<Folder>>,
-    pub programs: HashMap<String, Program>,
+
     limits: [usize; 4],
     used: [AtomicUsize; 4],
     last_pid: AtomicU32,
     failure: watch::Sender<Option<Huh>>,
     /// Every process holds a receiver.
-    living: watch::Sender<()>,
+    alive: watch::Sender<()>,
 }
 
 #[derive(Clone, Copy)]
@@ -32,20 +30,14 @@ pub(super) enum Resource {
 }
 
 /// A part of the allowance, which is given back when this is dropped.
-pub(super) struct Share {
+pub(super) struct Reservation {
     tree: Arc<Tree>,
     resource: Resource,
     amount: usize,
 }
 
 impl Tree {
-    pub async fn new(
-        Sandbox { mounts, programs: paths, limits, .. }: &Sandbox,
-    ) -> Result<Arc<Self>, Huh> {
-        let mut programs = HashMap::new();
-        for path in paths {
-            programs.insert(program_name(path), modules::load(path).await?);
-        }
+    pub fn new(Sandbox { mounts, limits, .. }: &Sandbox) -> Result<Arc<Self>, Huh> {
         let mounts = mounts.iter().map(|mount| {
             let dir = Dir::open_ambient_dir(&mount.folder, cap_std::ambient_authority());
             let dir =
@@ -54,7 +46,6 @@ impl Tree {
         });
         Ok(Arc::new(Self {
             mounts: mounts.collect::<Result<_, Huh>>()?,
-            programs,
             limits: [
                 limits.memory,
                 limits.output.unwrap_or(usize::MAX),
@@ -64,7 +55,7 @@ impl Tree {
             used: Default::default(),
             last_pid: AtomicU32::new(0),
             failure: watch::Sender::default(),
-            living: watch::Sender::default(),
+            alive: watch::Sender::default(),
         }))
     }
 
@@ -82,17 +73,21 @@ impl Tree {
         })
     }
 
-    pub fn share(self: &Arc<Self>, resource: Resource, amount: usize) -> Result<Share, Huh> {
-        self.spend(resource, amount).map(|()| Share { tree: self.clone(), resource, amount })
+    pub fn reserve(
+        self: &Arc<Self>,
+        resource: Resource,
+        amount: usize,
+    ) -> Result<Reservation, Huh> {
+        self.spend(resource, amount).map(|()| Reservation { tree: self.clone(), resource, amount })
     }
 
     /// A new pid, and what its process must hold for as long as it lives.
     pub fn enter(&self) -> (u32, watch::Receiver<()>) {
-        (self.last_pid.fetch_add(1, Relaxed) % i32::MAX as u32 + 1, self.living.subscribe())
+        (self.last_pid.fetch_add(1, Relaxed) % i32::MAX as u32 + 1, self.alive.subscribe())
     }
 
     pub async fn emptied(&self) {
-        self.living.closed().await;
+        self.alive.closed().await;
         debug_assert!(
             [Resource::Memory, Resource::Processes, Resource::Fds]
                 .iter()
@@ -125,13 +120,13 @@ impl Tree {
     }
 }
 
-impl Share {
+impl Reservation {
     pub fn grow(&mut self, amount: usize) -> Result<(), Huh> {
         self.tree.spend(self.resource, amount).map(|()| self.amount += amount)
     }
 }
 
-impl Drop for Share {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.tree.used[self.resource as usize].fetch_sub(self.amount, Relaxed);
     }

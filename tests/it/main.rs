@@ -42,6 +42,7 @@ mod http;
 mod huh;
 mod introspection;
 mod invariants;
+mod layers;
 mod manual;
 #[cfg(feature = "mcp")]
 mod mcp;

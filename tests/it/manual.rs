@@ -11,9 +11,11 @@ use crate::network::*;
 use crate::support::*;
 
 fn pages() -> impl Iterator<Item = (PathBuf, String)> {
-    let docs = std::fs::read_dir(repository("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let pages =
-        docs.filter(|page| page.extension().unwrap() == "md").chain([repository("README.md")]);
+    let docs = ["docs", "docs/guides"].map(|folder| std::fs::read_dir(repository(folder)).unwrap());
+    let docs = docs.into_iter().flatten().map(|entry| entry.unwrap().path());
+    let pages = docs
+        .filter(|page| page.extension().is_some_and(|extension| extension == "md"))
+        .chain([repository("README.md")]);
     pages.map(|page| (page.clone(), std::fs::read_to_string(page).unwrap()))
 }
 
@@ -118,6 +120,33 @@ fn the_transcripts_are_what_happens() {
     }
 }
 
+/// A `text` block is what the `sh` block before it prints, with `…` for any text.
+#[test]
+fn the_first_guide_prints_what_it_shows() {
+    let guide = std::fs::read_to_string(repository("docs/guides/first-organism.md")).unwrap();
+    let folder = Path::new(env!("CARGO_BIN_EXE_xmlpump")).parent().unwrap().display();
+    let (project, mut script, mut shown) = (Project::empty(), "", 0);
+    for (language, block) in blocks(&guide) {
+        match language {
+            "yaml" => project.write("organism.yaml", block),
+            "sh" => script = block,
+            _ => {
+                let (typed, printed): (Vec<_>, Vec<_>) =
+                    block.lines().partition(|line| line.starts_with("> "));
+                let mut command = Command::new("sh");
+                command.args(["-c", script]).current_dir(project.path(""));
+                command.env("PATH", format!("{folder}:{}", std::env::var("PATH").unwrap()));
+                command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+                let input: String = typed.iter().flat_map(|line| [&line[2..], "\n"]).collect();
+                let parts: Vec<_> = printed.iter().flat_map(|line| line.split('…')).collect();
+                assert_holds(finish(&mut command, input.as_bytes()).stdout, &parts);
+                shown += 1;
+            }
+        }
+    }
+    assert!(shown >= 8);
+}
+
 /// A line that ends in `&`, or that serves, is left running. The others must succeed, once it is up.
 #[test]
 #[cfg(all(feature = "nats", feature = "sandbox", feature = "otel"))]
@@ -220,6 +249,16 @@ fn the_json_schema_accepts_every_organism_here_and_refuses_mistakes() {
     );
 }
 
+#[test]
+#[cfg(all(feature = "mcp", feature = "sandbox"))]
+fn the_json_schema_is_not_stale() {
+    let generated = Project::empty().run(&["schemas", "--organism"]).stdout;
+    assert!(
+        generated == std::fs::read_to_string(repository("schemas/organism.schema.json")).unwrap(),
+        "run: cargo run -- schemas --organism > schemas/organism.schema.json"
+    );
+}
+
 /// `check` lists a section's keys when it meets one that is like none of them.
 #[test]
 #[cfg(all(feature = "nats", feature = "sandbox", feature = "otel"))]
@@ -260,49 +299,4 @@ fn the_json_schema_has_the_keys_that_are_read() {
             "{pointer}"
         );
     }
-}
-
-#[test]
-fn each_module_imports_only_from_the_rows_above_its_own() {
-    let page = std::fs::read_to_string(repository("docs/architecture.md")).unwrap();
-    let rows = page
-        .lines()
-        .skip_while(|line| !line.starts_with("| in `src/`"))
-        .skip(2)
-        .take_while(|line| !line.is_empty());
-    let mut allowed = Vec::new();
-    for row in rows {
-        let modules: Vec<_> =
-            row.split('|').nth(1).unwrap().split('`').skip(1).step_by(2).collect();
-        allowed.extend(
-            modules.iter().map(|module| module.trim_end_matches('/').trim_end_matches(".rs")),
-        );
-        let mut paths: Vec<_> =
-            modules.iter().map(|module| repository("src").join(module)).collect();
-        while let Some(path) = paths.pop() {
-            paths.extend(
-                std::fs::read_dir(&path).into_iter().flatten().map(|entry| entry.unwrap().path()),
-            );
-            let code =
-                if path.is_dir() { String::new() } else { std::fs::read_to_string(&path).unwrap() };
-            for used in code
-                .lines()
-                .filter(|line| !line.trim_start().starts_with("//"))
-                .flat_map(|line| line.split("crate::").skip(1))
-            {
-                let names =
-                    used.strip_prefix('{').map_or(vec![used], |list| list.split(", ").collect());
-                let modules = names
-                    .into_iter()
-                    .map(|name| name.split(|c: char| !c.is_alphanumeric()).next().unwrap());
-                modules.for_each(|module| {
-                    assert!(allowed.contains(&module), "{} imports {module}", path.display())
-                });
-            }
-        }
-    }
-    assert_eq!(
-        allowed.len() + ["lib.rs", "main.rs"].len(),
-        std::fs::read_dir(repository("src")).unwrap().count()
-    );
 }

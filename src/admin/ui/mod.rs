@@ -32,7 +32,7 @@ struct Shared {
 }
 
 #[derive(serde::Deserialize)]
-struct Asked {
+struct CommandRequest {
     command: String,
     #[serde(default)]
     attributes: BTreeMap<String, String>,
@@ -40,7 +40,7 @@ struct Asked {
     text: String,
 }
 
-const LOOKS: [&str; 7] = [
+const READ_COMMANDS: [&str; 7] = [
     "get-status",
     "list-listeners",
     "list-threads",
@@ -49,7 +49,7 @@ const LOOKS: [&str; 7] = [
     "list-approvals",
     "list-dead-letters",
 ];
-const ACTS: [&str; 5] =
+const WRITE_COMMANDS: [&str; 5] =
     ["inject-message", "approve-call", "deny-call", "cancel-thread", "resend-message"];
 const ATTRIBUTES: [&str; 7] = ["around", "before", "id", "most", "text", "to", "wait"];
 
@@ -150,13 +150,13 @@ async fn ask(
     answer("application/json", value.to_string())
 }
 
-fn request(Asked { command, attributes, text }: Asked) -> Option<Request> {
+fn request(CommandRequest { command, attributes, text }: CommandRequest) -> Option<Request> {
     let known =
         |names: &[&'static str], given: &str| names.iter().copied().find(|name| *name == given);
     let attributes =
         attributes.into_iter().map(|(name, value)| Some((known(&ATTRIBUTES, &name)?, value)));
     Some(Request {
-        command: known(&LOOKS, &command).or(known(&ACTS, &command))?,
+        command: known(&READ_COMMANDS, &command).or(known(&WRITE_COMMANDS, &command))?,
         attributes: attributes.collect::<Option<_>>()?,
         text,
     })
@@ -183,7 +183,7 @@ impl Shared {
         const MAX_IDLE: usize = 4;
         let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
         loop {
-            let old = LOOKS.contains(&request.command).then(|| idle().pop()).flatten();
+            let old = READ_COMMANDS.contains(&request.command).then(|| idle().pop()).flatten();
             let is_fresh = old.is_none();
             let mut connection = match old {
                 Some(connection) => connection,

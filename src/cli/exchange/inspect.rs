@@ -4,21 +4,21 @@ use std::collections::{HashMap, HashSet};
 
 use super::super::{Done, Failure, print};
 use super::to_json;
-use crate::exchange::{Board, Record};
+use crate::exchange::{ExchangeClient, Record};
 use crate::xml;
 
 pub(super) async fn print_tree(
-    board: &Board,
+    exchange: &ExchangeClient,
     message: Option<String>,
     conversation: Option<String>,
     json: bool,
 ) -> Done {
     let missing = |id: &str| Failure::Usage(format!("there is no message or conversation {id}"));
     let conversation = match (&message, conversation) {
-        (Some(id), _) => board.find(id).await?.ok_or_else(|| missing(id))?.conversation_id,
+        (Some(id), _) => exchange.find(id).await?.ok_or_else(|| missing(id))?.conversation_id,
         (None, id) => id.unwrap_or_default(),
     };
-    let all = board.conversation(&conversation, usize::MAX, None).await?;
+    let all = exchange.conversation(&conversation, usize::MAX, None).await?;
     let ids: HashSet<_> = all.iter().map(|record| &record.id).collect();
     let mut children: HashMap<_, Vec<&Record>> = HashMap::new();
     for record in all.iter().rev() {
@@ -33,7 +33,7 @@ pub(super) async fn print_tree(
     };
     let mut next: Vec<_> = roots.into_iter().map(|record| (record, 0)).collect();
     while let Some((record, depth)) = next.pop() {
-        let (claims, mut value) = (board.claims(&record.id).await?, to_json(record));
+        let (claims, mut value) = (exchange.claims(&record.id).await?, to_json(record));
         (value["depth"], value["claims"]) = (depth.into(), serde_json::json!(claims));
         let indent = "  ".repeat(depth.min(32));
         let (at, producer) = (

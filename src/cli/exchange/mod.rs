@@ -13,17 +13,18 @@ pub(super) use args::ExchangeArguments;
 
 use self::args::{About, RunArguments, Verb};
 use super::{DEFAULT_FILE, Done, Failure, complain, print, signals, verdict};
-use crate::config::{ExchangeSettings, Place};
-use crate::exchange::{Bell, Board, Draft, Filter, Location, Record};
-use crate::handlers::child::Program;
+use crate::config::ExchangeSettings;
+use crate::exchange::{Draft, ExchangeClient, Filter, JOBS, Location, Record};
+use crate::kinds::child::Program;
 use crate::pipeline::Limits;
+use crate::settings::Project;
 use crate::worker::Worker;
 use crate::{organism, xml};
 
 pub(super) fn run(arguments: ExchangeArguments, config: Option<&Path>) -> Done {
     let config = config.unwrap_or(Path::new(DEFAULT_FILE));
     let usual = || {
-        ExchangeSettings::usual(&Place::new(config.parent().unwrap_or(Path::new("")).to_owned()))
+        ExchangeSettings::usual(&Project::new(config.parent().unwrap_or(Path::new("")).to_owned()))
     };
     let configured =
         || organism::peek(config).map_or_else(usual, |settings| settings.exchange).location;
@@ -51,14 +52,15 @@ pub(super) fn run(arguments: ExchangeArguments, config: Option<&Path>) -> Done {
         Verb::Run(arguments) => {
             let worker = worker(arguments, recheck)?;
             signals::run(|stop| async move {
-                Ok(worker.run(&Board::open(&location).await?, stop.asked()).await?)
+                Ok(worker.run(&ExchangeClient::open(&location).await?, stop.asked()).await?)
             })
         }
         verb => {
             tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-                let session = Session { board: Board::open(&location).await?, json, recheck };
-                let done = session.obey(verb).await;
-                session.board.flush().await;
+                let session =
+                    Session { exchange: ExchangeClient::open(&location).await?, json, recheck };
+                let done = session.execute(verb).await;
+                session.exchange.flush().await;
                 done
             })
         }
@@ -66,17 +68,17 @@ pub(super) fn run(arguments: ExchangeArguments, config: Option<&Path>) -> Done {
 }
 
 struct Session {
-    board: Board,
+    exchange: ExchangeClient,
     json: bool,
     recheck: Duration,
 }
 
 impl Session {
-    async fn obey(&self, verb: Verb) -> Done {
+    async fn execute(&self, verb: Verb) -> Done {
         match verb {
             Verb::Publish { topic, body, parent_id, conversation_id, about } => self.published(
                 &self
-                    .board
+                    .exchange
                     .publish(Draft { parent_id, conversation_id, ..draft(topic, body, about)? })
                     .await?,
             ),
@@ -93,19 +95,20 @@ impl Session {
                 self.check(conversation_id, [success_topic, failure_topic]).await
             }
             Verb::Inspect { message, conversation } => {
-                inspect::print_tree(&self.board, message, conversation, self.json).await
+                inspect::print_tree(&self.exchange, message, conversation, self.json).await
             }
             Verb::Notify { once } => self.notify(once).await,
             Verb::DeadLetters => {
                 let mut after = 0;
-                while let page @ [.., (last, _)] = self.board.dead_letters(after).await?.as_slice()
+                while let page @ [.., (last, _)] =
+                    self.exchange.dead_letters(after).await?.as_slice()
                 {
                     page.iter().try_for_each(|(_, letter)| self.show(letter))?;
                     after = *last;
                 }
                 Ok(())
             }
-            Verb::Resend { id } => match self.board.resend(&id).await? {
+            Verb::Resend { id } => match self.exchange.resend(&id).await? {
                 Some(copy) => self.published(&copy),
                 None => Err(Failure::Usage(format!(
                     "{id} is not a dead letter, or the call that led to it is no longer kept"
@@ -116,15 +119,14 @@ impl Session {
     }
 
     async fn read(&self, mut filter: Filter, follow: bool) -> Done {
-        let subject =
-            filter.conversation.as_deref().or(filter.topic.as_deref()).unwrap_or(Bell::JOBS);
-        let mut bell = if follow { Some(self.board.bell(subject).await) } else { None };
+        let subject = filter.conversation.as_deref().or(filter.topic.as_deref()).unwrap_or(JOBS);
+        let mut notifier = if follow { Some(self.exchange.notifier(subject).await) } else { None };
         loop {
-            let page = self.board.read(filter.clone()).await?;
+            let page = self.exchange.read(filter.clone()).await?;
             page.iter().try_for_each(|record| self.show(record))?;
-            match (page.last(), &mut bell) {
+            match (page.last(), &mut notifier) {
                 (Some(last), _) => filter.after = last.seq,
-                (None, Some(bell)) => bell.wait(self.recheck).await,
+                (None, Some(notifier)) => notifier.wait(self.recheck).await,
                 (None, None) => return Ok(()),
             }
         }
@@ -132,8 +134,8 @@ impl Session {
 
     async fn request(&self, mut draft: Draft, timeout: Option<Duration>) -> Done {
         let id = draft.id.insert(uuid::Uuid::new_v4().to_string()).clone();
-        let mut bell = self.board.bell(&id).await;
-        let request = self.board.publish(draft).await?;
+        let mut notifier = self.exchange.notifier(&id).await;
+        let request = self.exchange.publish(draft).await?;
         complain(&ids(&request));
         let (topics, mut filter) = (
             request.reply_topics(),
@@ -143,7 +145,7 @@ impl Session {
             loop {
                 match self.ending(&mut filter, &topics).await? {
                     Some(ending) => return Ok::<_, Failure>(ending),
-                    None => bell.wait(self.recheck).await,
+                    None => notifier.wait(self.recheck).await,
                 }
             }
         };
@@ -192,7 +194,7 @@ impl Session {
         filter: &mut Filter,
         topics: &[String; 2],
     ) -> Result<Option<(&'static str, Record)>, Failure> {
-        while let page @ [.., last] = self.board.read(filter.clone()).await?.as_slice() {
+        while let page @ [.., last] = self.exchange.read(filter.clone()).await?.as_slice() {
             filter.after = last.seq;
             if let Some((state, reply)) =
                 page.iter().find_map(|record| Some((state(record, topics)?, record)))
@@ -205,17 +207,17 @@ impl Session {
     }
 
     async fn notify(&self, once: bool) -> Done {
-        let mut bell = self.board.bell(Bell::JOBS).await;
+        let mut notifier = self.exchange.notifier(JOBS).await;
         loop {
-            let Some((request, reply)) = self.board.take_notice().await? else {
+            let Some((request, reply)) = self.exchange.take_notice().await? else {
                 if once {
                     return Ok(());
                 }
-                bell.wait(self.recheck).await;
+                notifier.wait(self.recheck).await;
                 continue;
             };
             // A worker's own verdict counts, whichever topics it was told to use.
-            let claims = self.board.claims(&request.id).await?;
+            let claims = self.exchange.claims(&request.id).await?;
             let is_completed = claims.iter().any(|claim| {
                 claim.result_id.as_ref() == Some(&reply.id) && claim.status == "completed"
             });

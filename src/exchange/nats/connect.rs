@@ -39,7 +39,7 @@ impl std::fmt::Debug for Secret {
 }
 
 impl NatsSettings {
-    pub fn room_for_results(&self) -> usize {
+    pub fn max_results_bytes(&self) -> usize {
         self.retention.max_bytes.max(256 << 20)
     }
 

@@ -4,13 +4,14 @@
 //! A job is ended in one write that holds its follow-up. Whoever finds it so publishes that, files
 //! the claims under `claims.ID`, and removes it.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, Nats, Shelf, encode, token};
+use super::{Entry, KeyedStream, Nats, encode, token};
 use crate::exchange::record::{self, now};
-use crate::exchange::{Claim, ClaimStatus, Done, Draft, Filter, Job, Record};
+use crate::exchange::{Claim, ClaimStatus, Done, Draft, Job, Record, scan};
 
 #[derive(Serialize, Deserialize)]
 struct Stored {
@@ -26,9 +27,9 @@ impl Nats {
     /// A reply waits only as long as retention keeps it, unless it is a request itself.
     pub(super) async fn offer(&self, message: &Record, is_reply: bool) -> Done<()> {
         let is_request = message.topic.ends_with(".request");
-        let shelf = if is_reply && !is_request { &self.messages } else { &self.jobs };
+        let keyed_stream = if is_reply && !is_request { &self.messages } else { &self.jobs };
         let stored = Stored { message: message.clone(), claims: Vec::new(), follow_up: None };
-        shelf.put(&key(message), 0, "", &encode(&stored)).await?;
+        keyed_stream.put(&key(message), 0, "", &encode(&stored)).await?;
         if is_request {
             let request = encode(&Record { body: String::new(), ..message.clone() });
             self.messages.put(&format!("tracked.{}", token(&message.id)), 0, "", &request).await?;
@@ -48,9 +49,9 @@ impl Nats {
         let pattern =
             format!("job.{}.*", if let [only] = topics { token(only) } else { "*".into() });
         let mut jobs = Vec::new();
-        for (shelf, after) in self.shelves().into_iter().zip(cursor) {
+        for (keyed_stream, after) in self.streams().into_iter().zip(cursor) {
             while jobs.len() < most
-                && let Some(entry) = shelf.next(&pattern, *after).await?
+                && let Some(entry) = keyed_stream.next(&pattern, *after).await?
             {
                 *after = entry.seq;
                 let is_leased = entry.note.parse().is_ok_and(|until: i64| until > now());
@@ -58,7 +59,7 @@ impl Nats {
                     entry.key.split('.').nth(1).is_some_and(|topic| tokens.contains(topic));
                 let is_taken = jobs.iter().any(|job: &Job| key(&job.message) == entry.key);
                 if is_wanted && !is_taken && (seizes || !is_leased) {
-                    jobs.extend(self.take(shelf, &entry, worker, lease).await?);
+                    jobs.extend(self.take(keyed_stream, &entry, worker, lease).await?);
                 }
             }
         }
@@ -67,15 +68,15 @@ impl Nats {
 
     async fn take(
         &self,
-        shelf: &Shelf,
+        keyed_stream: &KeyedStream,
         entry: &Entry,
         [group, instance]: &[String; 2],
         lease: Duration,
     ) -> Done<Option<Job>> {
-        let Some(mut stored) = self.open(shelf, entry).await? else { return Ok(None) };
+        let Some(mut stored) = self.open(keyed_stream, entry).await? else { return Ok(None) };
         // Someone who was paused has offered it a second time.
         if self.messages.last(&claims_key(&stored.message.id)).await?.is_some() {
-            return shelf.remove(&entry.key, None).await.map(|_| None);
+            return keyed_stream.remove(&entry.key, None).await.map(|_| None);
         }
         stored.claims.iter_mut().for_each(|claim| claim.status = "expired".into());
         let (attempts, until) = (stored.claims.len() as i64, now() + lease.as_millis() as i64);
@@ -89,12 +90,12 @@ impl Nats {
             completed_at: None,
             result_id: None,
         });
-        if shelf.replace(entry, &until.to_string(), &encode(&stored)).await?.is_none() {
+        if keyed_stream.replace(entry, &until.to_string(), &encode(&stored)).await?.is_none() {
             return Ok(None);
         }
         self.store(&stored.message).await?;
         let job = Job { claim: entry.seq.cast_signed(), message: stored.message };
-        match job.obituary(attempts, group) {
+        match job.dead_letter_notice(attempts, group) {
             Some(notice) => self.end(&job, "dead", Some(notice)).await.map(|_| None),
             None => Ok(Some(job)),
         }
@@ -122,8 +123,8 @@ impl Nats {
             (claim.result_id, *follow_up) =
                 (result.as_ref().map(|result| result.id.clone()), result);
         });
-        let Some((shelf, stored)) = ended.await? else { return Ok(false) };
-        self.settle(shelf, stored).await.map(|()| true)
+        let Some((keyed_stream, stored)) = ended.await? else { return Ok(false) };
+        self.settle(keyed_stream, stored).await.map(|()| true)
     }
 
     /// Changes a claim, if it is still live.
@@ -132,8 +133,8 @@ impl Nats {
         job: &Job,
         note: &str,
         change: impl FnOnce(&mut Claim, &mut Option<Record>),
-    ) -> Done<Option<(&Shelf, Stored)>> {
-        let Some((shelf, entry, mut stored)) = self.job(&key(&job.message)).await? else {
+    ) -> Done<Option<(&KeyedStream, Stored)>> {
+        let Some((keyed_stream, entry, mut stored)) = self.job(&key(&job.message)).await? else {
             return Ok(None);
         };
         match stored.claims.last_mut() {
@@ -142,36 +143,44 @@ impl Nats {
             }
             _ => return Ok(None),
         }
-        Ok(shelf.replace(&entry, note, &encode(&stored)).await?.map(|_| (shelf, stored)))
+        Ok(keyed_stream
+            .replace(&entry, note, &encode(&stored))
+            .await?
+            .map(|_| (keyed_stream, stored)))
     }
 
-    async fn job(&self, pattern: &str) -> Done<Option<(&Shelf, Entry, Stored)>> {
-        for shelf in self.shelves() {
-            if let Some(entry) = shelf.last(pattern).await? {
-                return Ok(self.open(shelf, &entry).await?.map(|stored| (shelf, entry, stored)));
+    async fn job(&self, pattern: &str) -> Done<Option<(&KeyedStream, Entry, Stored)>> {
+        for keyed_stream in self.streams() {
+            if let Some(entry) = keyed_stream.last(pattern).await? {
+                return Ok(self
+                    .open(keyed_stream, &entry)
+                    .await?
+                    .map(|stored| (keyed_stream, entry, stored)));
             }
         }
         Ok(None)
     }
 
     /// `None` if it has ended.
-    async fn open(&self, shelf: &Shelf, entry: &Entry) -> Done<Option<Stored>> {
-        match shelf.read(entry).await? {
-            Some(stored) if entry.note == ENDED => self.settle(shelf, stored).await.map(|()| None),
+    async fn open(&self, keyed_stream: &KeyedStream, entry: &Entry) -> Done<Option<Stored>> {
+        match keyed_stream.read(entry).await? {
+            Some(stored) if entry.note == ENDED => {
+                self.settle(keyed_stream, stored).await.map(|()| None)
+            }
             stored => Ok(stored),
         }
     }
 
     async fn settle(
         &self,
-        shelf: &Shelf,
+        keyed_stream: &KeyedStream,
         Stored { message, claims, follow_up }: Stored,
     ) -> Done<()> {
         if let Some(follow_up) = follow_up {
             self.insert(follow_up, true).await?;
         }
         self.file(&message.id, &claims).await?;
-        shelf.remove(&key(&message), None).await.map(drop)
+        keyed_stream.remove(&key(&message), None).await.map(drop)
     }
 
     async fn file(&self, id: &str, claims: &[Claim]) -> Done<()> {
@@ -250,12 +259,17 @@ impl Nats {
                     && own["thread"] == pump["thread"]
                     && own["to"] == pump["to"]
             };
-            self.scan(&dead.conversation_id, |record| {
-                call = Some(record).filter(is_call).or(call.take())
-            })
+            scan(
+                &dead.conversation_id,
+                |filter| self.read(filter),
+                |record| {
+                    call = Some(record).filter(is_call).or(call.take());
+                    ControlFlow::Continue(())
+                },
+            )
             .await?;
         }
-        let Some(draft) = dead.second_try(call) else { return Ok(None) };
+        let Some(draft) = dead.retry_draft(call) else { return Ok(None) };
         // With an id that follows from the letter's, two who resend it publish one copy.
         let copy = self
             .insert(Draft { id: Some(format!("{id}.again")), ..draft }.into_record(), false)
@@ -282,9 +296,14 @@ impl Nats {
                         || result.as_ref() == Some(&record.id))
             };
             let mut reply = None;
-            self.scan(&request.conversation_id, |record| {
-                reply = reply.take().or(Some(record).filter(ends))
-            })
+            scan(
+                &request.conversation_id,
+                |filter| self.read(filter),
+                |record| {
+                    reply = Some(record).filter(ends);
+                    if reply.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+                },
+            )
             .await?;
             if let Some(reply) = reply
                 && self.messages.remove(&entry.key, None).await?
@@ -295,17 +314,7 @@ impl Nats {
         Ok(None)
     }
 
-    async fn scan(&self, conversation: &str, mut visit: impl FnMut(Record)) -> Done<()> {
-        let mut filter = Filter { conversation: Some(conversation.into()), ..Filter::default() };
-        loop {
-            let page = self.read(filter.clone()).await?;
-            let Some(last) = page.last() else { return Ok(()) };
-            filter.after = last.seq;
-            page.into_iter().for_each(&mut visit);
-        }
-    }
-
-    fn shelves(&self) -> [&Shelf; 2] {
+    fn streams(&self) -> [&KeyedStream; 2] {
         [&self.jobs, &self.messages]
     }
 }

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, watch};
 
 use super::{Nats, decode, encode, failure};
-use crate::exchange::{Done, Ending, Exchange, Inheritance, Receipt, Record, Steps};
+use crate::exchange::{Done, Ending, Exchange, Receipt, Record, RecoveredState, Steps};
 use crate::message::{Message, ThreadId};
 
 const KEY: &str = "commit";
@@ -61,7 +61,7 @@ struct Step {
 }
 
 /// The right to add to the chain.
-pub(crate) struct Pen {
+pub(crate) struct JournalWriter {
     nats: Nats,
     chain: Mutex<Chain>,
     is_lost: watch::Sender<bool>,
@@ -81,8 +81,8 @@ struct Chain {
 }
 
 pub(crate) struct Journal {
-    pen: Arc<Pen>,
-    inheritance: Inheritance,
+    writer: Arc<JournalWriter>,
+    recovered: RecoveredState,
 }
 
 impl Nats {
@@ -93,7 +93,7 @@ impl Nats {
     }
 }
 
-impl Pen {
+impl JournalWriter {
     /// `None` if commit `after` is no longer the last.
     pub async fn take(nats: &Nats, head: Head, after: u64) -> Done<Option<Arc<Self>>> {
         let chain = Chain {
@@ -105,9 +105,9 @@ impl Pen {
             cost: (0, 0),
             is_settled: false,
         };
-        let pen =
+        let writer =
             Self { nats: nats.clone(), chain: chain.into(), is_lost: watch::Sender::default() };
-        Ok(pen.renew(Duration::ZERO).await.is_ok().then(|| Arc::new(pen)))
+        Ok(writer.renew(Duration::ZERO).await.is_ok().then(|| Arc::new(writer)))
     }
 
     /// Adds an empty commit, unless there has been one within `span`.
@@ -208,54 +208,56 @@ impl Chain {
 }
 
 impl Journal {
-    /// Reads the chain. The pen must be renewed meanwhile.
-    pub async fn open(pen: Arc<Pen>) -> Done<Self> {
-        let (shelf, end) = (&pen.nats.journal, pen.chain.lock().await.seq);
+    /// Reads the chain. The writer's lease must be renewed meanwhile.
+    pub async fn open(writer: Arc<JournalWriter>) -> Done<Self> {
+        let (keyed_stream, end) = (&writer.nats.journal, writer.chain.lock().await.seq);
         let (mut after, mut last) = (0, Step::default());
-        while let Some(entry) = shelf.next(KEY, after).await?.filter(|entry| entry.seq < end) {
+        while let Some(entry) = keyed_stream.next(KEY, after).await?.filter(|entry| entry.seq < end)
+        {
             after = entry.seq;
             // Its pieces go only when a later commit is whole.
-            let Commit { is_whole, saved, step } = shelf.read(&entry).await?.unwrap_or_default();
-            let mut chain = pen.chain.lock().await;
+            let Commit { is_whole, saved, step } =
+                keyed_stream.read(&entry).await?.unwrap_or_default();
+            let mut chain = writer.chain.lock().await;
             if is_whole {
                 (chain.saved, chain.turns) = Default::default();
             }
             chain.apply(saved);
             last = step.unwrap_or(last);
         }
-        let inheritance = {
-            let mut chain = pen.chain.lock().await;
+        let recovered = {
+            let mut chain = writer.chain.lock().await;
             // Our first commit is whole, or short terms could make the chain grow without end.
             chain.cost = (0, usize::MAX / 2);
             let state = chain.saved.state.values().flatten().cloned().collect();
-            Inheritance {
+            RecoveredState {
                 is_durable: true,
-                identity: pen.nats.identity,
+                identity: writer.nats.identity,
                 serial: chain.saved.serial,
                 state,
             }
         };
-        pen.copy(&last).await?;
-        Ok(Self { pen, inheritance })
+        writer.copy(&last).await?;
+        Ok(Self { writer, recovered })
     }
 
     /// The highest id that an earlier coordinator used.
     pub fn serial(&self) -> u64 {
-        self.inheritance.serial
+        self.recovered.serial
     }
 }
 
 impl Exchange for Journal {
-    fn take_over(&mut self) -> Inheritance {
-        std::mem::take(&mut self.inheritance)
+    fn recover(&mut self) -> RecoveredState {
+        std::mem::take(&mut self.recovered)
     }
 
     fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>> {
-        let (pen, identity) = (&self.pen, self.pen.nats.identity);
+        let (writer, identity) = (&self.writer, self.writer.nats.identity);
         let records = steps.records(identity).collect();
-        let Steps { ended, posted, receipts, state, serial, consulted } = std::mem::take(steps);
+        let Steps { ended, posted, receipts, state, serial, activities } = std::mem::take(steps);
         let offered =
-            posted.iter().zip(consulted.len()..).filter(|(posted, _)| posted.is_offered());
+            posted.iter().zip(activities.len()..).filter(|(posted, _)| posted.is_offered());
         let failed = ended.into_iter().filter(|(_, ending)| *ending != Ending::Delivered);
         let mut commit = Commit {
             is_whole: false,
@@ -272,30 +274,30 @@ impl Exchange for Journal {
             }),
         };
         Box::pin(async move {
-            let mut chain = pen.chain.lock().await;
-            pen.lose_on(pen.append(&mut chain, &mut commit).await)?;
+            let mut chain = writer.chain.lock().await;
+            writer.lose_on(writer.append(&mut chain, &mut commit).await)?;
             chain.is_settled = false;
             drop(chain);
-            pen.lose_on(pen.copy(&commit.step.unwrap_or_default()).await)
+            writer.lose_on(writer.copy(&commit.step.unwrap_or_default()).await)
         })
     }
 
     fn receipts(&self, keys: Vec<ThreadId>) -> BoxFuture<'static, Done<Vec<Receipt>>> {
-        let pen = self.pen.clone();
+        let writer = self.writer.clone();
         Box::pin(async move {
             let find = |key| {
-                let pen = &pen;
+                let writer = &writer;
                 async move {
-                    let open = pen.chain.lock().await.saved.receipts.get(&key).copied();
+                    let open = writer.chain.lock().await.saved.receipts.get(&key).copied();
                     if open.is_some() {
                         Ok(open)
                     } else {
-                        pen.nats.messages.value(&format!("receipt.{key}")).await
+                        writer.nats.messages.value(&format!("receipt.{key}")).await
                     }
                 }
             };
             let found = futures_util::future::try_join_all(keys.into_iter().map(find)).await;
-            Ok(pen.lose_on(found)?.into_iter().flatten().collect())
+            Ok(writer.lose_on(found)?.into_iter().flatten().collect())
         })
     }
 
@@ -305,11 +307,11 @@ impl Exchange for Journal {
         after: u64,
         turn: Option<u64>,
     ) -> BoxFuture<'static, Done<Vec<Message>>> {
-        let pen = self.pen.clone();
+        let writer = self.writer.clone();
         Box::pin(async move {
             // A coordinator that was paused must learn of its successor before it says "that is all".
-            pen.renew(pen.nats.settings.lease / 2).await?;
-            let mut replies = pen.lose_on(pen.nats.replies(conversation, turn).await)?;
+            writer.renew(writer.nats.settings.lease / 2).await?;
+            let mut replies = writer.lose_on(writer.nats.replies(conversation, turn).await)?;
             replies.retain(|reply| reply.id > after);
             replies.sort_by_key(|reply| reply.id);
             Ok(replies)

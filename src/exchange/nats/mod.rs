@@ -1,10 +1,10 @@
 //! The exchange on NATS JetStream, which any number of nodes, scripts and workers share.
 
-mod board;
 mod connect;
 mod jobs;
 mod journal;
-mod shelf;
+mod keyed_stream;
+mod messages;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,8 +17,8 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 pub(crate) use connect::{NatsSettings, Secret};
-pub(crate) use journal::{Head, Journal, Pen};
-pub(crate) use shelf::{Entry, Shelf};
+pub(crate) use journal::{Head, Journal, JournalWriter};
+pub(crate) use keyed_stream::{Entry, KeyedStream};
 
 use super::{Done, ExchangeError, Identity};
 
@@ -31,20 +31,20 @@ pub(crate) struct Connection {
     pub settings: NatsSettings,
     pub identity: Identity,
     /// The pump's commits, and the signed changes. Nothing expires.
-    pub journal: Shelf,
+    pub journal: KeyedStream,
     /// Messages, and what is known about them, until retention takes them.
-    pub messages: Shelf,
+    pub messages: KeyedStream,
     /// The deliveries that wait for a node, or that one is running.
-    pub work: Shelf,
+    pub work: KeyedStream,
     /// What came of those, for long enough that a successor finds it.
-    pub results: Shelf,
+    pub results: KeyedStream,
     /// The published jobs that no one has finished with. Nothing expires.
-    jobs: Shelf,
+    jobs: KeyedStream,
 }
 
 /// Who connects.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Party {
+pub(crate) enum ConnectionRole {
     /// It brings the streams into line with its settings, and waits out any outage.
     Node,
     Script,
@@ -68,21 +68,16 @@ impl std::ops::Deref for Nats {
 }
 
 impl Nats {
-    pub async fn connect(settings: &NatsSettings, party: Party) -> Done<Self> {
+    pub async fn connect(settings: &NatsSettings, role: ConnectionRole) -> Done<Self> {
         let client = settings.dial().await?;
         let mut context = jetstream::new(client.clone());
         context.set_timeout((settings.lease / 2).max(Duration::from_secs(1)));
         let open = async |name, config| {
-            create(
-                &context,
-                settings,
-                party,
-                name,
-                Config { max_messages_per_subject: 1, ..config },
-            )
-            .await
+            create(&context, settings, role, name, Config { max_messages_per_subject: 1, ..config })
+                .await
         };
-        let journal = create(&context, settings, Party::Script, "journal", Config::default());
+        let journal =
+            create(&context, settings, ConnectionRole::Script, "journal", Config::default());
         let identity = identity(&journal.await?).await?;
         let retention = settings.retention;
         let kept = Config {
@@ -92,15 +87,15 @@ impl Nats {
         };
         let recent = Config {
             max_age: Duration::from_secs(3600),
-            max_bytes: settings.room_for_results() as i64,
+            max_bytes: settings.max_results_bytes() as i64,
             max_messages: 200_000,
             ..Config::default()
         };
         let queue = Config { retention: RetentionPolicy::WorkQueue, ..Config::default() };
         Ok(Self(Arc::new(Connection {
-            journal: create(&context, settings, party, "journal", Config::default()).await?,
+            journal: create(&context, settings, role, "journal", Config::default()).await?,
             messages: open("messages", kept).await?,
-            work: create(&context, settings, party, "work", queue).await?,
+            work: create(&context, settings, role, "work", queue).await?,
             results: open("results", recent).await?,
             jobs: open("jobs", Config::default()).await?,
             client,
@@ -141,40 +136,42 @@ impl Nats {
 
     /// The most bytes that one message of ours holds, with room left for its headers.
     pub fn piece_bytes(&self) -> usize {
-        shelf::piece_bytes(&self.client)
+        keyed_stream::piece_bytes(&self.client)
     }
 }
 
 async fn create(
     context: &Context,
     settings: &NatsSettings,
-    party: Party,
-    shelf: &str,
+    role: ConnectionRole,
+    keyed_stream: &str,
     config: Config,
-) -> Done<Shelf> {
+) -> Done<KeyedStream> {
     let organism = token(&settings.organism);
-    let (name, prefix) =
-        (format!("xmlpump_{organism}_{shelf}"), format!("xmlpump.{organism}.{shelf}."));
+    let (name, prefix) = (
+        format!("xmlpump_{organism}_{keyed_stream}"),
+        format!("xmlpump.{organism}.{keyed_stream}."),
+    );
     let subjects = vec![format!("{prefix}>")];
     let config = Config { name: name.clone(), subjects, num_replicas: settings.replicas, ..config };
-    let attempt = async || match party {
-        Party::Node => context.create_or_update_stream(config.clone()).await.map(drop),
-        Party::Script => context.get_or_create_stream(config.clone()).await.map(drop),
+    let attempt = async || match role {
+        ConnectionRole::Node => context.create_or_update_stream(config.clone()).await.map(drop),
+        ConnectionRole::Script => context.get_or_create_stream(config.clone()).await.map(drop),
     };
     // Others may be creating it at this very moment.
     for wait in [100, 400, 1500] {
         if attempt().await.is_ok() {
-            return Shelf::new(context, name, prefix, party).await;
+            return KeyedStream::new(context, name, prefix, role).await;
         }
         tokio::time::sleep(Duration::from_millis(wait)).await;
     }
     attempt().await.map_err(|error| {
         ExchangeError(format!("cannot open the stream {name}; is JetStream enabled? {error}"))
     })?;
-    Shelf::new(context, name, prefix, party).await
+    KeyedStream::new(context, name, prefix, role).await
 }
 
-async fn identity(journal: &Shelf) -> Done<Identity> {
+async fn identity(journal: &KeyedStream) -> Done<Identity> {
     let Identity { secret, prefix } = Identity::default();
     journal.put("format", 0, "", &encode(&Format { version: VERSION, secret, prefix })).await?;
     let entry = journal.last("format").await?.ok_or_else(|| failure("its format is missing"))?;

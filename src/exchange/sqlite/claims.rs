@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use rusqlite::{Connection, OptionalExtension};
 
-use super::board::{self, Board, COLUMNS};
-use super::{bell, now};
+use super::client::{self, COLUMNS, ExchangeClient};
+use super::{notifier, now};
 use crate::exchange::{Claim, ClaimStatus, Done, Draft, Job, Record, date};
 
-impl Board {
+impl ExchangeClient {
     /// Claims the oldest free jobs of each topic, up to `most` in all.
     pub async fn claim(
         &self,
@@ -32,14 +32,14 @@ impl Board {
                     let mut insert = transaction.prepare_cached("INSERT INTO claims VALUES (NULL, ?, ?, ?, ?, ?, 'active', NULL, NULL)")?;
                     let job = Job { claim: insert.insert((&message.id, group, instance, now, until))?, message };
                     transaction.prepare_cached("UPDATE jobs SET free_at = ?, attempts = attempts + 1 WHERE seq = ?")?.execute((until, job.message.seq))?;
-                    match job.obituary(attempts, group) {
+                    match job.dead_letter_notice(attempts, group) {
                         Some(notice) => notices.extend(end(transaction, &job, "dead", Some(notice))?.flatten()),
                         None => jobs.push(job),
                     }
                 }
                 Ok(())
             })?;
-            notices.iter().for_each(|notice| board::announce(&store.path, notice));
+            notices.iter().for_each(|notice| client::announce(&store.path, notice));
             Ok(jobs)
         })
         .await
@@ -69,7 +69,7 @@ impl Board {
                 });
                 each.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()
             })?;
-            ended.iter().flatten().for_each(|follow_up| board::announce(&store.path, follow_up));
+            ended.iter().flatten().for_each(|follow_up| client::announce(&store.path, follow_up));
             Ok(ended.len())
         })
         .await
@@ -95,7 +95,7 @@ impl Board {
                 transaction.execute(REOPEN, (message.seq, &message.topic, &message.id))
             })? > 0
             {
-                bell::ring(&store.path, [&message.topic]);
+                notifier::notify(&store.path, [&message.topic]);
             }
             Ok(())
         })
@@ -127,7 +127,7 @@ impl Board {
         let list = move |connection: &Connection| {
             connection
                 .prepare(&query)?
-                .query_map([after], |row| Ok((row.get(9)?, board::record(row)?)))?
+                .query_map([after], |row| Ok((row.get(9)?, client::record(row)?)))?
                 .collect()
         };
         self.with(move |store| store.read(list)).await
@@ -138,13 +138,13 @@ impl Board {
         let id = id.to_owned();
         self.with(move |store| {
             let copy = store.write(|transaction| {
-                let Some(draft) = second_try(transaction, &id)? else { return Ok(None) };
+                let Some(draft) = retry_draft(transaction, &id)? else { return Ok(None) };
                 let revive =
                     "UPDATE claims SET status = 'resent' WHERE message_id = ? AND status = 'dead'";
                 let is_dead = transaction.execute(revive, [&id])? > 0;
-                is_dead.then(|| board::insert(transaction, draft, false)).transpose()
+                is_dead.then(|| client::insert(transaction, draft, false)).transpose()
             })?;
-            copy.iter().for_each(|copy| board::announce(&store.path, copy));
+            copy.iter().for_each(|copy| client::announce(&store.path, copy));
             Ok(copy)
         })
         .await
@@ -176,16 +176,16 @@ pub(super) fn withdraw(connection: &Connection, id: &str) -> rusqlite::Result<()
     .try_for_each(|statement| connection.prepare_cached(statement)?.execute([id]).map(drop))
 }
 
-fn second_try(connection: &Connection, id: &str) -> rusqlite::Result<Option<Draft>> {
-    let Some(dead) = board::find(connection, id)? else { return Ok(None) };
+fn retry_draft(connection: &Connection, id: &str) -> rusqlite::Result<Option<Draft>> {
+    let Some(dead) = client::find(connection, id)? else { return Ok(None) };
     let query = format!(
         "SELECT {COLUMNS} FROM messages m WHERE conversation_id = ? AND seq <= ? AND metadata_json ->> '$.pump.kind' = 'call' \
          AND metadata_json ->> '$.pump.thread' = ? AND metadata_json ->> '$.pump.to' = ? ORDER BY seq DESC LIMIT 1"
     );
     let pump = &dead.metadata["pump"];
     let keys = (&dead.conversation_id, dead.seq, pump["thread"].as_str(), pump["to"].as_str());
-    let call = connection.query_row(&query, keys, board::record).optional()?;
-    Ok(dead.second_try(call))
+    let call = connection.query_row(&query, keys, client::record).optional()?;
+    Ok(dead.retry_draft(call))
 }
 
 fn free(
@@ -199,7 +199,7 @@ fn free(
     let (mut statement, mut found, now) = (connection.prepare_cached(&query)?, Vec::new(), now());
     for topic in topics {
         let rows = statement.query_map((topic, now, (most - found.len()) as i64), |row| {
-            Ok((board::record(row)?, row.get(9)?))
+            Ok((client::record(row)?, row.get(9)?))
         })?;
         found.extend(rows.collect::<Result<Vec<_>, _>>()?);
     }
@@ -219,7 +219,7 @@ fn end(
     }
     connection.prepare_cached("DELETE FROM jobs WHERE seq = ?")?.execute([job.message.seq])?;
     let Some(draft) = follow_up else { return Ok(Some(None)) };
-    let result = board::insert(connection, job.follow_up(draft), true)?;
+    let result = client::insert(connection, job.follow_up(draft), true)?;
     connection
         .prepare_cached("UPDATE claims SET result_id = ? WHERE id = ?")?
         .execute((&result.id, job.claim))?;
@@ -255,13 +255,13 @@ fn ended_request(connection: &Connection) -> rusqlite::Result<Option<(Record, Re
         "SELECT {COLUMNS} FROM messages m WHERE conversation_id = ?1 AND seq > ?2 AND (+topic IN (?3, ?4, ?5) \
          OR +id IN (SELECT result_id FROM claims WHERE message_id = ?6)) ORDER BY seq LIMIT 1"
     ))?;
-    for request in tracked.query_map([], board::record)? {
+    for request in tracked.query_map([], client::record)? {
         let request = request?;
         let ([success, failure], late) =
             (request.reply_topics(), format!("{}.timed_out", request.topic));
         let reply = replies.query_row(
             (&request.conversation_id, request.seq, success, failure, late, &request.id),
-            board::record,
+            client::record,
         );
         if let Some(reply) = reply.optional()? {
             return Ok(Some((request, reply)));

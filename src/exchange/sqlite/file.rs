@@ -159,7 +159,7 @@ fn side_file(path: &Path, name: &str) -> std::io::Result<File> {
 fn inspect(path: &Path, thoroughly: bool) -> Done<usize> {
     let look = || {
         let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-        connection.busy_timeout(PATIENCE)?;
+        connection.busy_timeout(TIMEOUT)?;
         let number = |query| connection.query_row(query, [], |row| row.get::<_, i64>(0));
         let facts = (
             number("PRAGMA application_id")?,
@@ -191,7 +191,7 @@ fn inspect(path: &Path, thoroughly: bool) -> Done<usize> {
 
 fn connect(path: &Path, opener: Opener, version: usize) -> rusqlite::Result<Connection> {
     let mut connection = Connection::open(path)?;
-    connection.busy_timeout(PATIENCE)?;
+    connection.busy_timeout(TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(64);
     let synchronous = if opener == (Opener::Pump { relaxed: true }) { "NORMAL" } else { "FULL" };
     connection.execute_batch(&format!("PRAGMA journal_mode = WAL; PRAGMA synchronous = {synchronous}; PRAGMA journal_size_limit = 16777216"))?;
@@ -233,4 +233,4 @@ pub(super) fn failure(path: &Path, why: impl std::fmt::Display) -> ExchangeError
 const DAMAGED: &str =
     "the file is damaged; restore it from a backup, or move it away to start afresh";
 /// Only another program's long transaction, or a checkpoint, can make anyone wait on SQLite itself.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);

@@ -10,12 +10,12 @@ use rusqlite::{Connection, OptionalExtension};
 
 use tokio::sync::oneshot;
 
-use super::board::{self, COLUMNS};
+use super::client::{self, COLUMNS};
 use super::file::{self, Opener, Store, set, setting};
-use super::{Retention, bell, claims, now, retention};
+use super::{claims, notifier, now, retention};
 use crate::exchange::{
-    Bell, Done, Ending, Exchange, ExchangeError, Identity, Inheritance, Receipt, Record, Steps,
-    job_id,
+    Done, Ending, Exchange, ExchangeError, Identity, JOBS, Receipt, Record, RecoveredState,
+    Retention, Steps, job_id,
 };
 use crate::message::{Message, ThreadId};
 
@@ -25,14 +25,14 @@ pub(crate) struct Sqlite {
     tasks: Option<SyncSender<Task>>,
     writer: Option<std::thread::JoinHandle<()>>,
     identity: Identity,
-    inheritance: Inheritance,
+    recovered: RecoveredState,
 }
 
 impl Sqlite {
     pub fn open(path: &Path, relaxed: bool, retention: Retention) -> Done<Self> {
         let lock = file::lock_for_pump(path)?;
         let mut store = Store::open(path, Opener::Pump { relaxed })?;
-        let inheritance = store.write(|transaction| {
+        let recovered = store.write(|transaction| {
             retention.store(transaction).and_then(|()| inherit(transaction))
         })?;
         let (tasks, queue) = sync_channel::<Task>(64);
@@ -57,8 +57,8 @@ impl Sqlite {
         Ok(Self {
             tasks: Some(tasks),
             writer: Some(writer),
-            identity: inheritance.identity,
-            inheritance,
+            identity: recovered.identity,
+            recovered,
         })
     }
 
@@ -88,15 +88,15 @@ impl Drop for Sqlite {
 }
 
 impl Exchange for Sqlite {
-    fn take_over(&mut self) -> Inheritance {
-        std::mem::take(&mut self.inheritance)
+    fn recover(&mut self) -> RecoveredState {
+        std::mem::take(&mut self.recovered)
     }
 
     fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>> {
         let (steps, identity) = (std::mem::take(steps), self.identity);
         self.ask(move |store| {
             let subjects = store.write(|transaction| write(transaction, identity, &steps))?;
-            bell::ring(&store.path, subjects);
+            notifier::notify(&store.path, subjects);
             Ok(())
         })
     }
@@ -141,20 +141,20 @@ impl Exchange for Sqlite {
         );
         let find = move |connection: &Connection| {
             let mut statement = connection.prepare_cached(&query)?;
-            let records = statement.query_map(keys, board::record)?;
+            let records = statement.query_map(keys, client::record)?;
             records.filter_map(|record| record.map(Record::into_message).transpose()).collect()
         };
         self.ask(|store| store.read(find))
     }
 }
 
-fn inherit(connection: &Connection) -> rusqlite::Result<Inheritance> {
+fn inherit(connection: &Connection) -> rusqlite::Result<RecoveredState> {
     let fresh = Identity::default();
     let secret = setting(connection, "secret")?.unwrap_or(fresh.secret);
     let prefix = setting(connection, "prefix")?.unwrap_or(fresh.prefix.cast_signed());
     set(connection, "secret", secret)?;
     set(connection, "prefix", prefix)?;
-    Ok(Inheritance {
+    Ok(RecoveredState {
         is_durable: true,
         identity: Identity { secret, prefix: prefix.cast_unsigned() },
         serial: setting(connection, "serial")?.unwrap_or(0_i64).cast_unsigned(),
@@ -174,16 +174,16 @@ fn write(
     let (mut subjects, mut seq, now) = (Vec::new(), 0, now());
     // The pump's own limits bound what it has open, so it carries on even if no room can be made.
     retention::has_room(connection)?;
-    for record in &steps.consulted {
-        seq = board::append(connection, record, &record.body)?;
+    for record in &steps.activities {
+        seq = client::append(connection, record, &record.body)?;
         subjects.extend([record.topic.clone(), record.conversation_id.clone()]);
     }
     for posted in &steps.posted {
         let record = posted.heading(identity);
-        seq = board::append(connection, &record, posted.message.payload.xml())?;
+        seq = client::append(connection, &record, posted.message.payload.xml())?;
         if posted.is_offered() {
-            board::offer(connection, seq, &record.topic, true)?;
-            subjects.push(Bell::JOBS.into());
+            client::offer(connection, seq, &record.topic, true)?;
+            subjects.push(JOBS.into());
         }
         retention::prune_now_and_then(connection, seq)?;
         subjects.extend([record.topic, record.conversation_id]);

@@ -1,23 +1,10 @@
 //! Keeps the file within bounds by deleting the oldest messages that are finished with.
 
-use std::time::Duration;
-
 use rusqlite::Connection;
 
 use super::file::{set, setting};
 use super::now;
-
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Retention {
-    pub max_age: Duration,
-    pub max_bytes: usize,
-}
-
-impl Default for Retention {
-    fn default() -> Self {
-        Self { max_age: Duration::from_secs(7 * 24 * 3600), max_bytes: 512 << 20 }
-    }
-}
+use crate::exchange::Retention;
 
 impl Retention {
     /// It is kept in the file, so that scripts and workers hold to the organism's.

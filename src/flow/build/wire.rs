@@ -6,11 +6,11 @@ use super::Compiler;
 use super::steps::{PRIMITIVES, Step};
 use crate::contract::did_you_mean;
 use crate::flow::Spec;
+use crate::flow::graph::MAX_STEPS;
 use crate::flow::graph::{Edge, Graph, INPUT, Node, OUTPUT, Op};
 use crate::flow::ports::{CONTROL, DATA, OUTLETS};
 use crate::flow::types::Types;
 use crate::flow::wiring::{self, Mention, Wire};
-use crate::message::Lane;
 
 pub(super) struct Wiring<'c, 'a> {
     compiler: &'c mut Compiler<'a>,
@@ -67,18 +67,18 @@ impl<'c, 'a> Wiring<'c, 'a> {
         for written in &spec.wiring {
             (wiring.line, wiring.on_this_line) = (written.line, HashSet::new());
             let parsed = wiring.compiler.check(written.line, wiring::parse(&written.text));
-            is_sound &= parsed.and_then(|wire| wiring.lay(&wire, true, true)).is_some();
+            is_sound &= parsed.and_then(|wire| wiring.connect_wire(&wire, true, true)).is_some();
         }
         is_sound.then_some(wiring.graph)
     }
 
     /// `is_first` and `is_last` say whether it stands at an end of its line.
-    fn lay(&mut self, wire: &Wire<'a>, is_first: bool, is_last: bool) -> Option<Ends> {
+    fn connect_wire(&mut self, wire: &Wire<'a>, is_first: bool, is_last: bool) -> Option<Ends> {
         match wire {
             Wire::Step(mention) => self.mention(*mention, is_first || is_last),
             Wire::Parallel(parts) => {
                 let laid: Vec<_> =
-                    parts.iter().map(|part| self.lay(part, is_first, is_last)).collect();
+                    parts.iter().map(|part| self.connect_wire(part, is_first, is_last)).collect();
                 laid.into_iter().try_fold(Ends::default(), |mut all, part| {
                     let Ends { ins, outs } = part?;
                     all.ins.extend(ins);
@@ -88,7 +88,7 @@ impl<'c, 'a> Wiring<'c, 'a> {
             }
             Wire::Sequence(parts) => {
                 let laid = parts.iter().enumerate().map(|(at, part)| {
-                    self.lay(part, is_first && at == 0, is_last && at + 1 == parts.len())
+                    self.connect_wire(part, is_first && at == 0, is_last && at + 1 == parts.len())
                 });
                 let mut laid = laid.collect::<Vec<_>>().into_iter();
                 let first = laid.next()??;
@@ -236,13 +236,9 @@ impl<'c, 'a> Wiring<'c, 'a> {
             None => self.compiler.step(mention, self.line, Some(self.spec))?,
         };
         let first = self.graph.nodes.len();
-        if first + if let Step::Flow(inner) = &step { inner.nodes.len() } else { 1 }
-            > Lane::MAX_STEPS
-        {
-            return self.fault(format!(
-                "it has more than {} steps, with the flows in it",
-                Lane::MAX_STEPS
-            ));
+        if first + if let Step::Flow(inner) = &step { inner.nodes.len() } else { 1 } > MAX_STEPS {
+            return self
+                .fault(format!("it has more than {} steps, with the flows in it", MAX_STEPS));
         }
         let count = self.counts.entry(mention.name).or_default();
         let name = format!("{}{count}", mention.name);

@@ -3,24 +3,23 @@
 use serde_json::json;
 
 use super::{End, Event, Lineage, Machine, Token};
-use crate::flow::graph::Op;
-use crate::flow::ports::{
-    CONTROL, CONTROL_REPLY_TYPE, CONTROL_TYPE, DATA, TELEMETRY, TELEMETRY_TYPE,
-};
-use crate::flow::types::{Type, Types, built_in};
-use crate::message::{Huh, Lane, Message, Order, Payload, SYSTEM};
+use crate::flow::built_in::{CONTROL_REPLY_TYPE, CONTROL_TYPE, TELEMETRY_TYPE, built_in};
+use crate::flow::graph::{MAX_STEPS, Op};
+use crate::flow::ports::{CONTROL, DATA, TELEMETRY};
+use crate::flow::types::{Type, Types};
+use crate::message::{Huh, Message, Payload, SYSTEM, ThreadCommand, ThreadKey};
 
 impl Machine {
-    /// Takes what the pump has brought back for one of its orders.
-    pub fn hear(&mut self, message: &Message) {
-        let (at, payload) = (message.lane.step(), message.payload());
-        if !self.has(message.lane) {
+    /// Takes what the pump has brought back for one of its commands.
+    pub fn receive(&mut self, message: &Message) {
+        let (at, payload) = (step_of(message.thread_key), message.payload());
+        if !self.has(message.thread_key) {
             // It is about the whole conversation, as when its budget is spent.
             self.failure = self.failure.take().or(payload.huh().cloned());
             return self.graph.clone().order.iter().for_each(|&at| self.stop(at, End::Failed));
         }
         let Some(lineage) = self.states[at].busy.clone() else { return };
-        let heard = match (payload.huh(), message.from() == SYSTEM, payload.root()) {
+        let received = match (payload.huh(), message.from() == SYSTEM, payload.root()) {
             (Some(huh), ..) => Err(huh.clone()),
             (_, false, _) => {
                 let item = self.graph.known.adopt(payload.clone(), &self.limits.text);
@@ -37,12 +36,13 @@ impl Machine {
                 }
             }
         };
-        heard.unwrap_or_else(|huh| self.fail(at, huh));
+        received.unwrap_or_else(|huh| self.fail(at, huh));
         self.settle();
     }
 
-    pub fn has(&self, lane: Lane) -> bool {
-        lane.step() < self.states.len() && self.lane(lane.step()) == lane
+    pub fn has(&self, thread_key: ThreadKey) -> bool {
+        step_of(thread_key) < self.states.len()
+            && self.thread_key(step_of(thread_key)) == thread_key
     }
 
     /// Starts every step that may start. Returns whether there was one.
@@ -61,7 +61,7 @@ impl Machine {
         for &(at, inlet) in &free {
             let Some(token) = self.states[at].inlets[inlet].queue.pop_front() else { continue };
             let started =
-                if inlet == CONTROL { self.obey(at, token) } else { self.call(at, token) };
+                if inlet == CONTROL { self.execute(at, token) } else { self.call(at, token) };
             started.unwrap_or_else(|huh| self.fail(at, huh));
             self.wake(at);
         }
@@ -100,10 +100,10 @@ impl Machine {
         state.busy.as_ref().map(|lineage| lineage.input).or_else(queued)
     }
 
-    pub(super) fn lane(&self, at: usize) -> Lane {
-        Lane::new(
-            at,
-            self.graph.edition,
+    /// The edition tells one wiring from another, for a reply that outlives a restart.
+    pub(super) fn thread_key(&self, at: usize) -> ThreadKey {
+        ThreadKey::new(
+            self.graph.edition << MAX_STEPS.ilog2() | at as u32,
             self.graph.edges_out(at).any(|edge| edge.outlet == TELEMETRY),
         )
     }
@@ -138,25 +138,27 @@ impl Machine {
         {
             return Err(Types::one(Type::of(takes.clone())).unexpected(&item.payload));
         }
-        self.events.push(Event::Order(
-            self.lane(at),
-            Order::Call { to: to.clone(), payload: item.payload },
+        self.events.push(Event::Command(
+            self.thread_key(at),
+            ThreadCommand::Call { to: to.clone(), payload: item.payload },
         ));
         self.states[at].busy = Some(lineage);
         Ok(())
     }
 
-    fn obey(&mut self, at: usize, Token { item, lineage }: Token) -> Result<(), Huh> {
+    fn execute(&mut self, at: usize, Token { item, lineage }: Token) -> Result<(), Huh> {
         let command = Types::one(Type::Named(built_in(CONTROL_TYPE).clone()))
             .conform(item, &self.limits.text)?;
         let action = &command.payload.value()["action"];
         match action.as_str() {
             Some("dump") => {
-                self.events.push(Event::Order(self.lane(at), Order::Recall));
+                self.events.push(Event::Command(self.thread_key(at), ThreadCommand::Recall));
                 self.states[at].busy = Some(lineage);
                 return Ok(());
             }
-            Some("clear") => self.events.push(Event::Order(self.lane(at), Order::Forget)),
+            Some("clear") => {
+                self.events.push(Event::Command(self.thread_key(at), ThreadCommand::Forget))
+            }
             action => self.states[at].is_paused = action == Some("pause"),
         }
         let ack = built_in(CONTROL_REPLY_TYPE)
@@ -174,4 +176,8 @@ impl Machine {
         let item = built_in(payload.root()).check(payload.xml(), &self.limits.text)?.into();
         self.emit(at, outlet, Token { item, lineage })
     }
+}
+
+fn step_of(key: ThreadKey) -> usize {
+    key.number() as usize % MAX_STEPS
 }

@@ -2,7 +2,7 @@
 
 use super::{End, Event, Machine};
 use crate::flow::graph::{INPUT, Op};
-use crate::message::{Huh, Order};
+use crate::message::{Huh, ThreadCommand};
 
 impl Machine {
     /// The flow takes no more input, and finishes with what it has as far as it can.
@@ -22,7 +22,7 @@ impl Machine {
         state.inlets.iter_mut().for_each(|inlet| inlet.queue = Default::default());
         state.busy = None;
         if let Op::Call(..) = self.graph.nodes[at].op {
-            self.events.push(Event::Order(self.lane(at), Order::Forget));
+            self.events.push(Event::Command(self.thread_key(at), ThreadCommand::Forget));
         }
         let graph = self.graph.clone();
         graph.nodes[at].edges_in.iter().for_each(|&edge| self.end_edge(edge, End::Closed));

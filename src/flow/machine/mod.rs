@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use super::Item;
 use super::graph::{Graph, INPUT, OUTPUT, Op};
 use super::ports::DATA;
-use crate::message::{Code, Huh, Lane, Order};
+use crate::message::{Code, Huh, ThreadCommand, ThreadKey};
 use crate::pump::Limits;
 
 pub(crate) struct Machine {
@@ -40,7 +40,7 @@ pub(crate) struct Machine {
 }
 
 pub(crate) enum Event {
-    Order(Lane, Order),
+    Command(ThreadKey, ThreadCommand),
     Output(Item),
     Trace(String),
 }
@@ -217,7 +217,7 @@ impl Machine {
                 continue;
             }
             if edge.is_feedback {
-                token.lineage.go_round(&self.limits)?;
+                token.lineage.count_iteration(&self.limits)?;
             }
             if self.states[edge.to].inlets[edge.inlet].queue.len() >= self.limits.max_backlog {
                 let (most, edge) = (self.limits.max_backlog, self.graph.label(edge));
@@ -275,7 +275,7 @@ impl Inlet {
 }
 
 impl Lineage {
-    fn go_round(&mut self, Limits { max_hops, max_fanout, .. }: &Limits) -> Result<(), Huh> {
+    fn count_iteration(&mut self, Limits { max_hops, max_fanout, .. }: &Limits) -> Result<(), Huh> {
         self.rounds += 1;
         let error = if self.rounds > *max_hops {
             format!("a message went round a loop more than {max_hops} times (max_hops)")

@@ -19,7 +19,7 @@ pub(super) fn compare(recorded: &[Line], now: &[Line]) -> Comparison {
     let (matched, lost) =
         missing.first().map_or((recorded.len(), None), |&at| (at, Some(&recorded[at])));
     let distance =
-        |new: &&Line| lost.map(|old| (route(old) != route(new), place(old) != place(new)));
+        |new: &&Line| lost.map(|old| (route(old) != route(new), project(old) != project(new)));
     match (lost, extra.iter().map(|&at| &now[at]).min_by_key(distance)) {
         (None, None) => Comparison::Same(matched),
         (lost, new) => {
@@ -33,13 +33,13 @@ fn route(Line { message, .. }: &Line) -> [&str; 3] {
     [message.kind.as_str(), message.from(), message.to()]
 }
 
-fn place(line: &Line) -> (Option<&str>, usize) {
+fn project(line: &Line) -> (Option<&str>, usize) {
     (line.opening.as_ref().map(Payload::xml), line.rank)
 }
 
 /// The places in `these` of the messages that `those` does not have as often.
 fn unmatched<'a>(these: &'a [Line], those: &'a [Line]) -> Vec<usize> {
-    let key = |line: &'a Line| (route(line), place(line), line.message.payload.xml());
+    let key = |line: &'a Line| (route(line), project(line), line.message.payload.xml());
     let mut counts = HashMap::<_, isize>::new();
     those.iter().for_each(|line| *counts.entry(key(line)).or_default() += 1);
     let is_extra = |at: &usize| {

@@ -13,13 +13,13 @@ use self::recording::Recording;
 use super::Organism;
 use crate::config::Store;
 use crate::contract::did_you_mean;
-use crate::exchange::{Board, Location, Memory};
+use crate::exchange::{ExchangeClient, Location, Memory};
 use crate::message::{Code, Name};
-use crate::pump::{Access, Attendance, Caller, Listener, Membership, Pump, Table};
+use crate::pump::{Access, Approver, Caller, Listener, Membership, Pump, Table};
 
 pub(crate) struct Replay {
     /// Every listener that the conversation can reach, and where its outputs will come from.
-    pub cast: BTreeMap<Name, Source>,
+    pub sources: BTreeMap<Name, Source>,
     table: Arc<Table>,
     recording: Recording,
     transcript: Arc<Transcript>,
@@ -50,8 +50,10 @@ impl Organism {
         {
             return Err("nothing is stored here; conversations are kept by `xmlpump run`, or with exchange: sqlite".into());
         }
-        let board = Board::open(&self.settings.exchange.location).await.map_err(|error| error.0)?;
-        let records = board
+        let exchange = ExchangeClient::open(&self.settings.exchange.location)
+            .await
+            .map_err(|error| error.0)?;
+        let records = exchange
             .conversation(conversation, MAX_MESSAGES + 1, None)
             .await
             .map_err(|error| error.0)?;
@@ -86,13 +88,13 @@ impl Organism {
             Listener { meter: Some(_), .. } => Source::RecordedModel,
             _ => Source::Handler,
         };
-        let (mut cast, mut next) = (
+        let (mut sources, mut next) = (
             BTreeMap::new(),
             recording.inputs.iter().filter_map(|(call, _)| table.get(&call.to)).collect::<Vec<_>>(),
         );
         while let Some(listener) = next.pop() {
-            if cast.insert(listener.name().clone(), source(listener)).is_none() {
-                next.extend(table.listeners().iter().filter(|tool| listener.may_call(tool)));
+            if sources.insert(listener.name().clone(), source(listener)).is_none() {
+                next.extend(table.tools_of(listener));
             }
         }
         let transcript = Arc::new(Transcript::default());
@@ -113,7 +115,7 @@ impl Organism {
             .flat_map(|bus| &bus.clients)
             .map(|client| client.name.value.clone())
             .collect();
-        Ok(Replay { cast, table: Arc::new(table), recording, transcript, clients })
+        Ok(Replay { sources, table: Arc::new(table), recording, transcript, clients })
     }
 }
 
@@ -135,7 +137,7 @@ impl Replay {
         let started = Pump::start(
             self.table.clone(),
             Box::new(Memory::default()),
-            Attendance::Absent,
+            Approver::Absent,
             observers,
         );
         let (pump, task) = started.map_err(std::io::Error::other)?;

@@ -9,10 +9,10 @@ use tokio::time::Instant;
 
 use super::recording::{Recording, Run, is_signal};
 use crate::exchange::{Identity, Posted, Record};
-use crate::handlers::Handled;
+use crate::llm::ModelRequest;
 use crate::message::{Huh, Kind, Name, Payload};
 use crate::pipeline::Outcome;
-use crate::pump::{Delivery, Handler, Mark, Observer, Output};
+use crate::pump::{Delivery, Handled, Handler, Mark, Observer, Output};
 
 pub(super) struct Playback {
     unused: Mutex<Vec<Run>>,
@@ -33,12 +33,16 @@ impl Transcript {
 
     /// Lets what came first in the recording come first again. If it does not come, that is a
     /// difference, and no reason to wait much longer than the run took.
-    async fn await_cue(&self, Run { cue: (name, count), took, .. }: &Run, deadline: Instant) {
+    async fn await_predecessor(
+        &self,
+        Run { after: (name, count), took, .. }: &Run,
+        deadline: Instant,
+    ) {
         const GRACE: Duration = Duration::from_millis(500);
         let (mut changes, now) = (self.0.subscribe(), Instant::now());
-        let patience = (*took * 2 + GRACE).min(deadline.saturating_duration_since(now) * 9 / 10);
-        let cue = changes.wait_for(|(_, counts)| counts.get(name).unwrap_or(&0) >= count);
-        tokio::time::timeout(patience, cue).await.ok();
+        let wait = (*took * 2 + GRACE).min(deadline.saturating_duration_since(now) * 9 / 10);
+        let after = changes.wait_for(|(_, counts)| counts.get(name).unwrap_or(&0) >= count);
+        tokio::time::timeout(wait, after).await.ok();
     }
 }
 
@@ -72,8 +76,8 @@ impl Playback {
         let is_alike = |run: &Run| {
             run.opening.as_ref().map(Payload::xml) == opening.map(|call| call.payload.xml())
         };
-        let place = unused.iter().position(is_alike).unwrap_or(0);
-        (place < unused.len()).then(|| unused.remove(place))
+        let project = unused.iter().position(is_alike).unwrap_or(0);
+        (project < unused.len()).then(|| unused.remove(project))
     }
 
     async fn play(&self, delivery: Delivery) -> Result<Output, Huh> {
@@ -81,11 +85,15 @@ impl Playback {
         let run = self
             .take(&delivery)
             .ok_or_else(|| Huh::failed(format!("the recording has no more outputs of {name}")))?;
-        self.transcript.await_cue(&run, delivery.deadline).await;
-        if let (Some(agent), Some(log)) = (&self.agent, &delivery.consultations)
-            && run.consulted.last().is_some_and(|last| last.ending.is_some())
+        self.transcript.await_predecessor(&run, delivery.deadline).await;
+        if let (Some(agent), Some(log)) = (&self.agent, &delivery.activities)
+            && run
+                .activities
+                .last()
+                .and_then(ModelRequest::from_activity)
+                .is_some_and(|last| last.ending.is_some())
         {
-            *log.lock() = run.consulted;
+            *log.lock() = run.activities;
             return agent.handle(delivery).await;
         }
         let mut output = Output::new();

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::exchange::Record;
 use crate::message::{Kind, Message, Name, Payload, SYSTEM};
-use crate::pump::{Consultation, Usage};
+use crate::pump::{Activity, Usage};
 
 #[derive(Default)]
 pub(super) struct Recording {
@@ -29,10 +29,10 @@ pub(super) struct Run {
     pub handled: Message,
     /// The call that began the exchange on its thread.
     pub opening: Option<Payload>,
-    pub consulted: Vec<Consultation>,
+    pub activities: Vec<Activity>,
     pub outputs: Vec<Message>,
     /// Who it is to wait for, and how many messages they had had when it ended.
-    pub cue: (Name, usize),
+    pub after: (Name, usize),
     began: i64,
     pub took: Duration,
 }
@@ -55,8 +55,8 @@ impl Recording {
                 .as_ref()
                 .and_then(|parent| places.get(parent))
                 .map(|&at: &usize| &mut own.runs[at]);
-            if pump["kind"] == "model" {
-                cause.into_iter().for_each(|run| run.consulted.push(consultation(&record)));
+            if pump["kind"].as_str().is_some_and(|kind| Kind::parse(kind).is_none()) {
+                cause.into_iter().for_each(|run| run.activities.push(activity(&record)));
                 continue;
             }
             let Some(message) = record.into_message() else { continue };
@@ -66,7 +66,7 @@ impl Recording {
                 Some(_) if is_signal(&message) => {}
                 Some(run) => {
                     if run.outputs.is_empty() {
-                        run.cue = (message.to.clone(), had(&message.to));
+                        run.after = (message.to.clone(), had(&message.to));
                         run.took = Duration::from_millis((at - run.began).max(0).cast_unsigned());
                     }
                     let replies = run.outputs.iter().filter(|earlier| {
@@ -91,10 +91,10 @@ impl Recording {
             own.runs.push(Run {
                 handled: message.clone(),
                 opening: openings.get(&pump["thread"].to_string()).cloned(),
-                consulted: Vec::new(),
+                activities: Vec::new(),
                 outputs: Vec::new(),
                 // One with no output may have lost a race, and must not win it now.
-                cue: (message.from.clone(), had(&message.from) + 1),
+                after: (message.from.clone(), had(&message.from) + 1),
                 began: at,
                 took: Duration::ZERO,
             });
@@ -105,25 +105,25 @@ impl Recording {
         }
         // Of the replies that were gathered for one run, the last stands for all.
         own.runs.retain(|run| {
-            run.handled.kind == Kind::Call || !run.outputs.is_empty() || !run.consulted.is_empty()
+            run.handled.kind == Kind::Call || !run.outputs.is_empty() || !run.activities.is_empty()
         });
         own
     }
 }
 
-fn consultation(record: &Record) -> Consultation {
+fn activity(record: &Record) -> Activity {
     let pump = &record.metadata["pump"];
-    let (text, count) = (
-        |key: &str| pump[key].as_str().unwrap_or_default().into(),
-        |key: &str| pump[key].as_u64().unwrap_or(0),
-    );
-    Consultation {
-        model: text("model"),
-        provider: text("provider"),
+    let count = |key: &str| pump[key].as_u64().unwrap_or(0);
+    let mut details = pump.as_object().cloned().unwrap_or_default();
+    for own in ["serial", "kind", "thread", "input_tokens", "output_tokens", "seconds"] {
+        details.remove(own);
+    }
+    Activity {
+        kind: pump["kind"].as_str().unwrap_or_default().into(),
         usage: Usage { input: count("input_tokens"), output: count("output_tokens") },
         began: SystemTime::now(),
         took: Duration::ZERO,
         text: record.body.clone(),
-        ending: serde_json::from_value(pump["ending"].clone()).ok(),
+        details,
     }
 }

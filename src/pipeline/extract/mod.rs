@@ -15,7 +15,7 @@ use super::index::skip_layout;
 use super::stages::{Pipeline, Place, Read, Text};
 use super::tag::{Kind, State, Tag};
 use crate::contract::Fault;
-use crate::message::{self, Code, Huh, Lane, Name, Order, Payload};
+use crate::message::{self, Code, Huh, Name, Payload, ThreadCommand, ThreadKey};
 use crate::xml::{self, Problem};
 
 /// One thing to do about a payload. A broadcast gives several, with the same `start`.
@@ -35,9 +35,9 @@ pub(crate) enum Outcome {
     Reply(Payload),
     Refused(Huh),
     /// From a flow to one of its steps.
-    Order(Lane, Box<Order>),
+    Command(ThreadKey, Box<ThreadCommand>),
     /// For the caller, in the system's name. It is kept in no history of the sender's.
-    Aside(Payload),
+    Notice(Payload),
 }
 
 /// Most texts hold one payload.
@@ -52,10 +52,10 @@ impl From<Outcome> for Finds {
 impl Outcome {
     pub fn into_payload(self) -> Payload {
         match self {
-            Self::Call { payload, .. } | Self::Reply(payload) | Self::Aside(payload) => payload,
-            Self::Order(_, order) => match *order {
-                Order::Call { payload, .. } => payload,
-                Order::Recall | Order::Forget => Payload::done(),
+            Self::Call { payload, .. } | Self::Reply(payload) | Self::Notice(payload) => payload,
+            Self::Command(_, command) => match *command {
+                ThreadCommand::Call { payload, .. } => payload,
+                ThreadCommand::Recall | ThreadCommand::Forget => Payload::done(),
             },
             Self::Refused(huh) => Payload::from_huh(huh),
         }

@@ -3,11 +3,11 @@
 use super::{Core, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Payload, ThreadId};
-use crate::pump::{Approval, Mark, News, Note};
+use crate::pump::{Approval, Mark, TelemetryEvent, Update};
 
 /// Whether there is anyone to decide.
 #[derive(Debug, Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
-pub(crate) enum Attendance {
+pub(crate) enum Approver {
     Present,
     /// Calls that need approval are denied.
     #[default]
@@ -33,14 +33,14 @@ impl Core {
         };
         thread.calls[place].held = false;
         if let Some((why, work)) = denial.and_then(|why| Some((why, thread.calls.remove(place)?))) {
-            self.stations.entry(thread.listener.clone()).or_default().queued -= 1;
+            self.queues.entry(thread.listener.clone()).or_default().queued -= 1;
             let huh = Huh::new(
                 Code::Denied,
                 format!("the call to {} was denied: {why}", thread.listener),
             );
             let (turn, conversation, caller) =
                 (work.cause.turn, thread.conversation, thread.parent);
-            let is_agent =
+            let is_metered =
                 self.table.get(&work.message.to).is_some_and(|listener| listener.meter.is_some());
             self.mark(|| Mark::Running {
                 turn,
@@ -48,9 +48,9 @@ impl Core {
                 thread: id,
                 caller,
                 message: work.message.clone(),
-                is_agent,
+                is_metered,
             });
-            self.witness(id, std::slice::from_ref(&work), self.now, Some(Code::Denied));
+            self.record_run(id, std::slice::from_ref(&work), None, self.now, Some(Code::Denied));
             self.tell_caller(id, work.cause, Payload::from_huh(huh));
             self.wake(id);
             self.end(work, Ending::Answered);
@@ -61,9 +61,9 @@ impl Core {
         true
     }
 
-    pub(in crate::pump) fn attend(&mut self, attendance: Attendance) {
-        let is_lost = attendance == Attendance::Later && self.unsaved.is_none();
-        self.attendance = if is_lost { Attendance::Absent } else { attendance };
+    pub(in crate::pump) fn set_approver(&mut self, approver: Approver) {
+        let is_lost = approver == Approver::Later && self.unsaved.is_none();
+        self.approver = if is_lost { Approver::Absent } else { approver };
     }
 
     pub(super) fn hold(&mut self, id: ThreadId, conversation: ThreadId, work: &Work) {
@@ -72,15 +72,21 @@ impl Core {
         else {
             return;
         };
-        if self.attendance == Attendance::Present {
-            let (listener, news) = (work.message.to.clone(), News::Held(approval(work)));
-            self.table.telemetry.tell(|| Note { conversation, client, thread: id, listener, news });
+        if self.approver == Approver::Present {
+            let (listener, update) = (work.message.to.clone(), Update::Held(approval(work)));
+            self.table.telemetry.tell(|| TelemetryEvent {
+                conversation,
+                client,
+                thread: id,
+                listener,
+                update,
+            });
         }
     }
 
     /// Sees to it that no client waits for a decision that will not come.
-    pub(super) fn deny_unattended(&mut self) {
-        if self.attendance == Attendance::Present {
+    pub(super) fn deny_without_approver(&mut self) {
+        if self.approver == Approver::Present {
             return;
         }
         let held = self.held.iter().filter_map(|(&id, thread)| {
@@ -88,13 +94,13 @@ impl Core {
         });
         for (call, turn) in held.map(|work| (work.message.id, work.cause.turn)).collect::<Vec<_>>()
         {
-            let Some(ticket) = self.turns.get_mut(&turn).map(|turn| &mut turn.ticket) else {
+            let Some(reply_to) = self.turns.get_mut(&turn).map(|turn| &mut turn.reply_to) else {
                 continue;
             };
-            match self.attendance {
-                Attendance::Later => ticket.outbox = tokio::sync::mpsc::unbounded_channel().0,
+            match self.approver {
+                Approver::Later => reply_to.outbox = tokio::sync::mpsc::unbounded_channel().0,
                 // It is an earlier pump's, and is not ours to deny.
-                _ if ticket.outbox.is_closed() && self.unsaved.is_some() => {}
+                _ if reply_to.outbox.is_closed() && self.unsaved.is_some() => {}
                 _ => _ = self.decide(
                     call,
                     Some("it needs approval, and there is no console or admin channel to give it"),

@@ -26,9 +26,9 @@ impl Core {
         self.abandon(roots.unwrap_or_default(), None, 0, huh);
     }
 
-    /// Uproots these threads. Their caller gets one huh for each message that it is waiting on.
+    /// Removes these threads. Their caller gets one huh for each message that it is waiting on.
     fn abandon(&mut self, roots: Vec<ThreadId>, caller: Option<ThreadId>, retries: u32, huh: &Huh) {
-        let work = self.uproot(roots);
+        let work = self.remove_subtrees(roots);
         let mut causes: Vec<Cause> =
             work.iter().map(|work| Cause { retries, ..work.cause }).collect();
         causes.sort_unstable_by_key(|cause| cause.turn);
@@ -41,7 +41,7 @@ impl Core {
     }
 
     /// A thread that wants only the first reply, and has it, is done with its other calls.
-    pub(super) fn cancel_losers(&mut self, id: ThreadId) {
+    pub(super) fn cancel_other_calls(&mut self, id: ThreadId) {
         let Some(thread) = self.threads.get_mut(&id).filter(|t| t.gather == Some(Gather::First))
         else {
             return;
@@ -50,7 +50,7 @@ impl Core {
             return;
         }
         let lost: Vec<Work> = thread.replies.drain(1..).collect();
-        self.stations.entry(thread.listener.clone()).or_default().queued -= lost.len();
+        self.queues.entry(thread.listener.clone()).or_default().queued -= lost.len();
         let children = thread.children.iter().copied().collect();
         // The reply that came first stands in their place.
         self.discard(children);
@@ -59,35 +59,36 @@ impl Core {
 
     /// Cancels threads whose caller has no more use for them, and so is not told.
     pub(super) fn discard(&mut self, threads: Vec<ThreadId>) {
-        self.uproot(threads).into_iter().for_each(|work| self.end(work, Ending::Answered));
+        self.remove_subtrees(threads).into_iter().for_each(|work| self.end(work, Ending::Answered));
     }
 
     /// Removes these threads and all under them, and gives back the work that they held.
-    fn uproot(&mut self, mut doomed: Vec<ThreadId>) -> Vec<Work> {
-        let (mut work, mut queues) = (Vec::new(), foldhash::HashSet::default());
-        while let Some(id) = doomed.pop() {
+    fn remove_subtrees(&mut self, mut roots: Vec<ThreadId>) -> Vec<Work> {
+        let (mut work, mut emptied) = (Vec::new(), foldhash::HashSet::default());
+        while let Some(id) = roots.pop() {
             let Some(thread) = self.detach(id) else { continue };
-            doomed.extend(thread.children);
-            let station = self.stations.entry(thread.listener.clone()).or_default();
-            station.queued -= thread.calls.len() + thread.replies.len();
+            roots.extend(thread.children);
+            let queue = self.queues.entry(thread.listener.clone()).or_default();
+            queue.queued -= thread.calls.len() + thread.replies.len();
             work.extend(thread.calls.into_iter().chain(thread.replies));
-            if let State::Running { run, since, deadline, work: running } = thread.state {
-                station.running -= 1;
+            if let State::Running { run, since, deadline, work: running, activities } = thread.state
+            {
+                queue.running -= 1;
                 self.deadlines.remove(&(deadline, run));
                 self.actions.push(Action::Abort {
                     run,
                     message: running.last().map_or(0, |last| last.message.id),
                 });
-                self.witness(id, &running, since, Some(Code::Cancelled));
+                self.record_run(id, &running, activities, since, Some(Code::Cancelled));
                 work.extend(running);
             }
-            queues.insert((thread.listener, thread.conversation));
+            emptied.insert((thread.listener, thread.conversation));
         }
-        self.suspects.retain(|id| self.threads.contains_key(id));
-        for (name, conversation) in queues {
+        self.crashed.retain(|id| self.threads.contains_key(id));
+        for (name, conversation) in emptied {
             self.changed(Changed::Conversation(conversation));
-            if let Some(station) = self.stations.get_mut(&name) {
-                station.ready.retain(conversation, |id| self.threads.contains_key(id));
+            if let Some(queue) = self.queues.get_mut(&name) {
+                queue.ready.retain(conversation, |id| self.threads.contains_key(id));
             }
             self.offer(&name);
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Core, State, Station};
+use super::{Core, ListenerQueue, State};
 use crate::exchange::Ending;
 use crate::message::{Name, ThreadId};
 use crate::pump::Usage;
@@ -55,7 +55,7 @@ pub(crate) struct ThreadStatus {
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Tally {
+pub(super) struct Counts {
     pub posted: u64,
     delivered: u64,
     answered: u64,
@@ -66,16 +66,16 @@ impl Core {
     pub(super) fn record_ending(&mut self, message: u64, ending: Ending) {
         self.steps.ended.push((message, ending));
         *match ending {
-            Ending::Delivered => &mut self.tally.delivered,
-            Ending::Answered => &mut self.tally.answered,
-            Ending::DeadLetter => &mut self.tally.dead_letters,
+            Ending::Delivered => &mut self.counts.delivered,
+            Ending::Answered => &mut self.counts.answered,
+            Ending::DeadLetter => &mut self.counts.dead_letters,
         } += 1;
     }
 
     pub(in crate::pump) fn listeners(&self) -> Vec<(Name, ListenerStatus)> {
         let each = self.table.listeners().iter().filter_map(|listener| {
-            let &Station { queued, running, handled, failed, refused, .. } =
-                self.stations.get(listener.name())?;
+            let &ListenerQueue { queued, running, handled, failed, refused, .. } =
+                self.queues.get(listener.name())?;
             let spent = listener.meter.as_ref().map(|meter| meter.usage());
             Some((
                 listener.name().clone(),
@@ -141,12 +141,12 @@ impl Core {
 
     /// `unread` is how many replies their clients left without reading.
     pub(in crate::pump) fn status(&self, unread: u64) -> Status {
-        let tally = self.tally;
+        let counts = self.counts;
         Status {
-            messages: tally.posted,
-            delivered: tally.delivered.saturating_sub(unread),
-            answered: tally.answered,
-            dead_letters: tally.dead_letters + unread,
+            messages: counts.posted,
+            delivered: counts.delivered.saturating_sub(unread),
+            answered: counts.answered,
+            dead_letters: counts.dead_letters + unread,
             open: self.backlog,
             running: self.running(),
             threads: self.threads.len(),

@@ -4,15 +4,16 @@
 //! *turn*, which lasts while any work that it caused is open. A call opens a *thread*, which
 //! belongs to the listener called and hangs under the caller's thread.
 
+mod activity;
 mod approve;
 mod cancel;
 mod inspect;
-mod lanes;
-mod listen;
+mod keyed;
+mod redirect;
 mod route;
 mod saved;
 mod schedule;
-mod witness;
+mod thread;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::Hasher;
@@ -22,21 +23,22 @@ use std::time::SystemTime;
 use foldhash::{HashMap, HashSet};
 use siphasher::sip128::{Hasher128, SipHasher13};
 use smallvec::SmallVec;
-use tokio::sync::OwnedSemaphorePermit;
+
 use tokio::time::Instant;
 
-pub(crate) use approve::Attendance;
+pub(crate) use approve::Approver;
 pub use inspect::Status;
 pub(crate) use inspect::{ListenerStatus, ThreadStatus};
 
-use self::inspect::Tally;
+use self::inspect::Counts;
 use self::saved::Changed;
-use super::events::{Outbox, Outgoing};
+use self::thread::{Cause, Keyed, State, Thread, Work};
 use super::fair::FairQueue;
-use super::ticket::{Intent, Submission, Ticket};
-use super::{Account, Consultations, Delivery, Gather, Listener, Mark, Notes, Table};
-use crate::exchange::{Identity, Inheritance, Receipt, Steps};
-use crate::message::{Message, Name, RepairKind, SYSTEM, ThreadId};
+use super::outbox::{Outbox, Outgoing, ReturnAddress};
+use super::submission::{Intent, Submission};
+use super::{Account, Delivery, Listener, Mark, Table};
+use crate::exchange::{Identity, Receipt, RecoveredState, Steps};
+use crate::message::{Name, RepairKind, SYSTEM, ThreadId};
 
 /// What the driver must do once the steps that led to it are committed.
 pub(super) enum Action {
@@ -50,13 +52,12 @@ pub(crate) struct Core {
     pub(super) actions: Vec<Action>,
     /// `None` unless there is an observer.
     pub(super) marks: Option<Vec<Mark>>,
-    /// What each agent that is running has asked of its model.
-    consulting: HashMap<ThreadId, Consultations>,
+
     table: Arc<Table>,
     identity: Identity,
     /// `None` unless the exchange is durable.
     unsaved: Option<HashSet<Changed>>,
-    tally: Tally,
+    counts: Counts,
     system: Name,
     now: Instant,
     wall: SystemTime,
@@ -65,19 +66,19 @@ pub(crate) struct Core {
     conversations: HashMap<ThreadId, Conversation>,
     turns: HashMap<u64, Turn>,
     threads: HashMap<ThreadId, Box<Thread>>,
-    stations: HashMap<Name, Station>,
-    /// The stations that have a ready thread and a free slot, in the order of their next turn.
+    queues: HashMap<Name, ListenerQueue>,
+    /// The queues that have a ready thread and a free slot, in the order of their next turn.
     runnable: VecDeque<Name>,
     deadlines: BTreeMap<(Instant, u64), ThreadId>,
     /// Finished conversations that have a history or an account, by when they expire.
     idle: BTreeMap<(Instant, u64), ThreadId>,
     /// The calls that wait for approval, by message id.
     held: BTreeMap<u64, ThreadId>,
-    attendance: Attendance,
+    approver: Approver,
     /// Threads whose work was running in more than one crash. They run one at a time, so that the
     /// one that kills the process does not take the others to the dead letters with it.
-    suspects: VecDeque<ThreadId>,
-    on_trial: Option<ThreadId>,
+    crashed: VecDeque<ThreadId>,
+    isolated: Option<ThreadId>,
     /// Deliveries queued or running.
     backlog: usize,
     repairs: HashMap<RepairKind, u64>,
@@ -108,105 +109,18 @@ struct Conversation {
 
 struct Turn {
     conversation: ThreadId,
-    ticket: Ticket,
-    /// Other gateways that are told what its ticket is.
-    followers: Vec<Ticket>,
+    reply_to: ReturnAddress,
+    /// Other gateways that are told what its client is.
+    followers: Vec<ReturnAddress>,
     open: usize,
     deliveries: usize,
     /// The client has had its one huh about `max_hops` or `max_fanout`.
     warned: bool,
 }
 
-struct Thread {
-    conversation: ThreadId,
-    /// `None` if the client is the caller.
-    parent: Option<ThreadId>,
-    listener: Name,
-    gather: Option<Gather>,
-    /// How many huhs in a row the caller had had when it made this call.
-    caller_retries: u32,
-    calls: VecDeque<Work>,
-    replies: VecDeque<Work>,
-    children: HashSet<ThreadId>,
-    history: Option<Arc<Vec<Message>>>,
-    calls_taken: usize,
-    /// Set while a listener that owes an answer waits on its calls.
-    owing: Option<Cause>,
-    /// Set if its caller is a flow.
-    step: Option<Box<lanes::Step>>,
-    notes: Option<Notes>,
-    state: State,
-}
-
-impl Thread {
-    fn new(conversation: ThreadId, parent: Option<ThreadId>, listener: Name) -> Self {
-        Self {
-            conversation,
-            parent,
-            listener,
-            gather: None,
-            caller_retries: 0,
-            calls: VecDeque::with_capacity(1),
-            replies: VecDeque::new(),
-            children: HashSet::default(),
-            history: None,
-            calls_taken: 0,
-            owing: None,
-            step: None,
-            notes: None,
-            state: State::Waiting,
-        }
-    }
-
-    /// Readies what passes from this thread to its caller. What returns to a flow is no deeper
-    /// than the flow, which counts the rounds of its loops itself.
-    fn pass_up(&self, cause: &mut Cause, message: &mut Message) -> Option<ThreadId> {
-        cause.retries = self.caller_retries;
-        if let Some(step) = &self.step {
-            (message.lane, cause.hops) = (step.lane, step.cause.hops.saturating_sub(1));
-        }
-        self.parent
-    }
-}
-
-enum State {
-    Waiting,
-    /// In its station's queue.
-    Ready,
-    /// `work` has several messages if they were gathered; the handler was given the last.
-    Running {
-        run: u64,
-        since: Instant,
-        deadline: Instant,
-        work: Vec<Work>,
-    },
-}
-
-/// A message that is queued or running.
-struct Work {
-    message: Message,
-    cause: Cause,
-    held: bool,
-    /// How often it has been started.
-    attempts: u32,
-    /// Its place in the listener's queue, if it came from outside.
-    room: Option<OwnedSemaphorePermit>,
-}
-
-/// What a message passes on to those that follow from it.
-#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
-struct Cause {
-    /// The message itself; 0 for one from outside.
-    message: u64,
-    turn: u64,
-    hops: usize,
-    /// How many huhs in a row, this message included, its receiver has had.
-    retries: u32,
-}
-
 /// One listener's queue and slots. It outlives a removed listener until both are empty.
 #[derive(Default)]
-struct Station {
+struct ListenerQueue {
     listener: Option<Arc<Listener>>,
     ready: FairQueue,
     runnable: bool,
@@ -221,7 +135,7 @@ struct Station {
 impl Core {
     pub(super) fn new(
         table: Arc<Table>,
-        inheritance: &Inheritance,
+        recovered: &RecoveredState,
         now: Instant,
         wall: SystemTime,
     ) -> Self {
@@ -229,26 +143,26 @@ impl Core {
             steps: Steps::default(),
             actions: Vec::new(),
             marks: None,
-            consulting: HashMap::default(),
+
             table: table.clone(),
-            identity: inheritance.identity,
-            unsaved: inheritance.is_durable.then(HashSet::default),
-            tally: Tally::default(),
-            suspects: VecDeque::new(),
-            on_trial: None,
+            identity: recovered.identity,
+            unsaved: recovered.is_durable.then(HashSet::default),
+            counts: Counts::default(),
+            crashed: VecDeque::new(),
+            isolated: None,
             system: SYSTEM.into(),
             now,
             wall,
-            serial: inheritance.serial,
+            serial: recovered.serial,
             conversations: HashMap::default(),
             turns: HashMap::default(),
             threads: HashMap::default(),
-            stations: HashMap::default(),
+            queues: HashMap::default(),
             runnable: VecDeque::new(),
             deadlines: BTreeMap::new(),
             idle: BTreeMap::new(),
             held: BTreeMap::new(),
-            attendance: Attendance::default(),
+            approver: Approver::default(),
             backlog: 0,
             repairs: HashMap::default(),
             draining: false,
@@ -263,20 +177,27 @@ impl Core {
 
     /// Takes a message from outside.
     pub(super) fn submit(&mut self, submission: Submission) {
-        let Submission { conversation: id, ticket, outcomes, mut rooms, intent, id: own_id, trace } =
-            submission;
+        let Submission {
+            conversation: id,
+            reply_to,
+            outcomes,
+            mut queue_permits,
+            intent,
+            id: own_id,
+            trace,
+        } = submission;
         let turn = self.next_id();
         // What is turned away while draining has not been taken, and may be sent again.
         if let (Intent::Send { receipt, tell, .. }, false) = (intent, self.draining) {
             self.steps.receipts.extend(receipt.map(|key| Receipt { key, conversation: id, turn }));
             self.actions.extend(
-                tell.then(|| Action::Tell(ticket.outbox.clone(), ticket.stored(own_id, false))),
+                tell.then(|| Action::Tell(reply_to.outbox.clone(), reply_to.stored(own_id, false))),
             );
         }
         self.changed(Changed::Conversation(id));
         let conversation = self.conversations.entry(id).or_insert_with(|| Conversation {
-            client: ticket.client.clone(),
-            label: ticket.label.clone(),
+            client: reply_to.client.clone(),
+            label: reply_to.label.clone(),
             threads: SmallVec::new(),
             turns: SmallVec::new(),
             idle: None,
@@ -284,7 +205,7 @@ impl Core {
         });
         conversation.turns.push(turn);
         conversation.idle.take().and_then(|key| self.idle.remove(&key));
-        let client = ticket.client.clone();
+        let client = reply_to.client.clone();
         self.mark(|| Mark::Began {
             turn,
             conversation: id,
@@ -296,7 +217,7 @@ impl Core {
             turn,
             Turn {
                 conversation: id,
-                ticket,
+                reply_to,
                 followers: Vec::new(),
                 open: 1,
                 deliveries: 0,
@@ -304,7 +225,7 @@ impl Core {
             },
         );
         for outcome in outcomes {
-            self.admit(turn, &client, outcome, &mut rooms);
+            self.admit(turn, &client, outcome, &mut queue_permits);
         }
         self.release(turn);
     }
@@ -312,14 +233,14 @@ impl Core {
     /// Refuses messages from outside from now on.
     pub(super) fn drain(&mut self) {
         self.draining = true;
-        if self.attendance == Attendance::Present {
-            self.attend(Attendance::Later);
+        if self.approver == Approver::Present {
+            self.set_approver(Approver::Later);
         }
     }
 
     pub(super) fn is_drained(&self) -> bool {
         // All that can be left then is what waits on calls that are kept for approval.
-        self.draining && self.running() == 0 && self.runnable.is_empty() && self.suspects.is_empty()
+        self.draining && self.running() == 0 && self.runnable.is_empty() && self.crashed.is_empty()
     }
 
     /// When `advance` next has something to do.
@@ -337,18 +258,19 @@ impl Core {
         if turn.open > 0 {
             return;
         }
-        let Some(Turn { conversation: key, ticket, followers, .. }) = self.turns.remove(&id) else {
+        let Some(Turn { conversation: key, reply_to, followers, .. }) = self.turns.remove(&id)
+        else {
             return;
         };
         self.mark(|| Mark::Ended { turn: id });
         self.changed(Changed::Conversation(key));
         let Some(conversation) = self.conversations.get_mut(&key) else { return };
         conversation.turns.retain(|turn| *turn != id);
-        let mut settle = |ticket: Ticket| {
-            let done = !self.is_waiting(key, &ticket);
-            self.actions.push(Action::Tell(ticket.outbox.clone(), ticket.settled(done)));
+        let mut settle = |reply_to: ReturnAddress| {
+            let done = !self.is_waiting(key, &reply_to);
+            self.actions.push(Action::Tell(reply_to.outbox.clone(), reply_to.settled(done)));
         };
-        settle(ticket);
+        settle(reply_to);
         followers.into_iter().for_each(settle);
         let Some(conversation) = self.conversations.get_mut(&key).filter(|c| c.turns.is_empty())
         else {
@@ -381,8 +303,8 @@ impl Core {
         }
     }
 
-    pub(super) fn take_tickets(&mut self) -> impl Iterator<Item = Ticket> {
-        self.turns.drain().map(|(_, turn)| turn.ticket)
+    pub(super) fn take_return_addresses(&mut self) -> impl Iterator<Item = ReturnAddress> {
+        self.turns.drain().map(|(_, turn)| turn.reply_to)
     }
 
     fn next_id(&mut self) -> u64 {

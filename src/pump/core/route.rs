@@ -4,21 +4,26 @@ use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::lanes::Step;
-use super::{Action, Cause, Changed, Core, Thread, Turn, Work, derive};
+use super::{Action, Cause, Changed, Core, Keyed, Thread, Turn, Work, derive};
 use crate::exchange::{Ending, Posted};
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
 use crate::pump::Gather;
-use crate::pump::events::log_dead_letter;
-use crate::pump::ticket::Rooms;
+use crate::pump::outbox::log_dead_letter;
+use crate::pump::submission::QueuePermits;
 
 impl Core {
     /// One payload of a message from outside.
-    pub(super) fn admit(&mut self, turn: u64, client: &Name, outcome: Outcome, rooms: &mut Rooms) {
+    pub(super) fn admit(
+        &mut self,
+        turn: u64,
+        client: &Name,
+        outcome: Outcome,
+        queue_permits: &mut QueuePermits,
+    ) {
         let cause = Cause { message: 0, turn, hops: 0, retries: 0 };
         match outcome {
-            Outcome::Call { .. } | Outcome::Order(..) if self.draining => {
+            Outcome::Call { .. } | Outcome::Command(..) if self.draining => {
                 self.refuse(
                     None,
                     cause,
@@ -26,14 +31,18 @@ impl Core {
                 );
             }
             Outcome::Call { to, payload } => {
-                let room =
-                    rooms.iter().rposition(|(name, _)| *name == to).map(|at| rooms.swap_remove(at));
+                let queue_permit = queue_permits
+                    .iter()
+                    .rposition(|(name, _)| *name == to)
+                    .map(|at| queue_permits.swap_remove(at));
                 let message = self.message(Kind::Call, client.clone(), to, payload);
-                self.call(None, cause, message, room.map(|(_, room)| room));
+                self.call(None, cause, message, queue_permit.map(|(_, permit)| permit));
             }
             Outcome::Refused(huh) => self.refuse(None, cause, huh),
-            Outcome::Order(lane, order) => self.order(None, client.clone(), cause, lane, *order),
-            Outcome::Reply(_) | Outcome::Aside(_) => unreachable!(
+            Outcome::Command(thread_key, command) => {
+                self.command(None, client.clone(), cause, thread_key, *command)
+            }
+            Outcome::Reply(_) | Outcome::Notice(_) => unreachable!(
                 "a sender outside has no caller, so nothing it sends is read as a reply"
             ),
         }
@@ -43,7 +52,7 @@ impl Core {
     pub(super) fn emit(&mut self, id: ThreadId, cause: Cause, outcomes: Vec<Outcome>) {
         let Some(thread) = self.threads.get(&id) else { return };
         let from = thread.listener.clone();
-        // The huh that passes up is an agent's answer, so no reply may wake it afterwards.
+        // The huh that passes up is its answer, so no reply may wake it afterwards.
         let gives_up = outcomes.iter().any(|outcome| matches!(outcome, Outcome::Refused(_)))
             && self
                 .table
@@ -65,10 +74,10 @@ impl Core {
                     let sent = self.answer_caller(id, cause, message);
                     sent.inspect(|message| self.remember(id, message, Role::Sent));
                 }
-                Outcome::Order(lane, order) => {
-                    self.order(Some(id), from.clone(), cause, lane, *order)
+                Outcome::Command(thread_key, command) => {
+                    self.command(Some(id), from.clone(), cause, thread_key, *command)
                 }
-                Outcome::Aside(payload) => self.tell_caller(id, cause, payload),
+                Outcome::Notice(payload) => self.tell_caller(id, cause, payload),
                 Outcome::Refused(huh) => {
                     let message = self.system_message(Kind::Huh, Payload::from_huh(huh));
                     self.answer(Some(id), cause, Message { role: Role::Correction, ..message });
@@ -119,7 +128,7 @@ impl Core {
         caller: Option<ThreadId>,
         cause: Cause,
         message: Message,
-        room: Option<OwnedSemaphorePermit>,
+        queue_permit: Option<OwnedSemaphorePermit>,
     ) {
         let Some(conversation) = self.turns.get(&cause.turn).map(|turn| turn.conversation) else {
             return;
@@ -135,8 +144,8 @@ impl Core {
             return;
         }
         let id = match caller {
-            _ if !message.lane.is_none() => {
-                self.lane_thread(caller.unwrap_or(conversation), message.lane)
+            _ if !message.thread_key.is_none() => {
+                self.keyed_thread(caller.unwrap_or(conversation), message.thread_key)
             }
             Some(_) => ThreadId::random(),
             None => {
@@ -155,12 +164,13 @@ impl Core {
                     .for_each(|c| c.threads.push(id)),
             }
         }
-        if !message.lane.is_none() {
-            let step = Box::new(Step { lane: message.lane, cause, is_open: true });
-            self.threads.entry(id).and_modify(|thread| thread.step = Some(step));
+        if !message.thread_key.is_none() {
+            let keyed = Box::new(Keyed { thread_key: message.thread_key, cause, is_open: true });
+            self.threads.entry(id).and_modify(|thread| thread.keyed = Some(keyed));
         }
         let held = self.table.get(&message.to).is_some_and(|listener| listener.needs_approval);
-        let work = Work { message, cause: Cause { retries: 0, ..cause }, held, attempts: 0, room };
+        let work =
+            Work { message, cause: Cause { retries: 0, ..cause }, held, attempts: 0, queue_permit };
         if held {
             self.hold(id, conversation, &work);
         }
@@ -178,9 +188,9 @@ impl Core {
         while let Some((id, thread)) = to.and_then(|id| Some((id, self.threads.get_mut(&id)?))) {
             let retries = if message.kind == Kind::Huh { cause.retries + 1 } else { 0 };
             // Past its retries a handler is skipped, so that huhs cannot go back and forth forever.
-            let patience =
+            let max_retries =
                 || self.table.get(&thread.listener).map_or(0, |listener| listener.max_retries);
-            if thread.gather.is_none() || (retries > 0 && retries > patience()) {
+            if thread.gather.is_none() || (retries > 0 && retries > max_retries()) {
                 // The huh is this listener's answer now.
                 (thread.owing, message.role) = (None, Role::Received);
                 to = thread.pass_up(&mut cause, &mut message);
@@ -196,18 +206,18 @@ impl Core {
                         cause: Cause { retries, ..cause },
                         held: false,
                         attempts: 0,
-                        room: None,
+                        queue_permit: None,
                     },
                 );
             }
             return Some(message);
         }
-        let Turn { ticket, followers, .. } = self.turns.get(&cause.turn)?;
-        message.to = ticket.client.clone();
+        let Turn { reply_to, followers, .. } = self.turns.get(&cause.turn)?;
+        message.to = reply_to.client.clone();
         for other in followers {
             self.actions.push(Action::Tell(other.outbox.clone(), other.reply(message.clone())));
         }
-        let (outbox, reply) = (ticket.outbox.clone(), ticket.reply(message.clone()));
+        let (outbox, reply) = (reply_to.outbox.clone(), reply_to.reply(message.clone()));
         // A durable exchange keeps it for the client to come back to.
         if outbox.is_closed() && self.unsaved.is_none() {
             self.dead_letter(&message, cause, Some(cause.turn), "its client has gone");
@@ -256,7 +266,7 @@ impl Core {
     pub(super) fn put_in_mailbox(&mut self, id: ThreadId, work: Work) -> Option<()> {
         let thread = self.threads.get_mut(&id)?;
         self.backlog += 1;
-        self.stations.entry(thread.listener.clone()).or_default().queued += 1;
+        self.queues.entry(thread.listener.clone()).or_default().queued += 1;
         match work.message.kind {
             Kind::Call => thread.calls.push_back(work),
             // A reply goes ahead of huhs when only the first reply is wanted.
@@ -280,9 +290,8 @@ impl Core {
         for repair in payload.repairs() {
             *self.repairs.entry(repair.kind).or_default() += 1;
         }
-        if let Some(station) = payload.huh().and_then(|huh| self.stations.get_mut(huh.listener()?))
-        {
-            station.refused += 1;
+        if let Some(queue) = payload.huh().and_then(|huh| self.queues.get_mut(huh.listener()?)) {
+            queue.refused += 1;
         }
         Message::new(self.next_id(), kind, from, to, payload)
     }
@@ -299,9 +308,9 @@ impl Core {
         answers: Option<u64>,
     ) {
         let Some(turn) = self.turns.get(&cause.turn) else { return };
-        let (conversation, origin) = (turn.conversation, turn.ticket.origin.clone());
+        let (conversation, origin) = (turn.conversation, turn.reply_to.origin.clone());
         let (message, thread) = (message.clone(), thread.unwrap_or(conversation));
-        self.tally.posted += 1;
+        self.counts.posted += 1;
         self.steps.posted.push(Posted {
             message,
             parent: cause.message,

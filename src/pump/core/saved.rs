@@ -8,12 +8,11 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::lanes::Step;
-use super::{Cause, Conversation, Core, Thread, Turn, Work};
+use super::{Cause, Conversation, Core, Keyed, Thread, Turn, Work};
 use crate::exchange::Origin;
 use crate::message::{Form, Message, ThreadId};
+use crate::pump::outbox::ReturnAddress;
 use crate::pump::packed::Packed;
-use crate::pump::ticket::Ticket;
 use crate::pump::{Access, Account, Gather, Meter, Usage};
 
 /// Something that has changed, and is saved as it stands at the next commit.
@@ -53,8 +52,8 @@ enum Saved {
         caller_retries: u32,
         calls_taken: usize,
         owing: Option<Cause>,
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        step: Option<Step>,
+        #[serde(default, rename = "step", skip_serializing_if = "Option::is_none")]
+        keyed: Option<Keyed>,
     },
     Memory {
         thread: ThreadId,
@@ -166,7 +165,7 @@ impl Core {
         }
         threads.sort_unstable_by_key(|(next, ..)| *next);
         threads.into_iter().for_each(|(_, id, _)| self.wake(id));
-        self.tally.posted += self.backlog as u64;
+        self.counts.posted += self.backlog as u64;
         Ok(self.backlog)
     }
 
@@ -203,7 +202,7 @@ impl Core {
             Saved::Turn { id, conversation, access, form, origin, deliveries, warned } => {
                 let found = self.conversations.get_mut(&conversation)?;
                 found.turns.push(id);
-                let ticket = Ticket::unattended(
+                let reply_to = ReturnAddress::disconnected(
                     found.client.clone(),
                     access,
                     found.label.clone(),
@@ -214,7 +213,7 @@ impl Core {
                     id,
                     Turn {
                         conversation,
-                        ticket,
+                        reply_to,
                         followers: Vec::new(),
                         open: 0,
                         deliveries,
@@ -231,7 +230,7 @@ impl Core {
                 caller_retries,
                 calls_taken,
                 owing,
-                step,
+                keyed,
             } => {
                 self.conversations
                     .get_mut(&conversation)?
@@ -242,8 +241,8 @@ impl Core {
                     caller_retries,
                     calls_taken,
                     owing,
-                    step: step.map(Box::new),
-                    notes: (gather == Some(Gather::Flow)).then(Arc::default),
+                    keyed: keyed.map(Box::new),
+
                     ..Thread::new(conversation, parent, listener.into())
                 };
                 self.threads.insert(id, Box::new(thread));
@@ -260,7 +259,7 @@ impl Core {
                     cause,
                     held,
                     attempts,
-                    room: None,
+                    queue_permit: None,
                 };
                 self.turns.get_mut(&cause.turn)?.open += 1;
                 self.put_in_mailbox(thread, work)?;
@@ -298,8 +297,9 @@ impl Core {
     }
 }
 
-fn turn_record(id: u64, Turn { conversation, ticket, deliveries, warned, .. }: &Turn) -> Saved {
-    let (access, form, origin) = (ticket.access, ticket.form, ticket.origin.as_deref().cloned());
+fn turn_record(id: u64, Turn { conversation, reply_to, deliveries, warned, .. }: &Turn) -> Saved {
+    let (access, form, origin) =
+        (reply_to.access, reply_to.form, reply_to.origin.as_deref().cloned());
     Saved::Turn {
         id,
         conversation: *conversation,
@@ -318,7 +318,7 @@ fn thread_record(id: ThreadId, thread: &Thread) -> Saved {
         conversation,
         parent,
         listener: thread.listener.to_string(),
-        step: thread.step.as_deref().copied(),
+        keyed: thread.keyed.as_deref().copied(),
         gather,
         caller_retries,
         calls_taken,

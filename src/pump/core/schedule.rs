@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{Action, Changed, Core, State, Station, Thread, Work};
+use super::{Action, Changed, Core, ListenerQueue, State, Thread, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, ThreadId};
 use crate::pipeline::Outcome;
-use crate::pump::events::log_dead_letter;
-use crate::pump::{Access, Account, Delivery, Gather, Limits, Listener, Mark, Meter, Table};
+use crate::pump::outbox::log_dead_letter;
+use crate::pump::{
+    Access, Account, ActivityLog, Delivery, Gather, Limits, Listener, Mark, Meter, Table,
+};
 
 impl Core {
     /// Applies the deadlines that have passed, then starts all that may start.
@@ -25,14 +27,14 @@ impl Core {
             self.actions.push(Action::Abort { run, message: 0 });
             self.finish(id, run, Err(huh));
         }
-        self.deny_unattended();
-        self.try_suspect();
+        self.deny_without_approver();
+        self.isolate_next();
         while self.running() < self.table.limits.max_concurrent
             && let Some(name) = self.runnable.pop_front()
         {
-            let Some(station) = self.stations.get_mut(&name) else { continue };
-            station.runnable = false;
-            if let Some(id) = station.has_slot().then(|| station.ready.pop()).flatten() {
+            let Some(queue) = self.queues.get_mut(&name) else { continue };
+            queue.runnable = false;
+            if let Some(id) = queue.has_slot().then(|| queue.ready.pop()).flatten() {
                 self.start(id);
             }
             self.offer(&name);
@@ -43,10 +45,10 @@ impl Core {
     /// Swaps the routing table. Running work keeps the handler that it has.
     pub(in crate::pump) fn reload(&mut self, table: Arc<Table>) {
         for listener in table.all() {
-            self.stations.entry(listener.name().clone()).or_default();
+            self.queues.entry(listener.name().clone()).or_default();
         }
-        for name in self.stations.keys().cloned().collect::<Vec<_>>() {
-            self.stations.entry(name.clone()).or_default().listener = table.get(&name).cloned();
+        for name in self.queues.keys().cloned().collect::<Vec<_>>() {
+            self.queues.entry(name.clone()).or_default().listener = table.get(&name).cloned();
             self.offer(&name);
         }
         self.table = table;
@@ -60,7 +62,8 @@ impl Core {
         result: Result<Vec<Outcome>, Huh>,
     ) {
         let Some(thread) = self.threads.get_mut(&id) else { return };
-        let State::Running { run: current, since, deadline, work } = &mut thread.state else {
+        let State::Running { run: current, since, deadline, work, activities } = &mut thread.state
+        else {
             return;
         };
         if *current != run {
@@ -74,13 +77,14 @@ impl Core {
         }
         // The thread counts as running until its output is routed, so that nothing frees it.
         let (work, since, name) = (std::mem::take(work), *since, thread.listener.clone());
+        let activities = activities.take();
         self.deadlines.remove(&(*deadline, run));
-        let station = self.stations.entry(name.clone()).or_default();
-        station.running -= 1;
-        station.handled += 1;
-        station.failed += u64::from(result.is_err());
+        let queue = self.queues.entry(name.clone()).or_default();
+        queue.running -= 1;
+        queue.handled += 1;
+        queue.failed += u64::from(result.is_err());
         self.offer(&name);
-        self.witness(id, &work, since, result.as_ref().err().map(Huh::code));
+        self.record_run(id, &work, activities, since, result.as_ref().err().map(Huh::code));
         self.conclude(id, work, result);
     }
 
@@ -89,20 +93,20 @@ impl Core {
         while let Some(thread) =
             self.threads.get_mut(&id).filter(|t| matches!(t.state, State::Waiting))
         {
-            if thread.gather == Some(Gather::Flow) && thread.replies.is_empty() {
-                if !self.is_run_over(id) {
+            if thread.gather == Some(Gather::Scoped) && thread.replies.is_empty() {
+                if !self.is_scope_over(id) {
                     return;
                 }
-                self.end_run(id);
+                self.end_scope(id);
                 continue;
             }
             if thread.has_work() {
                 thread.state = State::Ready;
                 if thread.next_work().is_some_and(|work| work.attempts > 1) {
-                    return self.suspects.push_back(id);
+                    return self.crashed.push_back(id);
                 }
                 let name = thread.listener.clone();
-                self.stations.entry(name.clone()).or_default().ready.push(thread.conversation, id);
+                self.queues.entry(name.clone()).or_default().ready.push(thread.conversation, id);
                 return self.offer(&name);
             }
             if !thread.children.is_empty() {
@@ -116,14 +120,14 @@ impl Core {
             if !thread.calls.is_empty() {
                 return;
             }
-            if thread.step.as_ref().is_some_and(|step| step.is_open) {
+            if thread.keyed.as_ref().is_some_and(|keyed| keyed.is_open) {
                 self.end_call(id);
                 continue;
             }
-            // A first thread or a step stays if it has a history, because its caller may continue it.
-            if thread.history.is_some() && (thread.parent.is_none() || thread.step.is_some()) {
-                let Some(flow) = thread.parent else { return };
-                id = flow;
+            // A first thread or a keyed one stays if it has a history, because its caller may continue it.
+            if thread.history.is_some() && (thread.parent.is_none() || thread.keyed.is_some()) {
+                let Some(caller) = thread.parent else { return };
+                id = caller;
                 continue;
             }
             match self.detach(id).and_then(|thread| thread.parent) {
@@ -150,16 +154,16 @@ impl Core {
         Some(thread)
     }
 
-    /// Lists a station as runnable if it is, and drops it if it is of no more use.
+    /// Lists a queue as runnable if it is, and drops it if it is of no more use.
     pub(super) fn offer(&mut self, name: &Name) {
-        let Some(station) = self.stations.get_mut(name).filter(|station| !station.runnable) else {
+        let Some(queue) = self.queues.get_mut(name).filter(|queue| !queue.runnable) else {
             return;
         };
-        if !station.ready.is_empty() && station.has_slot() {
-            station.runnable = true;
+        if !queue.ready.is_empty() && queue.has_slot() {
+            queue.runnable = true;
             self.runnable.push_back(name.clone());
-        } else if station.listener.is_none() && station.queued + station.running == 0 {
-            self.stations.remove(name);
+        } else if queue.listener.is_none() && queue.queued + queue.running == 0 {
+            self.queues.remove(name);
         }
     }
 
@@ -177,55 +181,65 @@ impl Core {
         self.deadlines.len()
     }
 
-    fn try_suspect(&mut self) {
-        let is_on_trial = |id| {
+    fn isolate_next(&mut self) {
+        let is_isolated = |id| {
             self.threads.get(&id).is_some_and(|thread| !matches!(thread.state, State::Waiting))
-                && !self.suspects.contains(&id)
+                && !self.crashed.contains(&id)
         };
-        if self.on_trial.is_some_and(is_on_trial) {
+        if self.isolated.is_some_and(is_isolated) {
             return;
         }
-        self.on_trial = self.suspects.pop_front();
-        if let Some((id, thread)) = self.on_trial.and_then(|id| Some((id, self.threads.get(&id)?)))
+        self.isolated = self.crashed.pop_front();
+        if let Some((id, thread)) = self.isolated.and_then(|id| Some((id, self.threads.get(&id)?)))
         {
             let name = thread.listener.clone();
-            self.stations.entry(name.clone()).or_default().ready.push(thread.conversation, id);
+            self.queues.entry(name.clone()).or_default().ready.push(thread.conversation, id);
             self.offer(&name);
         }
     }
 
     fn start(&mut self, id: ThreadId) {
         let run = self.next_id();
-        self.cancel_losers(id);
+        self.cancel_other_calls(id);
         let Some(thread) = self.threads.get_mut(&id) else { return };
         let (mut work, name, limits) =
             (thread.take_work(), thread.listener.clone(), &self.table.limits);
-        (thread.state, thread.owing) =
-            (State::Running { run, since: self.now, deadline: self.now, work: Vec::new() }, None);
-        let station = self.stations.entry(name.clone()).or_default();
-        station.queued -= work.len();
-        let Some(listener) = station.listener.clone() else {
+        (thread.state, thread.owing) = (
+            State::Running {
+                run,
+                since: self.now,
+                deadline: self.now,
+                work: Vec::new(),
+                activities: None,
+            },
+            None,
+        );
+        let queue = self.queues.entry(name.clone()).or_default();
+        queue.queued -= work.len();
+        let Some(listener) = queue.listener.clone() else {
             return self.conclude(id, work, Err(Listener::removed(&name)));
         };
-        if let Some(deadly) = work.iter().find(|work| work.attempts as usize >= limits.max_attempts)
+        if let Some(fatal) = work.iter().find(|work| work.attempts as usize >= limits.max_attempts)
         {
             let why = format!(
                 "the organism died {} times while {name} handled this, so it is a dead letter (max_attempts)",
-                deadly.attempts
+                fatal.attempts
             );
-            log_dead_letter(&deadly.message, &why);
+            log_dead_letter(&fatal.message, &why);
             return self.conclude(id, work, Err(Huh::failed(why).ending_as_dead_letter(true)));
         }
-        station.running += 1;
+        queue.running += 1;
         for work in &mut work {
-            (work.room, work.attempts) = (None, work.attempts + u32::from(!listener.only_waits));
+            (work.queue_permit, work.attempts) =
+                (None, work.attempts + u32::from(!listener.only_waits));
             self.save_work(id, work);
         }
         let deadline = self.now + listener.timeout;
         let Some(delivery) = self.delivery(id, &work, &listener, deadline) else { return };
-        self.threads.get_mut(&id).into_iter().zip([work]).for_each(|(thread, work)| {
-            thread.state = State::Running { run, since: self.now, deadline, work }
-        });
+        if let Some(thread) = self.threads.get_mut(&id) {
+            let activities = delivery.activities.clone();
+            thread.state = State::Running { run, since: self.now, deadline, work, activities };
+        }
         self.deadlines.insert((deadline, run), id);
         self.actions.push(Action::Start { run, listener, delivery });
     }
@@ -243,7 +257,7 @@ impl Core {
         if is_call {
             let thread = self.threads.get_mut(&id)?;
             thread.gather = listener.gather;
-            thread.notes = (listener.gather == Some(Gather::Flow)).then(Arc::default);
+
             let forgotten = trim(
                 &mut thread.history,
                 listener.gather.map_or(0, |_| self.table.limits.max_history),
@@ -251,7 +265,10 @@ impl Core {
             );
             self.forget_memories(id, &forgotten);
         }
-        let thread = self.threads.get(&id)?;
+        let thread = self.threads.get_mut(&id)?;
+        if thread.gather == Some(Gather::Scoped) && thread.handler.is_none() {
+            thread.handler = listener.handler.for_call();
+        }
         let mut history = thread.history.clone();
         earlier.iter().for_each(|gathered| {
             Arc::make_mut(history.get_or_insert_default()).push(gathered.message.clone())
@@ -267,10 +284,9 @@ impl Core {
             };
             found.account.get_or_insert_with(|| Arc::new(open())).clone()
         });
-        let consultations =
-            account.as_ref().map(|_| self.consulting.entry(id).or_default().clone());
+        let activities = account.as_ref().map(|_| ActivityLog::default());
         if let Some(marks) = &mut self.marks {
-            let (turn, message, is_agent) =
+            let (turn, message, is_metered) =
                 (last.cause.turn, last.message.clone(), account.is_some());
             marks.push(Mark::Running {
                 turn,
@@ -278,19 +294,18 @@ impl Core {
                 thread: id,
                 caller: thread.parent,
                 message,
-                is_agent,
+                is_metered,
             });
         }
         Some(Box::new(Delivery {
-            consultations,
+            activities,
             message: last.message.clone(),
             identity: self.identity,
             thread: id,
-            access: turn.map_or(Access::Listener, |turn| turn.ticket.access),
+            access: turn.map_or(Access::Listener, |turn| turn.reply_to.access),
             calls: thread.calls_taken + usize::from(is_call),
             account,
-            lane: thread.step.as_ref().map(|step| step.lane).unwrap_or_default(),
-            notes: thread.notes.clone(),
+            handler: thread.handler.clone(),
             history,
             open_calls: thread.children.len() + thread.replies.len(),
             deadline,
@@ -324,17 +339,17 @@ impl Core {
             let listener = self.table.get(&last.message.to);
             let owes_answer =
                 result.is_ok() && listener.is_some_and(|listener| listener.owes_answer);
-            let is_flow = self.threads.get(&id).is_some_and(|t| t.gather == Some(Gather::Flow));
+            let is_scoped = self.threads.get(&id).is_some_and(|t| t.gather == Some(Gather::Scoped));
             match result {
                 // A huh to which the handler has nothing to say passes up to its caller.
-                Ok(outcomes) if outcomes.is_empty() && !owes_answer && !is_flow => {
+                Ok(outcomes) if outcomes.is_empty() && !owes_answer && !is_scoped => {
                     let huhs = work.iter().filter(|work| work.message.kind == Kind::Huh);
                     huhs.for_each(|work| self.tell_caller(id, cause, work.message.payload.clone()));
                 }
                 Ok(outcomes) => self.emit(id, cause, outcomes),
                 Err(huh) => {
                     self.tell_caller(id, cause, Payload::from_huh(huh));
-                    is_flow.then(|| self.end_run(id));
+                    is_scoped.then(|| self.end_scope(id));
                 }
             }
             if let Some(thread) = self
@@ -351,42 +366,10 @@ impl Core {
     }
 }
 
-impl Station {
+impl ListenerQueue {
     /// A removed listener always has a slot, in which its work is refused.
     fn has_slot(&self) -> bool {
         self.listener.as_ref().is_none_or(|listener| self.running < listener.max_concurrent)
-    }
-}
-
-impl Thread {
-    fn has_work(&self) -> bool {
-        let settled = self.children.is_empty();
-        match (self.gather, self.replies.front()) {
-            (Some(Gather::All), Some(_)) => settled,
-            (Some(Gather::First), Some(first)) => settled || first.message.kind == Kind::Reply,
-            (_, Some(_)) => true,
-            // The next call waits until the last is settled, so that replies cannot be mixed up.
-            (gather, None) => {
-                let is_free = gather.is_none() || (settled && self.owing.is_none());
-                is_free && self.calls.front().is_some_and(|next| !next.held)
-            }
-        }
-    }
-
-    pub(super) fn next_work(&self) -> Option<&Work> {
-        self.replies.front().or(self.calls.front())
-    }
-
-    fn take_work(&mut self) -> Vec<Work> {
-        match self.gather {
-            // The usual single call keeps its allocation.
-            _ if self.replies.is_empty() && self.calls.len() == 1 => {
-                std::mem::take(&mut self.calls).into()
-            }
-            _ if self.replies.is_empty() => self.calls.pop_front().into_iter().collect(),
-            Some(Gather::All | Gather::First) => self.replies.drain(..).collect(),
-            _ => self.replies.pop_front().into_iter().collect(),
-        }
     }
 }
 

@@ -4,28 +4,22 @@ use std::fs::{File, FileTimes};
 use std::io::{Seek, SeekFrom};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use cap_std::fs::{FileType, Metadata, MetadataExt, ReadDir};
+use cap_std::fs::{FileType, Metadata, MetadataExt};
 use rustix::fs::DirEntryExt;
 
 use super::Guest;
-use super::errno::{BADF, Called, INVAL, ISDIR, NOTDIR, ROFS, SPIPE};
 use super::memory::record;
-use crate::sandbox::descriptor::{Folder, Open};
+use crate::sandbox::descriptor::Open;
+use crate::sandbox::errno::{BADF, Called, INVAL, ISDIR, NOTDIR, ROFS, SPIPE};
+use crate::sandbox::folder::Listing;
 use crate::sandbox::tree::Resource;
 
 pub(super) const DIRECTORY: u64 = 3;
 pub(super) const REGULAR: u64 = 4;
 const SYMLINK: u64 = 7;
-
-/// Where the last `fd_readdir` stopped, so that a large folder is not read again for each page.
-pub(in crate::sandbox) struct Listing {
-    folder: Weak<Folder>,
-    cookie: u64,
-    entries: std::iter::Peekable<ReadDir>,
-}
 
 impl Guest<'_> {
     pub(super) fn fd_seek(&mut self, fd: u32, offset: i64, whence: u32, out: u32) -> Called<()> {

@@ -1,6 +1,6 @@
 //! A guest's memory. Every pointer into it is checked here, and a bad one is the guest's error.
 
-use super::errno::{Called, FAULT, ILSEQ, INVAL, NAMETOOLONG};
+use crate::sandbox::errno::{Called, FAULT, ILSEQ, INVAL, NAMETOOLONG};
 
 pub(in crate::sandbox) struct Bytes<'a>(pub(super) &'a mut [u8]);
 

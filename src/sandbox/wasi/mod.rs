@@ -1,6 +1,5 @@
 //! WASI preview 1, served from a process's own table of descriptors.
 
-mod errno;
 mod files;
 mod memory;
 mod paths;
@@ -11,11 +10,8 @@ use std::time::SystemTime;
 
 use wasmtime::{Caller, Linker};
 
-pub(super) use errno::{BADF, Called, Fail, INVAL, NOENT};
-pub(super) use files::Listing;
-
-use self::errno::{IO, NOTSOCK, NOTSUP};
 use self::memory::Bytes;
+use super::errno::{self, Called, Fail, INVAL, IO, NOTSOCK, NOTSUP};
 use super::process::Process;
 
 /// A process in the middle of a host call.

@@ -8,10 +8,11 @@ use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
 use rustix::fs::OFlags;
 use wasmtime::{Caller, Linker};
 
-use super::errno::{self, Called, LOOP, NOTDIR, NOTSUP, PERM, ROFS};
 use super::streams::{APPEND, RIGHT_TO_READ, RIGHT_TO_WRITE};
 use super::{Guest, MODULE, files};
-use crate::sandbox::descriptor::{Access, Folder, Open};
+use crate::sandbox::descriptor::{Access, Open};
+use crate::sandbox::errno::{self, Called, LOOP, NOTDIR, NOTSUP, PERM, ROFS};
+use crate::sandbox::folder::Folder;
 use crate::sandbox::process::Process;
 use crate::sandbox::tree::Resource;
 

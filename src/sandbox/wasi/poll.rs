@@ -6,9 +6,9 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
 use super::Guest;
-use super::errno::{Called, INVAL};
 use super::memory::{number, record};
 use crate::sandbox::descriptor::Open;
+use crate::sandbox::errno::{Called, INVAL};
 
 impl Guest<'_> {
     pub(super) async fn poll_oneoff(

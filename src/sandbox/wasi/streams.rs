@@ -3,10 +3,10 @@
 use std::io::{Read, Seek, Write};
 
 use super::Guest;
-use super::errno::{BADF, Called, ISDIR, NAMETOOLONG, NOTSUP};
 use super::files::{DIRECTORY, REGULAR, cost};
 use super::memory::record;
 use crate::sandbox::descriptor::{Open, Stream};
+use crate::sandbox::errno::{BADF, Called, ISDIR, NAMETOOLONG, NOTSUP};
 use crate::sandbox::tree::Resource;
 
 pub(super) const APPEND: u32 = 1;

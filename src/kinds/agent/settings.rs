@@ -1,0 +1,209 @@
+//! An agent's own keys, and the backends that it may name.
+
+use std::time::Duration;
+
+use crate::contract::did_you_mean;
+use crate::llm::{Backend, Options, Preset, Rates};
+use crate::settings::reader::{
+    choice, count, duration, fraction, list, number, size, switch, text,
+};
+use crate::settings::{At, Faults, Item, Reader, section, settings};
+use crate::xml;
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct AgentSettings {
+    /// `system_prompt`, then the `prompts` files.
+    pub(super) instructions: String,
+    pub(super) backends: Vec<Backend>,
+    pub(super) options: Options,
+    pub(super) terms: Terms,
+}
+
+/// The backends that have names. One that is at fault is still named.
+pub(crate) type Backends = [(String, Option<Backend>)];
+
+settings! {
+    pub(crate) struct AgentKeys {
+        /// Those to try in turn.
+        backends: Vec<Listed> = list(listed()).or_default(),
+        /// Its instructions.
+        system_prompt: Option<String> = text().optional(),
+        /// Files that follow them.
+        prompts: Vec<String> = list(prompt_file()).or_default(),
+        /// For one output.
+        max_tokens: usize = count().or(8192),
+        /// Tokens for thinking: at least 1024, and less than `max_tokens`.
+        thinking_budget: Option<usize> = count().optional(),
+        /// How hard the model is to think.
+        effort: Option<String> = text().optional(),
+        /// For sampling.
+        temperature: Option<f64> = fraction(2.0).optional(),
+        /// After a failure that may pass.
+        request_retries: usize = number(0..=100).or(3),
+        /// How long a backend may be silent.
+        request_timeout: Duration = duration().or(Duration::from_secs(120)),
+        ..own: ModelKeys,
+        ..terms: Terms,
+    }
+}
+
+settings! {
+    #[derive(Clone, PartialEq)]
+    pub(super) struct Terms {
+        /// A rate limit.
+        pub tokens_per_minute: Option<usize> = count().optional(),
+        /// Tokens for one conversation.
+        pub budget: Option<u64> = budget().optional(),
+        /// Whether it forgets earlier exchanges.
+        pub amnesiac: bool = switch().or(false),
+        /// Whether it is told the time and its budget.
+        pub runtime_context: bool = switch().or(false),
+        /// For one message.
+        pub max_tool_calls: Option<usize> = number(0..=1_000_000).optional(),
+        /// In one conversation.
+        pub max_messages: Option<usize> = count().optional(),
+        /// Of history in a prompt.
+        pub max_history_bytes: usize = size(1 << 30).or(128 << 10),
+    }
+}
+
+settings! {
+    struct ModelKeys {
+        /// The model's name.
+        model: Option<String> = text().optional(),
+        /// It is inferred from a well-known model.
+        provider: Option<Preset> = choice(&Preset::ALL).optional(),
+        /// A base URL, with or without /v1.
+        endpoint: Option<String> = text().optional(),
+        /// The variable that holds the key.
+        api_key_env: Option<String> = text().optional(),
+    }
+}
+
+settings! {
+    struct BackendKeys {
+        /// A rate limit.
+        tokens_per_minute: Option<usize> = count().optional(),
+        /// Requests at once.
+        max_concurrent: Option<usize> = count().optional(),
+        ..model: ModelKeys,
+    }
+}
+
+settings! {
+    struct BudgetKeys {
+        /// Tokens for one conversation.
+        tokens: usize = count(),
+    }
+}
+
+/// An item of an agent's `backends`.
+enum Listed {
+    Named(At<String>),
+    Own(Backend),
+}
+
+/// An agent's keys once they are checked, with its own model first among its backends.
+pub(crate) struct CheckedKeys(AgentKeys);
+
+impl AgentKeys {
+    /// `agent` is the mapping that they were read from.
+    pub fn check(mut self, agent: Item<'_>) -> CheckedKeys {
+        let max_tokens = self.max_tokens;
+        if self.thinking_budget.is_some_and(|budget| !(1024..max_tokens).contains(&budget)) {
+            let fault =
+                format!("it must be at least 1024, and less than max_tokens ({max_tokens})");
+            agent.get("thinking_budget").map(|item| item.fault::<()>(fault));
+        }
+        let has_others = agent.get("backends").is_some_and(|list| !list.list().is_empty());
+        let is_needed = !has_others
+            || ["model", "provider", "endpoint"].iter().any(|key| agent.get(key).is_some());
+        let own = is_needed.then(|| self.own.backend(agent)).flatten();
+        self.backends.splice(..0, own.map(Listed::Own));
+        CheckedKeys(self)
+    }
+}
+
+impl CheckedKeys {
+    /// `None` if it has no backend that is sound.
+    pub fn resolve(self, named: &Backends, faults: &Faults) -> Option<AgentSettings> {
+        let Self(keys) = self;
+        let find = |listed| match listed {
+            Listed::Own(backend) => Some(backend),
+            Listed::Named(At { value: name, line }) => {
+                let found = named.iter().find(|(known, _)| *known == name).ok_or_else(|| {
+                    let hint = did_you_mean(&name, named.iter().map(|(known, _)| known.as_str()));
+                    format!("backends: there is none named \"{name}\"{hint}")
+                });
+                let mut backend = faults.check(line, found)?.1.clone()?;
+                backend.name = Some(name);
+                Some(backend)
+            }
+        };
+        let backends: Vec<_> = keys.backends.into_iter().filter_map(find).collect();
+        let instructions: Vec<_> = keys.system_prompt.into_iter().chain(keys.prompts).collect();
+        let options = Options {
+            max_tokens: keys.max_tokens as u32,
+            thinking_budget: keys.thinking_budget.map(|budget| budget as u32),
+            effort: keys.effort,
+            temperature: keys.temperature,
+            retries: keys.request_retries as u32,
+            timeout: keys.request_timeout,
+        };
+        let instructions = instructions.join("\n\n");
+        (!backends.is_empty()).then_some(AgentSettings {
+            instructions,
+            backends,
+            options,
+            terms: keys.terms,
+        })
+    }
+}
+
+impl ModelKeys {
+    /// `mapping` is the one that they were read from.
+    fn backend(&self, mapping: Item<'_>) -> Option<Backend> {
+        let model = mapping.get("model").or_else(|| mapping.missing(&["model"], "model"))?;
+        if self.provider.is_none() && mapping.get("provider").is_some() {
+            return None;
+        }
+        let (endpoint, key) = (self.endpoint.as_deref(), self.api_key_env.as_deref());
+        let variable = |name: &str| mapping.project.variable(name);
+        model.check(Backend::new(self.model.as_ref()?, self.provider, endpoint, key, variable))
+    }
+}
+
+/// A model at an endpoint, with its rate limits.
+pub(crate) fn backend() -> Reader<Backend> {
+    let reader = section::<BackendKeys>()
+        .with_schema(|| serde_json::json!({"type": "object", "required": ["model"]}));
+    reader.defined_as("backend").check(
+        |item, BackendKeys { tokens_per_minute, max_concurrent, model }| {
+            let mut backend = model.backend(item)?;
+            backend.rates = Rates { tokens_per_minute, max_concurrent };
+            Some(backend)
+        },
+    )
+}
+
+/// A number of tokens, bare or as `{tokens: N}`.
+pub(crate) fn budget() -> Reader<u64> {
+    let long = section::<BudgetKeys>().map(|keys| keys.tokens);
+    count().or_mapping(long).defined_as("budget").map(|tokens| tokens as u64)
+}
+
+fn listed() -> Reader<Listed> {
+    text().located().map(Listed::Named).or_mapping(backend().map(Listed::Own))
+}
+
+fn prompt_file() -> Reader<String> {
+    text().check(|item, path| {
+        let bytes = std::fs::read(item.project.folder.join(&path));
+        let bytes = item.check(bytes.map_err(|error| format!("cannot read {path}: {error}")))?;
+        let text =
+            item.check(xml::decode_yaml(&bytes).map_err(|error| format!("{path}: {error}")))?;
+        let mut document = String::from("<doc");
+        xml::push_attribute(&mut document, "name", &path);
+        Some(format!("{document}>\n{}\n</doc>", xml::line_ends(text.trim())))
+    })
+}

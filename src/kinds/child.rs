@@ -1,0 +1,215 @@
+//! Starting a program: in the organism's folder, in a group of its own, and with no secrets.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::{ExitStatus, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+use serde_json::json;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
+
+use crate::message::Huh;
+use crate::pipeline::Limits;
+use crate::settings::reader::{list, word};
+use crate::settings::{Item, Reader, Yaml};
+
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Program {
+    /// Never empty, and never given to a shell.
+    pub words: Vec<String>,
+    pub folder: PathBuf,
+    /// What the listener's `env` adds to the few variables that every child gets.
+    pub env: Environment,
+}
+
+pub(crate) type Environment = Vec<(String, OsString)>;
+
+/// A running program. Dropping it kills everything that the program started.
+pub(crate) struct Group {
+    pub child: Child,
+    leader: Option<Pid>,
+}
+
+pub(crate) struct Pipes {
+    pub stdin: ChildStdin,
+    pub stdout: ChildStdout,
+    pub stderr: ChildStderr,
+}
+
+pub(crate) struct Ran {
+    pub status: std::io::Result<ExitStatus>,
+    pub output: Vec<u8>,
+    /// The end of its stderr.
+    pub tail: Tail,
+}
+
+impl Program {
+    pub fn name(&self) -> &str {
+        &self.words[0]
+    }
+
+    pub(super) fn with_env(&self, env: &Environment) -> Self {
+        Self { env: env.clone(), ..self.clone() }
+    }
+
+    /// The warning, if there is no file for it to run.
+    pub(super) fn missing(&self) -> Option<String> {
+        (!self.is_found()).then(|| format!("the program {} is not found", self.name()))
+    }
+
+    /// Whether there is a file for it to run.
+    pub fn is_found(&self) -> bool {
+        let path = self.env.iter().find(|(name, _)| name == "PATH").map(|(_, path)| path.clone());
+        let path = path.or_else(|| std::env::var_os("PATH")).unwrap_or_default();
+        self.file().is_absolute() && self.file().is_file()
+            || !self.name().contains('/')
+                && std::env::split_paths(&path).any(|dir| dir.join(self.name()).is_file())
+    }
+
+    pub fn spawn(&self, extra_env: &[(&str, OsString)]) -> Result<(Group, Pipes), Huh> {
+        let mut command = Command::new(self.file());
+        command.args(&self.words[1..]).current_dir(&self.folder).process_group(0).env_clear();
+        command.envs(INHERITED.iter().filter_map(|name| Some((name, std::env::var_os(name)?))));
+        command.envs(self.env.iter().cloned()).envs(extra_env.iter().cloned());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let failed = |why: &dyn std::fmt::Display| {
+            Huh::failed(format!("cannot start {}: {why}", self.name()))
+        };
+        let mut child = command.spawn().map_err(|error| failed(&error))?;
+        let pipes = child.stdin.take().zip(child.stdout.take()).zip(child.stderr.take());
+        let leader = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
+        let group = Group { child, leader };
+        let ((stdin, stdout), stderr) = pipes.ok_or_else(|| failed(&"it has no pipes"))?;
+        Ok((group, Pipes { stdin, stdout, stderr }))
+    }
+
+    /// Runs it to its end on `input`. Too much output is an error, and kills it.
+    pub async fn run(
+        &self,
+        input: Vec<u8>,
+        env: &[(&str, OsString)],
+        limits: &Limits,
+    ) -> Result<Ran, Huh> {
+        let (mut group, Pipes { mut stdin, stdout, mut stderr }) = self.spawn(env)?;
+
+        let (mut output, mut tail) = (Vec::new(), Tail::default());
+        let status = {
+            let mut stdout = stdout.take(limits.max_message_bytes as u64 + 1);
+            // A program need not read its input, so a failure to write it is no fault.
+            let mut feed = std::pin::pin!(async move { stdin.write_all(&input).await.ok() });
+            let mut read = std::pin::pin!(stdout.read_to_end(&mut output));
+            let mut complain = std::pin::pin!(tail.fill(&mut stderr, |_| {}));
+            let (mut fed, mut has_read, mut complained, mut status) = (false, false, false, None);
+            while !(has_read && complained && status.is_some()) {
+                tokio::select! {
+                    _ = &mut feed, if !fed => fed = true,
+                    () = &mut complain, if !complained => complained = true,
+                    length = &mut read, if !has_read => {
+                        if length? > limits.max_message_bytes {
+                            return Err(limits.too_large(&format!("the output of {}", self.name())));
+                        }
+                        has_read = true;
+                    }
+                    ended = group.child.wait(), if status.is_none() => status = Some(ended),
+                    // What the program left running holds its pipes open.
+                    () = tokio::time::sleep(LINGER), if status.is_some() => {
+                        group.kill();
+                        complained = true;
+                    }
+                }
+            }
+            status.expect("the loop ends only with a status")
+        };
+        Ok(Ran { status, output, tail })
+    }
+
+    /// How the program ended, with the last of what it wrote to stderr.
+    pub fn ending(&self, status: std::io::Result<ExitStatus>, stderr: &Tail) -> String {
+        let how = status.map_or_else(|error| error.to_string(), |status| status.to_string());
+        match stderr.text().as_str() {
+            "" => format!("{} ended with {how}", self.name()),
+            text => format!("{} ended with {how}: {text}", self.name()),
+        }
+    }
+
+    fn file(&self) -> PathBuf {
+        if self.name().contains('/') {
+            self.folder.join(self.name())
+        } else {
+            Path::new(self.name()).into()
+        }
+    }
+}
+
+impl Group {
+    pub fn kill(&mut self) {
+        // The only failure is that the group has ended already.
+        self.leader.take().map(|leader| kill_process_group(leader, Signal::KILL));
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+/// The end of a stream that may be of any length.
+#[derive(Default)]
+pub(crate) struct Tail(Vec<u8>);
+
+impl Tail {
+    /// Reads to the end, showing each piece to `seen`. It may be dropped and called again.
+    pub async fn fill(
+        &mut self,
+        stream: &mut (impl AsyncRead + Unpin),
+        mut seen: impl FnMut(&[u8]),
+    ) {
+        const KEPT: usize = 1024;
+        let mut piece = vec![0; 4096];
+        while let Ok(length @ 1..) = stream.read(&mut piece).await {
+            seen(&piece[..length]);
+            self.0.extend_from_slice(&piece[..length]);
+            self.0.drain(..self.0.len().saturating_sub(KEPT));
+        }
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(self.0.trim_ascii()).into_owned()
+    }
+}
+
+/// A setting that holds a program and its arguments.
+pub(super) fn program() -> Reader<Program> {
+    let read = |item: Item<'_>| {
+        if !item.is_list() || item.list().is_empty() {
+            return item.fault("expected the program and its arguments as a list, such as [python3, tool.py]; no shell is used");
+        }
+        let words = item.list().into_iter().map(Item::string).collect::<Option<_>>()?;
+        Some(Program { words, folder: item.project.folder.clone(), env: Vec::new() })
+    };
+    Reader::new(|| list(word()).schema(), read).with_schema(|| json!({"minItems": 1}))
+}
+
+/// The value of the key `env`. A list passes those variables on; a mapping sets them, and a name
+/// with no value passes it on.
+pub(super) fn environment() -> Reader<Environment> {
+    let read = |item: Item<'_>| {
+        let passed = |name: &str| Some((name.to_owned(), item.project.variable(name)?.into()));
+        if !item.is_map() {
+            return Some(item.list().into_iter().filter_map(|name| passed(name.text()?)).collect());
+        }
+        let set = |entry: Item<'_>| match entry.node.value {
+            Yaml::Null => passed(entry.key),
+            _ => Some((entry.key.to_owned(), entry.text()?.into())),
+        };
+        Some(item.entries().into_iter().filter_map(set).collect())
+    };
+    Reader::new(|| json!({"type": ["array", "object"]}), read).or_default()
+}
+
+/// What programs need in order to run at all.
+const INHERITED: &[&str] = &["PATH", "HOME", "USER", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "TMPDIR"];
+/// How long a program's leftovers may go on writing after it has ended.
+const LINGER: std::time::Duration = std::time::Duration::from_millis(500);

@@ -1,0 +1,180 @@
+//! The console: a person, or a pipe, as a listener. `<boot/>` opens it; from then on what is typed
+//! goes in as a client's messages, so the console holds no slot while it waits.
+
+mod command;
+mod editor;
+mod screen;
+mod telemetry;
+
+use std::any::Any;
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tokio::sync::{Notify, mpsc};
+
+pub(crate) use screen::{reader_has_gone, restore_terminal, show_above_prompt, write_stdout};
+
+use self::command::Command;
+use self::telemetry::TelemetryPrinter;
+use super::lines::Lines;
+use super::{Built, Context, Kind, Links, Made, register};
+use crate::message::{BOOT, Huh, Name};
+use crate::pipeline::{Outcome, Visibility};
+use crate::pump::{
+    Approver, Caller, Client, Delivery, Event, Events, Handled, Handler, Listener, Output, Pump,
+    Table,
+};
+use crate::settings::settings;
+
+register!(Settings, capabilities["console"]);
+
+settings! {
+    #[derive(PartialEq)]
+    struct Settings {}
+}
+
+impl Kind for Settings {
+    fn build(&self, _: &mut Context<'_>) -> Result<Made, String> {
+        Ok(Built { root_tag: Some(BOOT), ..Built::new(Console::default()) }.into())
+    }
+
+    fn link(&self, listener: &mut Listener, links: &Links<'_>) -> Vec<String> {
+        (listener.sees, listener.is_local) = (Visibility::All, true);
+        let is_second = links.earlier.iter().any(|other| Console::of(other).is_some());
+        let faults = [
+            (!listener.boots()).then_some("root_tag: the console listens for boot"),
+            is_second.then_some("an organism has at most one console"),
+        ];
+        faults.into_iter().flatten().map(str::to_owned).collect()
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Console {
+    booted: Notify,
+}
+
+impl Handler for Console {
+    fn handle(&self, _: Delivery) -> Handled<'_> {
+        self.open();
+        Box::pin(async { Ok(Output::new()) })
+    }
+}
+
+/// What a console needs to know of its organism.
+pub(crate) struct ConsoleOptions {
+    pub name: Name,
+    pub organism: String,
+    pub history: Option<PathBuf>,
+}
+
+/// A line of input, or why it cannot be read.
+type Line = Result<String, Huh>;
+
+impl Console {
+    /// The organism's console, if it has one, with its name.
+    pub fn find(table: &Table) -> Option<(Name, Arc<Self>)> {
+        table
+            .listeners()
+            .iter()
+            .find_map(|listener| Some((listener.name().clone(), Self::of(listener)?)))
+    }
+
+    fn of(listener: &Listener) -> Option<Arc<Self>> {
+        (listener.handler.clone() as Arc<dyn Any + Send + Sync>).downcast().ok()
+    }
+
+    pub fn open(&self) {
+        self.booted.notify_one();
+    }
+
+    /// Serves from `<boot/>` until the input has ended and every reply is shown. `afterwards` says
+    /// whether anyone is left to approve calls when the input has ended.
+    pub async fn serve(
+        &self,
+        pump: &Pump,
+        options: ConsoleOptions,
+        afterwards: Approver,
+        stop: impl Future<Output = ()>,
+    ) -> std::io::Result<()> {
+        let printer = TelemetryPrinter::new(pump, options.name.clone());
+        self.booted.notified().await;
+        screen::show(&command::greeting(&options.organism, &pump.table()))?;
+        let (client, events) = pump.connect(Caller::operator(&options.name), WINDOW);
+        let (lines, typed) = mpsc::channel(1);
+        let (organism, history) = (pump.clone(), options.history.clone());
+        // Reading stdin cannot be interrupted, so it has a thread that the process does not wait for.
+        std::thread::spawn(move || {
+            if std::io::stdin().is_terminal() {
+                editor::read(&organism, history.as_deref(), &lines);
+            } else {
+                let limits = organism.table().limits.text;
+                Lines::new(std::io::stdin().lock(), limits)
+                    .try_for_each(|(_, line)| lines.blocking_send(line))
+                    .ok();
+            }
+        });
+        let shown = printer.switch();
+        let typing = async {
+            tokio::select! {
+                result = execute(typed, client, pump, &shown) => result?,
+                () = stop => return Ok(()),
+            }
+            pump.set_approver(afterwards).await;
+            Ok(())
+        };
+        tokio::try_join!(typing, show_replies(events, printer, pump)).map(drop)
+    }
+}
+
+async fn execute(
+    mut typed: mpsc::Receiver<Line>,
+    client: Client,
+    pump: &Pump,
+    shows_telemetry: &AtomicBool,
+) -> std::io::Result<()> {
+    let mut label = None;
+    while let Some(line) = typed.recv().await {
+        match line.map_or_else(
+            |huh| Command::Checked(Outcome::Refused(huh)),
+            |line| command::parse(&line, &pump.table()),
+        ) {
+            Command::Nothing => {}
+            Command::Send(text) => client.send_labelled(&text, label.clone()).await,
+            Command::Checked(outcome) => client.send_outcome(outcome, label.clone()).await,
+            Command::Show(text) => screen::show(&text)?,
+            Command::Thread(new) => label = new,
+            Command::Cancel => client.cancel_all().await,
+            Command::Telemetry(shown) => shows_telemetry.store(shown, Ordering::Relaxed),
+            Command::Decide { id, denial } => telemetry::decide(pump, id, denial).await?,
+            Command::Quit => break,
+        }
+    }
+    Ok(())
+}
+
+async fn show_replies(
+    mut events: Events,
+    mut printer: TelemetryPrinter,
+    pump: &Pump,
+) -> std::io::Result<()> {
+    // Calls may have been held at boot, before anyone was listening.
+    pump.approvals().await.iter().try_for_each(|held| printer.held(held))?;
+    loop {
+        tokio::select! {
+            // What a model wrote on the way to an answer is shown before that answer.
+            biased;
+            note = printer.next() => printer.show(note)?,
+            event = events.next() => match event {
+                Some(Event::Reply(reply)) => screen::show(&screen::render(&reply))?,
+                Some(_) => {}
+                None => return Ok(()),
+            }
+        }
+    }
+}
+
+/// How many lines may be in progress before the console stops reading.
+const WINDOW: usize = 64;

@@ -1,0 +1,98 @@
+//! What the console shows beside replies: models at work, and calls that wait for approval.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use tokio::sync::broadcast::{self, error::RecvError};
+
+use super::screen;
+use crate::message::{Name, ThreadId};
+use crate::pump::{Approval, Pump, TelemetryEvent, Update};
+
+pub(super) struct TelemetryPrinter {
+    events: broadcast::Receiver<TelemetryEvent>,
+    /// The console's name. Others' conversations would only drown out its own.
+    own: Name,
+    shown: Arc<AtomicBool>,
+    /// The unfinished line of each model that is writing, and whether it is thinking.
+    lines: HashMap<ThreadId, (String, bool)>,
+}
+
+impl TelemetryPrinter {
+    pub fn new(pump: &Pump, own: Name) -> Self {
+        Self {
+            events: pump.table().telemetry.subscribe(),
+            own,
+            shown: Arc::new(true.into()),
+            lines: HashMap::new(),
+        }
+    }
+
+    pub fn switch(&self) -> Arc<AtomicBool> {
+        self.shown.clone()
+    }
+
+    /// `None` if some events were missed.
+    pub async fn next(&mut self) -> Option<TelemetryEvent> {
+        match self.events.recv().await {
+            Err(RecvError::Closed) => std::future::pending().await,
+            received => received.ok(),
+        }
+    }
+
+    pub fn show(&mut self, event: Option<TelemetryEvent>) -> io::Result<()> {
+        let Some(TelemetryEvent { thread, listener, update, client, .. }) = event else {
+            self.lines.clear();
+            return Ok(());
+        };
+        let (mut line, was_thinking) = self.lines.remove(&thread).unwrap_or_default();
+        let show = |text: &str, thinking: bool| match text.trim() {
+            "" => Ok(()),
+            text => screen::show(&format!(
+                "  {listener} {} {text}",
+                if thinking { "thinks" } else { "|" }
+            )),
+        };
+        let (more, thinking) = match update {
+            Update::Held(call) => return self.held(&call),
+            _ if client != self.own || !self.shown.load(Ordering::Relaxed) => return Ok(()),
+            Update::Text(text) => (text, false),
+            Update::Thinking(text) => (text, true),
+            Update::Usage { model, usage, took } => {
+                show(&line, was_thinking)?;
+                return screen::show(&format!(
+                    "  {listener} used {} + {} tokens of {model} in {took:.1?}",
+                    usage.input, usage.output
+                ));
+            }
+        };
+        if thinking != was_thinking {
+            show(&std::mem::take(&mut line), was_thinking)?;
+        }
+        line.push_str(&more);
+        // A line is shown when it ends, or at a space once it is long, so that prose also streams.
+        const WIDTH: usize = 100;
+        let long = || (line.len() > WIDTH).then(|| line.rfind(' ').unwrap_or(line.len()));
+        let ready = line.rfind('\n').or_else(long).unwrap_or(0);
+        line[..ready].lines().try_for_each(|text| show(text, thinking))?;
+        self.lines.insert(thread, (line.split_off(ready), thinking));
+        Ok(())
+    }
+
+    /// The whole payload is shown, since no one can approve what they have not seen.
+    pub fn held(&self, Approval { id, from, to, payload }: &Approval) -> io::Result<()> {
+        screen::show(&format!("{from} asks to call {to}: {payload}\n  /approve {id} or /deny {id}"))
+    }
+}
+
+pub(super) async fn decide(pump: &Pump, id: Option<u64>, denial: Option<String>) -> io::Result<()> {
+    let held: Vec<_> = pump.approvals().await.iter().map(|call| call.id).collect();
+    let only = held.first().copied().filter(|_| held.len() == 1);
+    match id.or(only) {
+        Some(id) if pump.decide(id, denial).await => Ok(()),
+        _ if held.is_empty() => screen::show("No call is held."),
+        _ => screen::show(&format!("Give the number of a held call: {held:?}")),
+    }
+}

@@ -1,0 +1,77 @@
+//! The `io` modes: how a payload becomes a program's input, and its output becomes payloads.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde_json::Value;
+
+use crate::message::{Huh, Payload};
+use crate::pipeline::Limits;
+use crate::pump::Output;
+use crate::settings::Reader;
+use crate::settings::reader::choice;
+use crate::xml;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) enum Io {
+    #[default]
+    Xml,
+    Json,
+    Text,
+}
+
+impl Io {
+    pub fn input(self, payload: &Payload) -> Result<Vec<u8>, Huh> {
+        match self {
+            Self::Xml => Ok(payload.xml().into()),
+            Self::Json => Ok(format!("{}\n", payload.value()).into()),
+            Self::Text => {
+                let (xml, text) = (payload.xml(), payload.text());
+                if !xml[..xml.find('>').unwrap_or(0)].contains(" encoding=\"base64\"") {
+                    return Ok(text.into());
+                }
+                let bytes =
+                    BASE64_STANDARD.decode(text.split_ascii_whitespace().collect::<String>());
+                bytes.map_err(|error| Huh::invalid(format!("the text is not base64: {error}")))
+            }
+        }
+    }
+
+    pub fn output(self, bytes: &[u8], limits: &Limits) -> Result<Output, Huh> {
+        match self {
+            Self::Text => Ok(Output::new().element(text_result(bytes))),
+            Self::Xml => Ok(Output::new().xml(limits.decode(bytes)?)),
+            Self::Json => {
+                let text = limits.decode(bytes)?;
+                let values = serde_json::Deserializer::from_str(&text).into_iter::<Value>();
+                values.take(limits.max_payloads + 1).try_fold(Output::new(), |output, value| {
+                    match value {
+                        Ok(value) => Ok(add_json(output, value)),
+                        Err(error) => Err(Huh::failed(format!("the output is not JSON: {error}"))
+                            .with_attempt(&text)),
+                    }
+                })
+            }
+        }
+    }
+}
+
+/// A `<result>` whose text is these bytes, whatever they are.
+pub(crate) fn text_result(bytes: &[u8]) -> String {
+    match std::str::from_utf8(bytes).ok().filter(|text| xml::first_forbidden(text).is_none()) {
+        Some(text) => {
+            let mut out = String::with_capacity(text.len() + 32);
+            xml::push_element(&mut out, "result", text);
+            out
+        }
+        None => format!("<result encoding=\"base64\">{}</result>", BASE64_STANDARD.encode(bytes)),
+    }
+}
+
+fn add_json(output: Output, value: Value) -> Output {
+    if value.is_null() { output } else { output.json_reply(None, value) }
+}
+
+/// The value of the key `io`.
+pub(super) fn mode() -> Reader<Io> {
+    choice(&[("xml", Io::Xml), ("json", Io::Json), ("text", Io::Text)])
+}

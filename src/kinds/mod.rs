@@ -1,0 +1,32 @@
+//! The kinds of listener. Each is one module, which holds its settings, its checks and its handler.
+
+pub(crate) mod agent;
+mod calculator;
+pub(crate) mod console;
+mod exec;
+mod files;
+pub(crate) mod flow;
+mod google;
+mod http;
+pub(crate) mod introspection;
+#[cfg(feature = "mcp")]
+mod mcp;
+mod process;
+mod queue;
+#[cfg(feature = "sandbox")]
+mod sandbox;
+mod timer;
+
+// What the kinds share.
+mod capability;
+pub(crate) mod child;
+mod io;
+mod kind;
+pub(crate) mod lines;
+mod registry;
+
+pub use capability::Capability;
+pub(crate) use capability::PayloadType;
+pub(crate) use kind::{Built, Context, Group, Kind, Links, Made, Member, Shared, TIMEOUT};
+use registry::register;
+pub(crate) use registry::{HandlerKeys, HandlerSettings};

@@ -1,0 +1,78 @@
+//! The handler of each entry under `listeners`, built by its kind or kept from before a reload.
+
+use std::collections::HashMap;
+
+use crate::config::{Settings, Store};
+use crate::kinds::{Capability, Context, HandlerSettings, Made, Shared};
+use crate::pipeline::Limits;
+use crate::settings::{At, Faults};
+
+#[derive(Default)]
+pub(super) struct Handlers {
+    /// By the entry's name. One that is at fault is left out.
+    made: HashMap<String, (HandlerSettings, Made)>,
+    limits: Limits,
+    shared: Shared,
+}
+
+impl Handlers {
+    /// Nothing is started here.
+    pub fn build(
+        settings: &Settings,
+        registered: &HashMap<String, Capability>,
+        previous: &Self,
+        faults: &Faults,
+    ) -> Self {
+        let (limits, exchange) = (settings.limits.text, &settings.exchange);
+        let mut own = Self { made: HashMap::new(), limits, shared: previous.shared.clone() };
+        for listener in &settings.listeners {
+            let Some(At { value: handler, line }) = &listener.handler else { continue };
+            let (name, kind) = (&listener.name.value, handler.kind(registered));
+            let is_stale = kind.keeps_limits() && previous.limits != limits;
+            let made = match previous.made.get(name) {
+                Some((old, made)) if old == handler && !is_stale => Ok(made.clone()),
+                _ => kind.build(&mut Context {
+                    listener: name,
+                    capability: handler.capability().unwrap_or_default(),
+                    limits: &settings.limits,
+                    exchange: (exchange.store != Some(Store::Memory)).then_some(&exchange.location),
+                    registered,
+                    shared: &mut own.shared,
+                }),
+            };
+            own.made.extend(
+                faults.check(*line, made).map(|made| (name.clone(), (handler.clone(), made))),
+            );
+        }
+        own
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Made> {
+        self.made.get(name).map(|(_, made)| made)
+    }
+
+    pub fn is_group(&self, name: &str) -> bool {
+        matches!(self.get(name), Some(Made::Group(_)))
+    }
+
+    /// Whether `name` could be a member of some group. Only the group knows for sure.
+    pub fn may_have_member(&self, name: &str) -> bool {
+        name.match_indices('.').any(|(at, _)| self.is_group(&name[..at]))
+    }
+
+    /// Has each group look for its members, and says whether any has changed. One that cannot be
+    /// reached does not stop the rest of the organism.
+    pub async fn discover(&self) -> bool {
+        let mut asked = Vec::new();
+        for (name, (_, made)) in &self.made {
+            let Made::Group(group) = made else { continue };
+            asked.push(async move {
+                let changed = group.discover().await;
+                changed
+                    .inspect_err(|huh| tracing::warn!("{name} has no tools until a reload: {huh}"))
+                    .unwrap_or(false)
+            });
+        }
+        futures_util::future::join_all(asked).await.contains(&true)
+    }
+}

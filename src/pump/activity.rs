@@ -1,0 +1,81 @@
+//! What handlers do outside the pump, and what it costs.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use crate::message::{Name, ThreadId};
+
+/// Something that a run did outside the pump and that cannot be done again for free, such as a
+/// request to a model. The pump stores it beside the messages, and reads only its cost.
+///
+/// It is part of the stored format on NATS.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Activity {
+    /// It is stored on the topic `LISTENER.KIND`.
+    #[serde(default = "first_kind")]
+    pub kind: Name,
+    pub usage: Usage,
+    pub began: SystemTime,
+    pub took: Duration,
+    /// What came of it.
+    pub text: String,
+    #[serde(flatten)]
+    pub details: Map<String, Value>,
+}
+
+/// That of a stored activity that names none.
+fn first_kind() -> Name {
+    "model".into()
+}
+
+/// Those of one run. A replay puts the recorded ones there beforehand.
+#[derive(Clone, Default)]
+pub(crate) struct ActivityLog(Arc<Mutex<Vec<Activity>>>);
+
+impl ActivityLog {
+    pub fn lock(&self) -> MutexGuard<'_, Vec<Activity>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The conversation that a metered listener works for.
+#[derive(Debug)]
+pub(crate) struct Account {
+    pub conversation: ThreadId,
+    pub client: Name,
+    pub meter: Meter,
+}
+
+/// Counts tokens, for one listener or for one conversation.
+#[derive(Debug, Default)]
+pub(crate) struct Meter {
+    input: AtomicU64,
+    output: AtomicU64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Usage {
+    pub input: u64,
+    pub output: u64,
+}
+
+impl Meter {
+    pub fn add(&self, usage: Usage) {
+        self.input.fetch_add(usage.input, Relaxed);
+        self.output.fetch_add(usage.output, Relaxed);
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage { input: self.input.load(Relaxed), output: self.output.load(Relaxed) }
+    }
+}
+
+impl Usage {
+    pub fn total(self) -> u64 {
+        self.input + self.output
+    }
+}

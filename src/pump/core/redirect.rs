@@ -1,0 +1,111 @@
+//! Who is told of a turn's replies, and how that changes when a client comes back.
+
+use super::{Action, Core, Turn};
+use crate::message::ThreadId;
+use crate::pump::outbox::{Outbox, Outgoing, ReturnAddress};
+
+/// For each turn, beside its own return address.
+const MAX_FOLLOWERS: usize = 8;
+
+impl Turn {
+    pub(super) fn return_addresses(&self) -> impl Iterator<Item = &ReturnAddress> {
+        [&self.reply_to].into_iter().chain(&self.followers)
+    }
+}
+
+impl Core {
+    /// Sends what is still to come of a conversation, or of one turn in it, where `reply_to` says.
+    /// Returns whether anything is.
+    ///
+    /// Another gateway goes on being told too. Which of the two still has the client cannot be
+    /// known here: one that was paused asks again for all that it had open.
+    pub(in crate::pump) fn redirect(
+        &mut self,
+        conversation: ThreadId,
+        only: Option<u64>,
+        reply_to: &ReturnAddress,
+    ) -> bool {
+        let turns =
+            self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
+        let mut moved = Vec::new();
+        for id in turns.filter(|id| only.is_none_or(|only| only == **id)) {
+            let Some(Turn { reply_to: own, followers, .. }) = self.turns.get_mut(id) else {
+                continue;
+            };
+            followers.extend((own.tag != 0).then(|| own.copy()));
+            moved.extend(followers.extract_if(.., |old| {
+                old.outbox.is_closed() || old.outbox.same_channel(&reply_to.outbox)
+            }));
+            moved.extend(followers.drain(..followers.len().saturating_sub(MAX_FOLLOWERS)));
+            (own.outbox, own.tag, own.form.numbered) =
+                (reply_to.outbox.clone(), reply_to.tag, true);
+        }
+        for old in moved {
+            if !self.is_waiting(conversation, &old) {
+                self.actions.push(Action::Tell(old.outbox, Outgoing::Moved(old.tag)));
+            }
+        }
+        self.is_waiting(conversation, reply_to)
+    }
+
+    /// Whether the sender of `reply_to` has a message open in the conversation.
+    pub(super) fn is_waiting(&self, conversation: ThreadId, reply_to: &ReturnAddress) -> bool {
+        self.return_addresses(conversation).any(|own| own.is_of_same_sender(reply_to))
+    }
+
+    pub(in crate::pump) fn awaited(
+        &self,
+        outbox: &Outbox,
+        only: Option<ThreadId>,
+    ) -> Vec<ThreadId> {
+        let among =
+            only.map_or_else(|| self.conversations.keys().copied().collect(), |id| vec![id]);
+        among
+            .into_iter()
+            .filter(|id| self.return_addresses(*id).any(|own| own.outbox.same_channel(outbox)))
+            .collect()
+    }
+
+    /// A gateway that is ending waits no longer for what needs approval, or a node that is not there.
+    #[cfg(feature = "nats")]
+    pub(crate) fn detach_gateway(&mut self, outbox: &Outbox) {
+        for thread in self.threads.values() {
+            let is_unhosted =
+                self.table.get(&thread.listener).is_some_and(|own| own.max_concurrent == 0);
+            let running = if let super::State::Running { work, .. } = &thread.state {
+                work.as_slice()
+            } else {
+                &[]
+            };
+            for work in thread
+                .calls
+                .iter()
+                .chain(&thread.replies)
+                .chain(running)
+                .filter(|work| work.held || is_unhosted)
+            {
+                let Some(Turn { reply_to, followers, .. }) = self.turns.get_mut(&work.cause.turn)
+                else {
+                    continue;
+                };
+                for own in [reply_to]
+                    .into_iter()
+                    .chain(followers)
+                    .filter(|own| own.outbox.same_channel(outbox))
+                {
+                    let outbox = std::mem::replace(
+                        &mut own.outbox,
+                        tokio::sync::mpsc::unbounded_channel().0,
+                    );
+                    self.actions.push(Action::Tell(outbox, Outgoing::Moved(own.tag)));
+                }
+            }
+        }
+    }
+
+    fn return_addresses(&self, conversation: ThreadId) -> impl Iterator<Item = &ReturnAddress> {
+        let turns =
+            self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
+        turns.filter_map(|turn| self.turns.get(turn)).flat_map(Turn::return_addresses)
+    }
+}

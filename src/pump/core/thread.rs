@@ -1,0 +1,144 @@
+//! A thread, and the work that it holds.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use foldhash::HashSet;
+use serde::{Deserialize, Serialize};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
+
+use crate::message::{Kind, Message, Name, ThreadId, ThreadKey};
+use crate::pump::{ActivityLog, Gather, Handler};
+
+pub(super) struct Thread {
+    pub conversation: ThreadId,
+    /// `None` if the client is the caller.
+    pub parent: Option<ThreadId>,
+    pub listener: Name,
+    pub gather: Option<Gather>,
+    /// How many huhs in a row the caller had had when it made this call.
+    pub caller_retries: u32,
+    pub calls: VecDeque<Work>,
+    pub replies: VecDeque<Work>,
+    pub children: HashSet<ThreadId>,
+    pub history: Option<Arc<Vec<Message>>>,
+    pub calls_taken: usize,
+    /// Set while a listener that owes an answer waits on its calls.
+    pub owing: Option<Cause>,
+    /// Set if its caller has named it.
+    pub keyed: Option<Box<Keyed>>,
+    /// What [`Handler::for_call`] gave for the call in progress.
+    pub handler: Option<Arc<dyn Handler>>,
+    pub state: State,
+}
+
+impl Thread {
+    pub fn new(conversation: ThreadId, parent: Option<ThreadId>, listener: Name) -> Self {
+        Self {
+            conversation,
+            parent,
+            listener,
+            gather: None,
+            caller_retries: 0,
+            calls: VecDeque::with_capacity(1),
+            replies: VecDeque::new(),
+            children: HashSet::default(),
+            history: None,
+            calls_taken: 0,
+            owing: None,
+            keyed: None,
+            handler: None,
+            state: State::Waiting,
+        }
+    }
+
+    /// Readies what passes from this thread to its caller. What returns from a keyed thread is no
+    /// deeper than the caller, which must count the rounds of its loops itself.
+    pub fn pass_up(&self, cause: &mut Cause, message: &mut Message) -> Option<ThreadId> {
+        cause.retries = self.caller_retries;
+        if let Some(keyed) = &self.keyed {
+            (message.thread_key, cause.hops) =
+                (keyed.thread_key, keyed.cause.hops.saturating_sub(1));
+        }
+        self.parent
+    }
+}
+
+pub(super) enum State {
+    Waiting,
+    /// In its listener's queue.
+    Ready,
+    /// `work` has several messages if they were gathered; the handler was given the last.
+    Running {
+        run: u64,
+        since: Instant,
+        deadline: Instant,
+        work: Vec<Work>,
+        activities: Option<ActivityLog>,
+    },
+}
+
+/// A message that is queued or running.
+pub(super) struct Work {
+    pub message: Message,
+    pub cause: Cause,
+    pub held: bool,
+    /// How often it has been started.
+    pub attempts: u32,
+    /// Its place in the listener's queue, if it came from outside.
+    pub queue_permit: Option<OwnedSemaphorePermit>,
+}
+
+/// What a message passes on to those that follow from it.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Cause {
+    /// The message itself; 0 for one from outside.
+    pub message: u64,
+    pub turn: u64,
+    pub hops: usize,
+    /// How many huhs in a row, this message included, its receiver has had.
+    pub retries: u32,
+}
+
+/// What the pump keeps of a thread that its caller has named.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Keyed {
+    #[serde(rename = "lane")]
+    pub thread_key: ThreadKey,
+    /// That of its latest call.
+    pub cause: Cause,
+    pub is_open: bool,
+}
+
+impl Thread {
+    pub fn has_work(&self) -> bool {
+        let settled = self.children.is_empty();
+        match (self.gather, self.replies.front()) {
+            (Some(Gather::All), Some(_)) => settled,
+            (Some(Gather::First), Some(first)) => settled || first.message.kind == Kind::Reply,
+            (_, Some(_)) => true,
+            // The next call waits until the last is settled, so that replies cannot be mixed up.
+            (gather, None) => {
+                let is_free = gather.is_none() || (settled && self.owing.is_none());
+                is_free && self.calls.front().is_some_and(|next| !next.held)
+            }
+        }
+    }
+
+    pub fn next_work(&self) -> Option<&Work> {
+        self.replies.front().or(self.calls.front())
+    }
+
+    pub fn take_work(&mut self) -> Vec<Work> {
+        match self.gather {
+            // The usual single call keeps its allocation.
+            _ if self.replies.is_empty() && self.calls.len() == 1 => {
+                std::mem::take(&mut self.calls).into()
+            }
+            _ if self.replies.is_empty() => self.calls.pop_front().into_iter().collect(),
+            Some(Gather::All | Gather::First) => self.replies.drain(..).collect(),
+            _ => self.replies.pop_front().into_iter().collect(),
+        }
+    }
+}

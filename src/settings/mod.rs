@@ -1,0 +1,18 @@
+//! Reading settings out of YAML.
+//!
+//! A section is declared once, with [`settings!`]. That one declaration reads it, names its keys in
+//! errors, and describes it in the JSON Schema of `organism.yaml`.
+
+mod item;
+mod keys;
+mod project;
+pub(crate) mod reader;
+mod yaml;
+
+#[cfg(feature = "sandbox")]
+pub(crate) use item::parse_bytes;
+pub(crate) use item::{At, Faults, Item, Section};
+pub(crate) use keys::{Keys, ObjectSchema, json_schema, section, settings};
+pub(crate) use project::Project;
+pub(crate) use reader::Reader;
+pub(crate) use yaml::{Value as Yaml, parse};
