@@ -1,18 +1,16 @@
 //! A contract in words: for prompts, for help, and for the `<expected>` of a `<huh>`.
 
-use super::Contract;
 use super::shape::{Content, Family, Field, JsonForm, Shape, Simple, Type, TypeId, UNBOUNDED};
 
-pub(super) fn contract(contract: &Contract) -> String {
-    let mut out = match &contract.root_type().content {
-        Content::Any => format!("<{}> holds any content.\n", contract.root()),
-        Content::Text(_) => {
-            format!("<{}> holds {}.\n", contract.root(), text(contract.root_type()))
-        }
+pub(super) fn contract(shape: &Shape, root: &Field, example: Option<&str>) -> String {
+    let ty = shape.get(root.ty);
+    let mut out = match &ty.content {
+        Content::Any => format!("<{}> holds any content.\n", root.name),
+        Content::Text(_) => format!("<{}> holds {}.\n", root.name, text(ty)),
         Content::Elements(_) => String::new(),
     };
-    members(contract.shape(), &mut vec![contract.root.ty], &mut out);
-    if let Some(example) = contract.example() {
+    members(shape, &mut vec![root.ty], &mut out);
+    if let Some(example) = example {
         out.extend(["Example: ", example, "\n"]);
     }
     out

@@ -4,21 +4,29 @@ use std::collections::{HashMap, HashSet};
 
 use base64::Engine;
 
-use super::shape::{Content, Elements, Family, Field, Particle, Simple, Term, Type, TypeId};
-use super::{Contract, pattern};
-use crate::xml::{self, Bounds, XML_NAMESPACE, XSI_NAMESPACE};
+use super::fault::Fault;
+use super::pattern;
+use super::shape::{Content, Elements, Family, Field, Particle, Shape, Simple, Term, Type, TypeId};
+use crate::xml::{self, XML_NAMESPACE, XSI_NAMESPACE};
 
-pub(super) fn find(contract: &Contract) -> Option<String> {
+/// `faults_of` validates a candidate, and gives `None` if it cannot even be parsed.
+pub(super) fn find(
+    shape: &Shape,
+    root: &Field,
+    faults_of: impl Fn(&str) -> Option<Vec<Fault>>,
+) -> Option<String> {
     // An example that shows the optional parts teaches more, but a bare one is easier to get right.
     [(true, 0), (false, 0), (false, 1), (false, 2)].into_iter().find_map(|(full, branch)| {
         let mut tries: HashMap<String, usize> = HashMap::new();
         for _ in 0..MAX_ROUNDS {
             let (out, open) = (String::new(), Vec::new());
-            let mut writer = Writer { contract, tries: &tries, full, branch, out, open, serial: 0 };
-            writer.element(&contract.root, "", "");
+            let mut writer = Writer { shape, tries: &tries, full, branch, out, open, serial: 0 };
+            writer.element(root, "", "");
             let text = writer.out;
-            let mut document = xml::parse_document(&text, Bounds::default()).ok()?;
-            let Err(faults) = contract.accept(&mut document, 0) else { return Some(text) };
+            let faults = faults_of(&text)?;
+            if faults.is_empty() {
+                return Some(text);
+            }
             let places = faults.into_iter().filter_map(|fault| fault.path).map(|path| {
                 let steps = path.split('/').map(|step| step.split('[').next().unwrap_or(step));
                 steps.collect::<Vec<_>>().join("/")
@@ -54,7 +62,7 @@ pub(super) fn sample(built_in: &str) -> &'static str {
 }
 
 struct Writer<'c> {
-    contract: &'c Contract,
+    shape: &'c Shape,
     /// How often the value at each path has been refused.
     tries: &'c HashMap<String, usize>,
     full: bool,
@@ -69,14 +77,14 @@ impl Writer<'_> {
         if self.open.len() > MAX_DEPTH || self.out.len() > MAX_BYTES {
             return;
         }
-        let shape = self.contract.shape();
+        let shape = self.shape;
         let path = format!("{parent_path}/{}", field.name);
         self.out.extend(["<", &field.name]);
         if field.namespace != parent_namespace {
             xml::push_attribute(&mut self.out, "xmlns", &field.namespace);
         }
         let mut ty = shape.get(field.ty);
-        if let Some(concrete @ (namespace, name)) = &ty.stand_in {
+        if let Some(concrete @ (namespace, name)) = &ty.concrete_type {
             let prefix = if namespace.is_empty() { "" } else { "t:" };
             if !namespace.is_empty() {
                 xml::push_attribute(&mut self.out, "xmlns:t", namespace);
@@ -137,11 +145,11 @@ impl Writer<'_> {
                     self.element(&elements.fields[*number], path, &parent.namespace)
                 }
                 Term::Wildcard(namespace) => {
-                    let globals = self.contract.shape().globals.iter();
+                    let globals = self.shape.globals.iter();
                     let mut admitted =
                         globals.filter(|g| g.namespace == *namespace && !self.open.contains(&g.ty));
-                    let stranger = Field::untyped("any", namespace);
-                    let field = admitted.next().filter(|_| !self.full).unwrap_or(&stranger);
+                    let undeclared = Field::untyped("any", namespace);
+                    let field = admitted.next().filter(|_| !self.full).unwrap_or(&undeclared);
                     self.element(field, path, &parent.namespace);
                 }
                 Term::Choice(parts) => {

@@ -4,75 +4,31 @@
 //! This walks the document again and keeps the validator on track: a misspelt child is fed under
 //! its right name, a missing one is made up, and a stray one is left out.
 
+use std::sync::Arc;
+
+use super::describe;
+use super::fault::{Fault, did_you_mean, nearest};
 use super::shape::{Content, Field, Shape, Simple, Type};
-use super::validator::{self, Run, Violation};
-use super::{Schema, describe};
+use super::source::Source;
+use super::validator::{self, Validation, Violation};
 use crate::xml::{self, ElementRef, Node};
 
-/// One thing that is wrong with a message.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Fault {
-    /// What was found.
-    pub error: String,
-    /// Where, such as `/order/line[2]/@code`.
-    pub path: Option<String>,
-    /// What would be right there.
-    pub expected: Option<String>,
-}
-
-impl Fault {
-    pub(crate) fn new(error: impl Into<String>) -> Self {
-        Self { error: error.into(), path: None, expected: None }
-    }
-
-    pub(crate) fn at(self, path: impl Into<String>) -> Self {
-        Self { path: Some(path.into()), ..self }
-    }
-
-    pub(crate) fn expecting(self, expected: impl Into<String>) -> Self {
-        Self { expected: Some(expected.into()), ..self }
-    }
-}
-
-impl std::fmt::Display for Fault {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.path.iter().try_for_each(|path| write!(f, "{path}: "))?;
-        f.write_str(&self.error)?;
-        self.expected.iter().try_for_each(|expected| write!(f, " (expected {expected})"))
-    }
-}
-
-/// `; did you mean "x"?` if one of `known` is near `found`, and otherwise nothing.
-pub(crate) fn did_you_mean<'k>(found: &str, known: impl IntoIterator<Item = &'k str>) -> String {
-    nearest(found, known).map_or(String::new(), |near| format!("; did you mean \"{near}\"?"))
-}
-
-fn nearest<'k>(found: &str, known: impl IntoIterator<Item = &'k str>) -> Option<&'k str> {
-    let folded = xml::clip(found, 128).to_lowercase();
-    let scored = known.into_iter().filter(|name| *name != found).filter_map(|name| {
-        let name_folded = name.to_lowercase();
-        let distance = strsim::osa_distance(&folded, &name_folded);
-        let lengths = (folded.chars().count(), name.chars().count());
-        let (shorter, longer) = (lengths.0.min(lengths.1), lengths.0.max(lengths.1));
-        let stem =
-            shorter >= 3 && (name_folded.starts_with(&folded) || folded.starts_with(&name_folded));
-        (distance * 3 <= longer || stem).then_some((distance, name))
-    });
-    scored.min().map(|(_, name)| name)
-}
-
 /// The independent faults of a document that the validator or [`counts_hold`] has refused.
-pub(super) fn faults(schema: &Schema, field: Option<&Field>, root: ElementRef<'_>) -> Vec<Fault> {
-    let found = validator::with_run(&schema.source, |run| {
-        let mut walk = Walk { run, shape: &schema.shape, faults: Vec::new() };
+pub(super) fn faults(
+    source: &Arc<Source>,
+    shape: &Shape,
+    field: Option<&Field>,
+    root: ElementRef<'_>,
+) -> Vec<Fault> {
+    let found = validator::with_validation(source, |validation| {
+        let mut explainer = Explainer { validation, shape, faults: Vec::new() };
         let path = format!("/{}", root.local());
-        walk.element(root, field, &path, false);
-        walk.run.finish();
-        if walk.faults.is_empty() {
-            walk.note_others(&path);
+        explainer.element(root, field, &path, false);
+        explainer.validation.finish();
+        if explainer.faults.is_empty() {
+            explainer.report_violation(&path);
         }
-        walk.faults
+        explainer.faults
     });
     let mut faults = found.unwrap_or_else(|error| vec![Fault::new(error.reason)]);
     if faults.is_empty() {
@@ -95,8 +51,8 @@ pub(super) fn counts_hold(shape: &Shape, field: Option<&Field>, element: Element
         && element.children().all(|child| counts_hold(shape, ty.field_of(child), child))
 }
 
-struct Walk<'w, 'r> {
-    run: &'w mut Run<'r>,
+struct Explainer<'w, 'r> {
+    validation: &'w mut Validation<'r>,
     shape: &'w Shape,
     faults: Vec<Fault>,
 }
@@ -110,10 +66,10 @@ struct Parent<'w> {
     totals: Vec<u32>,
     seen: Vec<u32>,
     /// The order of children has been faulted, so the validator's place can no longer be trusted.
-    lost: bool,
+    is_out_of_sync: bool,
 }
 
-impl Walk<'_, '_> {
+impl Explainer<'_, '_> {
     /// Walks `element`; if `renamed`, as though it had the name of `field`.
     fn element(
         &mut self,
@@ -124,18 +80,18 @@ impl Walk<'_, '_> {
     ) {
         let before = self.faults.len();
         match field.filter(|_| renamed) {
-            Some(field) => self.run.open(&field.namespace, &field.name, Some(element)),
-            None => self.run.open(element.namespace(), element.local(), Some(element)),
+            Some(field) => self.validation.open(&field.namespace, &field.name, Some(element)),
+            None => self.validation.open(element.namespace(), element.local(), Some(element)),
         }
-        self.note_others(path);
+        self.report_violation(path);
         if self.faults.len() > before {
-            return self.close_unseen();
+            return self.close_unreported();
         }
         let ty = self.shape.governing(field, element);
         self.attributes(element, ty, path);
         let totals: Vec<_> = ty.fields().iter().map(|field| count(element, field)).collect();
         let seen = vec![0; totals.len()];
-        let mut parent = Parent { element, ty, path, totals, seen, lost: false };
+        let mut parent = Parent { element, ty, path, totals, seen, is_out_of_sync: false };
         for content in element.content() {
             match content {
                 _ if self.faults.len() >= MAX_FAULTS => break,
@@ -152,8 +108,8 @@ impl Walk<'_, '_> {
             |a: &super::shape::Attribute| element.attribute(&a.namespace, &a.name).is_some();
         let mut absent: Vec<_> = ty.attributes.iter().filter(|a| !given(a)).collect();
         for (namespace, attribute) in element.attributes() {
-            self.run.attribute(namespace, attribute.local, &attribute.value);
-            let Some(violation) = self.run.take().into_iter().next() else { continue };
+            self.validation.attribute(namespace, attribute.local, &attribute.value);
+            let Some(violation) = self.validation.take().into_iter().next() else { continue };
             let name = attribute.local;
             let declared =
                 ty.attributes.iter().find(|a| a.name == name && a.namespace == namespace);
@@ -174,8 +130,8 @@ impl Walk<'_, '_> {
             };
             self.faults.push(fault.at(format!("{path}/@{name}")));
         }
-        self.run.end_attributes();
-        if self.run.take().is_empty() {
+        self.validation.end_attributes();
+        if self.validation.take().is_empty() {
             return;
         }
         // One that was written as a child is reported there.
@@ -188,8 +144,8 @@ impl Walk<'_, '_> {
     }
 
     fn text(&mut self, text: &str, parent: &Parent<'_>) {
-        self.run.text(text);
-        if !self.run.take().is_empty() {
+        self.validation.text(text);
+        if !self.validation.take().is_empty() {
             let error =
                 format!("<{}> may not hold text, but has {}", parent.element.local(), quote(text));
             self.faults
@@ -230,7 +186,7 @@ impl Walk<'_, '_> {
                     Fault::new(format!("<{name}> is given {} times", parent.totals[number]));
                 self.faults.push(fault.at(path).expecting(format!("at most {}", field.max)));
             }
-        } else if !closed || self.reach(field, parent, &path) {
+        } else if !closed || self.advance_to(field, parent, &path) {
             self.element(child, Some(field), &path, closed);
         }
     }
@@ -248,16 +204,16 @@ impl Walk<'_, '_> {
         let error = format!("<{}> has no child <{name}>{hint}", parent.element.local());
         let path = format!("{}/{name}", parent.path);
         self.faults.push(Fault::new(error).at(path).expecting(describe::text(ty)));
-        parent.lost |= matches!(ty.content, Content::Text(_));
+        parent.is_out_of_sync |= matches!(ty.content, Content::Text(_));
         let number = ty.fields().iter().position(|field| Some(field.name.as_str()) == near)?;
         parent.totals[number] += 1;
         ty.fields().get(number)
     }
 
     /// Brings the validator to where `field` may come, making up the missing children before it.
-    fn reach(&mut self, field: &Field, parent: &mut Parent<'_>, path: &str) -> bool {
+    fn advance_to(&mut self, field: &Field, parent: &mut Parent<'_>, path: &str) -> bool {
         loop {
-            let expected = self.run.expected();
+            let expected = self.validation.expected();
             if expected.iter().any(|(_, name)| *name == field.name) {
                 return true;
             }
@@ -267,7 +223,7 @@ impl Walk<'_, '_> {
                     && expected.iter().any(|e| e.1 == fields[at].name)
             });
             let Some(missing) = missing.filter(|_| self.faults.len() < MAX_FAULTS) else {
-                if !std::mem::replace(&mut parent.lost, true) {
+                if !std::mem::replace(&mut parent.is_out_of_sync, true) {
                     let fault = Fault::new(format!("<{}> is out of place", field.name));
                     self.faults.push(fault.at(path).expecting(next_names(&expected, parent)));
                 }
@@ -276,8 +232,8 @@ impl Walk<'_, '_> {
             self.missing(parent, missing);
             parent.totals[missing] += 1;
             parent.seen[missing] += 1;
-            self.run.open(&fields[missing].namespace, &fields[missing].name, None);
-            self.close_unseen();
+            self.validation.open(&fields[missing].namespace, &fields[missing].name, None);
+            self.close_unreported();
         }
     }
 
@@ -301,16 +257,17 @@ impl Walk<'_, '_> {
 
     /// `before` is how many faults there were when the element began.
     fn close(&mut self, parent: &Parent<'_>, field: Option<&Field>, before: usize) {
-        let expected = self.run.expected();
-        self.run.close();
-        let violations = self.run.take();
+        let expected = self.validation.expected();
+        self.validation.close();
+        let violations = self.validation.take();
         let fields = parent.ty.fields();
         let lacking: Vec<_> =
             (0..fields.len()).filter(|&at| parent.totals[at] < fields[at].min).collect();
         if parent.element.attribute(xml::XSI_NAMESPACE, "nil").is_none() {
             lacking.iter().for_each(|&number| self.missing(parent, number));
         }
-        let Some(violation) = violations.into_iter().next().filter(|_| !parent.lost) else {
+        let Some(violation) = violations.into_iter().next().filter(|_| !parent.is_out_of_sync)
+        else {
             return;
         };
         let fault = match &parent.ty.content {
@@ -329,15 +286,15 @@ impl Walk<'_, '_> {
         self.faults.push(fault.at(parent.path));
     }
 
-    fn close_unseen(&mut self) {
-        self.run.end_attributes();
-        self.run.close();
-        self.run.take();
+    fn close_unreported(&mut self) {
+        self.validation.end_attributes();
+        self.validation.close();
+        self.validation.take();
     }
 
     /// Reports a violation in the validator's own words.
-    fn note_others(&mut self, path: &str) {
-        let first = self.run.take().into_iter().next();
+    fn report_violation(&mut self, path: &str) {
+        let first = self.validation.take().into_iter().next();
         self.faults.extend(first.map(|violation| Fault::new(violation.message).at(path)));
     }
 }

@@ -4,88 +4,38 @@ mod describe;
 mod example;
 mod explain;
 mod fast;
+mod fault;
 mod from_json;
 mod generate;
 mod json_schema;
 mod normalize;
 mod pattern;
 mod read_xsd;
+mod schema;
 mod shape;
 mod source;
+#[cfg(test)]
+mod tests;
 mod to_json;
 mod validator;
+mod xsd_node;
 
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
 
-pub use explain::Fault;
-pub(crate) use explain::did_you_mean;
 pub(crate) use fast::Accepted;
+pub use fault::Fault;
+pub(crate) use fault::did_you_mean;
 #[cfg(feature = "mcp")]
 pub(crate) use generate::element_name;
 pub(crate) use generate::{GENERATED_MARK, json_schema_to_xsd};
+pub(crate) use schema::Schema;
 pub(crate) use shape::{Content, Elements, Field, Shape, Type};
-pub(crate) use source::{SchemaError, Source};
+pub(crate) use source::Source;
 pub(crate) use to_json::{Typing, untyped as untyped_json};
 
 use crate::xml::{self, Bounds, Document, ElementRef};
-
-/// An XSD that is known to compile, with the shape read from it.
-#[derive(Debug)]
-pub(crate) struct Schema {
-    source: Arc<Source>,
-    shape: Shape,
-    fast: Option<fast::Program>,
-}
-
-impl Schema {
-    pub fn from_file(path: &Path) -> Result<Arc<Self>, SchemaError> {
-        Self::new(Source::from_file(path)?)
-    }
-
-    pub fn from_text(text: String) -> Result<Arc<Self>, SchemaError> {
-        Self::new(Source::from_text(text))
-    }
-
-    fn new(source: Source) -> Result<Arc<Self>, SchemaError> {
-        let source = Arc::new(source);
-        validator::check_compiles(&source)?;
-        let shape = read_xsd::read(&source)?;
-        Ok(Arc::new(Self { fast: fast::Program::new(&source, &shape), source, shape }))
-    }
-
-    pub fn source(&self) -> &Source {
-        &self.source
-    }
-
-    /// Strict validation of a document whose root is any of the schema's global elements.
-    pub fn validate(&self, root: ElementRef<'_>) -> Result<(), Vec<Fault>> {
-        self.validate_written(root, &xml::canonicalize(root, 0))
-    }
-
-    /// `canonical` is the form of `root` that the fast validator is most likely to cover.
-    fn validate_written(&self, root: ElementRef<'_>, canonical: &str) -> Result<(), Vec<Fault>> {
-        let field = self.shape.global(root.namespace(), root.local());
-        let read = |(fast, field): (&fast::Program, _)| {
-            fast.read(field, canonical, 0, Bounds::WIDEST, false)
-        };
-        let fast = self.fast.as_ref().zip(field).and_then(read).is_some();
-        let full = || {
-            validator::accepts(&self.source, root) && explain::counts_hold(&self.shape, field, root)
-        };
-        // So every test and every fuzzing run also compares the two.
-        debug_assert!(!fast || full());
-        if !fast {
-            tracing::debug!("<{}> is left to the full validator", root.local());
-        }
-        if fast || full() {
-            return Ok(());
-        }
-        Err(explain::faults(self, field, root))
-    }
-}
 
 /// A root tag, its namespace, and what may stand under it.
 #[derive(Debug)]
@@ -194,7 +144,11 @@ impl Contract {
 
     /// A valid payload. There is none for the rare schema whose constraints defeat the search.
     pub fn example(&self) -> Option<&str> {
-        self.example.get_or_init(|| example::find(self)).as_deref()
+        let faults_of = |text: &str| {
+            let mut document = xml::parse_document(text, Bounds::default()).ok()?;
+            Some(self.accept(&mut document, 0).err().unwrap_or_default())
+        };
+        self.example.get_or_init(|| example::find(self.shape(), &self.root, faults_of)).as_deref()
     }
 
     /// The description in the schema itself.
@@ -204,7 +158,7 @@ impl Contract {
 
     /// The fields and an example, as text for a prompt or a help screen.
     pub fn describe(&self) -> String {
-        describe::contract(self)
+        describe::contract(self.shape(), &self.root, self.example())
     }
 
     /// The keys at the top of its JSON form, each with whether it is required.

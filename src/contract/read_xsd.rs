@@ -2,112 +2,34 @@
 
 use std::collections::HashMap;
 
-use super::generate::ANNOTATION_NAMESPACE;
 use super::shape::{
     ANY_TYPE, Attribute, Bound, Content, Elements, Field, JsonForm, List, Particle, Shape, Simple,
-    Term, Type, TypeId, UNBOUNDED, resolve_name,
+    Term, Type, TypeId, UNBOUNDED,
 };
 use super::source::{SchemaError, Source, XSD_NAMESPACE};
-use crate::xml::ElementRef;
+use super::xsd_node::{Name, XsdNode};
 
 pub(super) fn read(source: &Source) -> Result<Shape, SchemaError> {
     let documents = source.documents.iter().map(|d| d.parse()).collect::<Result<Vec<_>, _>>()?;
     let mut reader = Reader { types: vec![Type::default()], ..Reader::default() };
     for (number, (document, file)) in documents.iter().zip(&source.documents).enumerate() {
         let root = document.root();
-        let schema = Part { element: root, root, number, inherited: &file.inherited_namespace };
-        let redefined = schema.parts().filter(|part| part.is("redefine")).flat_map(Part::parts);
+        let schema = XsdNode { element: root, root, number, inherited: &file.inherited_namespace };
+        let redefined = schema.parts().filter(|part| part.is("redefine")).flat_map(XsdNode::parts);
         reader.definitions.extend(redefined.chain(schema.parts()).filter(|d| d.has("name")));
     }
     reader.shape()
 }
 
-/// An element of a schema document.
-#[derive(Clone, Copy)]
-struct Part<'d> {
-    element: ElementRef<'d>,
-    root: ElementRef<'d>,
-    number: usize,
-    inherited: &'d str,
-}
-
-type Name<'d> = (&'d str, &'d str);
-
-impl<'d> Part<'d> {
-    fn parts(self) -> impl Iterator<Item = Self> {
-        let children = self.element.children().filter(|child| child.namespace() == XSD_NAMESPACE);
-        children.map(move |element| Self { element, ..self })
-    }
-
-    fn part(self, kinds: &[&str]) -> Option<Self> {
-        self.parts().find(|part| kinds.contains(&part.element.local()))
-    }
-
-    fn is(self, kind: &str) -> bool {
-        self.element.local() == kind
-    }
-
-    fn get(self, attribute: &str) -> Option<&'d str> {
-        self.element.attribute("", attribute)
-    }
-
-    fn has(self, attribute: &str) -> bool {
-        self.get(attribute).is_some()
-    }
-
-    fn flag(self, attribute: &str) -> bool {
-        matches!(self.get(attribute).map(str::trim), Some("true" | "1"))
-    }
-
-    fn annotated(self, attribute: &str) -> Option<&'d str> {
-        self.element.attribute(ANNOTATION_NAMESPACE, attribute)
-    }
-
-    fn target(self) -> &'d str {
-        self.root.attribute("", "targetNamespace").unwrap_or(self.inherited)
-    }
-
-    fn name(self) -> Name<'d> {
-        (self.target(), self.get("name").unwrap_or_default().trim())
-    }
-
-    /// The namespace of a local declaration.
-    fn local_namespace(self, default_form: &str) -> &'d str {
-        match self.get("form").or(self.root.attribute("", default_form)).map(str::trim) {
-            Some("qualified") => self.target(),
-            _ => "",
-        }
-    }
-
-    fn resolve(self, name: &'d str) -> Name<'d> {
-        match resolve_name(self.element, name) {
-            ("", local) if self.root.attribute("", "targetNamespace").is_none() => {
-                (self.inherited, local)
-            }
-            resolved => resolved,
-        }
-    }
-
-    fn contains(self, other: Self) -> bool {
-        self.number == other.number
-            && (self.element.index..self.element.end()).contains(&other.element.index)
-    }
-
-    fn documentation(self) -> Option<String> {
-        let text = self.part(&["annotation"])?.part(&["documentation"])?.element.text();
-        Some(text.split_whitespace().collect::<Vec<_>>().join(" ")).filter(|text| !text.is_empty())
-    }
-}
-
 #[derive(Default)]
 struct Reader<'d> {
     /// The named, global definitions. A redefinition comes before its original.
-    definitions: Vec<Part<'d>>,
-    by_name: HashMap<Name<'d>, Vec<Part<'d>>>,
+    definitions: Vec<XsdNode<'d>>,
+    by_name: HashMap<Name<'d>, Vec<XsdNode<'d>>>,
     types: Vec<Type>,
     ids: HashMap<(usize, usize), TypeId>,
     /// Types that have an id and are still to be read, which is how cycles end.
-    unread: Vec<(TypeId, Part<'d>)>,
+    unread: Vec<(TypeId, XsdNode<'d>)>,
     /// XSD lets a type be missing until a document needs it, but it is nearly always a slip.
     undefined: Option<&'d str>,
     depth: usize,
@@ -146,7 +68,7 @@ impl<'d> Reader<'d> {
     }
 
     /// The definition that `name` refers to. Inside a redefinition, its own name is the original's.
-    fn find(&self, kinds: &[&str], from: Part<'d>, name: &'d str) -> Option<Part<'d>> {
+    fn find(&self, kinds: &[&str], from: XsdNode<'d>, name: &'d str) -> Option<XsdNode<'d>> {
         let named = self.by_name.get(&from.resolve(name))?.iter().copied();
         let all: Vec<_> = named.filter(|part| kinds.contains(&part.element.local())).collect();
         let own = all.iter().position(|part| part.contains(from) && !from.is("element"));
@@ -165,7 +87,7 @@ impl<'d> Reader<'d> {
         result
     }
 
-    fn id_of(&mut self, definition: Part<'d>) -> TypeId {
+    fn id_of(&mut self, definition: XsdNode<'d>) -> TypeId {
         *self.ids.entry((definition.number, definition.element.index)).or_insert_with(|| {
             self.unread.push((self.types.len(), definition));
             self.types.push(Type::default());
@@ -173,7 +95,7 @@ impl<'d> Reader<'d> {
         })
     }
 
-    fn field(&mut self, declaration: Part<'d>, namespace: &str) -> Field {
+    fn field(&mut self, declaration: XsdNode<'d>, namespace: &str) -> Field {
         let name = declaration.name().1;
         let typed = self.type_definition(declaration);
         Field {
@@ -188,7 +110,7 @@ impl<'d> Reader<'d> {
     }
 
     /// Where an element's type is defined; for a built-in type, the declaration that names it.
-    fn type_definition(&mut self, declaration: Part<'d>) -> Option<Part<'d>> {
+    fn type_definition(&mut self, declaration: XsdNode<'d>) -> Option<XsdNode<'d>> {
         if let Some(name) = declaration.get("type") {
             return self.find(&TYPES, declaration, name).or(Some(declaration));
         }
@@ -199,7 +121,7 @@ impl<'d> Reader<'d> {
         })
     }
 
-    fn named_type(&mut self, from: Part<'d>, name: &'d str) -> Type {
+    fn named_type(&mut self, from: XsdNode<'d>, name: &'d str) -> Type {
         match (self.find(&TYPES, from, name), from.resolve(name).1) {
             (Some(definition), _) => self.follow(|reader| reader.read_type(definition)),
             (None, _) if from.resolve(name).0 != XSD_NAMESPACE => {
@@ -211,7 +133,7 @@ impl<'d> Reader<'d> {
         }
     }
 
-    fn read_type(&mut self, definition: Part<'d>) -> Type {
+    fn read_type(&mut self, definition: XsdNode<'d>) -> Type {
         let mut ty = match (definition.element.local(), definition.get("type")) {
             ("complexType", _) => self.complex(definition),
             (_, Some(built_in)) => self.named_type(definition, built_in),
@@ -223,12 +145,12 @@ impl<'d> Reader<'d> {
             Some("any") => JsonForm::Any,
             _ => JsonForm::Plain,
         };
-        ty.stand_in = definition.flag("abstract").then(|| self.derived(definition)).flatten();
+        ty.concrete_type = definition.flag("abstract").then(|| self.derived(definition)).flatten();
         ty
     }
 
     /// A concrete type that derives directly from `base`.
-    fn derived(&self, base: Part<'d>) -> Option<(String, String)> {
+    fn derived(&self, base: XsdNode<'d>) -> Option<(String, String)> {
         let found = self.definitions.iter().find(|candidate| {
             let step = candidate.part(&CONTENTS).and_then(|content| content.part(&DERIVATIONS));
             let named = step.and_then(|step| Some(step.resolve(step.get("base")?)));
@@ -237,7 +159,7 @@ impl<'d> Reader<'d> {
         Some((found.name().0.to_owned(), found.name().1.to_owned()))
     }
 
-    fn complex(&mut self, definition: Part<'d>) -> Type {
+    fn complex(&mut self, definition: XsdNode<'d>) -> Type {
         let wrapper = definition.part(&CONTENTS);
         let step = wrapper.and_then(|wrapper| wrapper.part(&DERIVATIONS));
         let base = step.and_then(|step| Some(self.named_type(step, step.get("base")?)));
@@ -270,7 +192,7 @@ impl<'d> Reader<'d> {
     }
 
     /// Adds the particle in `body` to whatever children were inherited.
-    fn children(&mut self, body: Part<'d>, elements: &mut Elements) {
+    fn children(&mut self, body: XsdNode<'d>, elements: &mut Elements) {
         let own = body.part(&PARTICLES).map(|part| self.particle(part, elements));
         let parts = [std::mem::take(&mut elements.model)].into_iter().chain(own).collect();
         elements.model.term = Term::Sequence(parts);
@@ -285,7 +207,7 @@ impl<'d> Reader<'d> {
         }
     }
 
-    fn particle(&mut self, part: Part<'d>, elements: &mut Elements) -> Particle {
+    fn particle(&mut self, part: XsdNode<'d>, elements: &mut Elements) -> Particle {
         let (min, max) = (count(part.get("minOccurs")), count(part.get("maxOccurs")));
         let term = match part.element.local() {
             _ if max == 0 => return Particle::default(),
@@ -314,7 +236,7 @@ impl<'d> Reader<'d> {
         Particle { term, min, max }
     }
 
-    fn element(&mut self, part: Part<'d>, elements: &mut Elements) -> Term {
+    fn element(&mut self, part: XsdNode<'d>, elements: &mut Elements) -> Term {
         let Some(head) = part.get("ref").and_then(|name| self.find(&["element"], part, name))
         else {
             let mut field = self.field(part, part.local_namespace("elementFormDefault"));
@@ -345,7 +267,7 @@ impl<'d> Reader<'d> {
         Term::Choice(members.collect())
     }
 
-    fn attributes(&mut self, body: Part<'d>, attributes: &mut Vec<Attribute>) {
+    fn attributes(&mut self, body: XsdNode<'d>, attributes: &mut Vec<Attribute>) {
         for part in body.parts().filter(|part| part.is("attribute") || part.is("attributeGroup")) {
             let referred = part.get("ref");
             let global = referred.and_then(|name| self.find(&[part.element.local()], part, name));
@@ -376,7 +298,7 @@ impl<'d> Reader<'d> {
     }
 
     /// The simple type that `part` names in `attribute` or holds inline.
-    fn simple_of(&mut self, part: Part<'d>, attribute: &str) -> Simple {
+    fn simple_of(&mut self, part: XsdNode<'d>, attribute: &str) -> Simple {
         match (part.get(attribute), part.part(&["simpleType"])) {
             (Some(name), _) => self.named_simple(part, name),
             (None, Some(inline)) => self.simple(inline),
@@ -384,14 +306,14 @@ impl<'d> Reader<'d> {
         }
     }
 
-    fn named_simple(&mut self, from: Part<'d>, name: &'d str) -> Simple {
+    fn named_simple(&mut self, from: XsdNode<'d>, name: &'d str) -> Simple {
         match self.named_type(from, name).content {
             Content::Text(simple) => *simple,
             _ => Simple::built_in("anySimpleType"),
         }
     }
 
-    fn simple(&mut self, definition: Part<'d>) -> Simple {
+    fn simple(&mut self, definition: XsdNode<'d>) -> Simple {
         match definition.part(&["restriction", "list", "union"]) {
             Some(list) if list.is("list") => Simple {
                 item: Some(Box::new(self.simple_of(list, "itemType"))),
@@ -414,12 +336,12 @@ impl<'d> Reader<'d> {
     }
 
     /// Simple content, which may swap the inherited type for an inline one before narrowing it.
-    fn restrict(&mut self, inherited: Simple, step: Part<'d>) -> Simple {
+    fn restrict(&mut self, inherited: Simple, step: XsdNode<'d>) -> Simple {
         narrow(step.part(&["simpleType"]).map_or(inherited, |inline| self.simple(inline)), step)
     }
 }
 
-fn narrow(mut simple: Simple, restriction: Part<'_>) -> Simple {
+fn narrow(mut simple: Simple, restriction: XsdNode<'_>) -> Simple {
     let (mut enumeration, mut patterns) = (Vec::new(), Vec::new());
     for facet in restriction.parts() {
         let Some(value) = facet.get("value") else { continue };
@@ -461,7 +383,7 @@ fn add_field(elements: &mut Elements, field: Field) -> Term {
     }))
 }
 
-fn admitted_namespace(wildcard: Part<'_>) -> &str {
+fn admitted_namespace(wildcard: XsdNode<'_>) -> &str {
     match wildcard.get("namespace").and_then(|list| list.split_whitespace().next()) {
         None | Some("##any" | "##targetNamespace") => wildcard.target(),
         Some("##local") => "",

@@ -28,7 +28,7 @@ pub(crate) struct Type {
     pub content: Content,
     pub(super) json: JsonForm,
     /// A type to name in `xsi:type`, if this one is abstract.
-    pub(super) stand_in: Option<(String, String)>,
+    pub(super) concrete_type: Option<(String, String)>,
 }
 
 #[derive(Debug, Clone, Default)]

@@ -6,6 +6,8 @@ use std::path::{Component, Path, PathBuf};
 use crate::xml::{self, Bounds, Document};
 
 pub(super) const XSD_NAMESPACE: &str = "http://www.w3.org/2001/XMLSchema";
+/// That of the attributes with which a generated schema says what XSD cannot.
+pub(super) const ANNOTATION_NAMESPACE: &str = "urn:xmlpump:schema:v1";
 
 /// The documents of a schema. The first is the main one.
 #[derive(Debug, PartialEq)]

@@ -27,35 +27,35 @@ pub(super) fn check_compiles(source: &Arc<Source>) -> Result<(), SchemaError> {
 }
 
 pub(super) fn accepts(source: &Arc<Source>, root: ElementRef<'_>) -> bool {
-    let verdict = with_run(source, |run| {
-        run.element(root);
-        run.finish();
-        run.is_clean()
+    let verdict = with_validation(source, |validation| {
+        validation.element(root);
+        validation.finish();
+        validation.is_clean()
     });
     verdict.unwrap_or(false)
 }
 
-/// Lends a fresh run over this thread's copy of the schema.
-pub(super) fn with_run<T>(
+/// Starts a validation with this thread's copy of the schema.
+pub(super) fn with_validation<T>(
     source: &Arc<Source>,
-    work: impl FnOnce(&mut Run<'_>) -> T,
+    work: impl FnOnce(&mut Validation<'_>) -> T,
 ) -> Result<T, SchemaError> {
     let compiled = compiled(source)?;
     let violations = RefCell::new(Vec::new());
     Ok(compiled.validator.with_dependent(|set, validator| {
         let runtime = validator.start_run(Sink(&violations));
-        work(&mut Run { runtime, set, violations: &violations })
+        work(&mut Validation { runtime, set, violations: &violations })
     }))
 }
 
 /// One document's validation, fed an event at a time.
-pub(super) struct Run<'r> {
+pub(super) struct Validation<'r> {
     runtime: ValidationRuntime<'r, Sink<'r>>,
     set: &'r SchemaSet,
     violations: &'r RefCell<Vec<Violation>>,
 }
 
-impl Run<'_> {
+impl Validation<'_> {
     /// Starts an element under the given name. Its `xsi:` attributes come from `written`.
     pub fn open(&mut self, namespace: &str, name: &str, written: Option<ElementRef<'_>>) {
         let mut context = NamespaceContextSnapshot::default();

@@ -4,15 +4,13 @@
 //! It can only accept: what it does not cover, or does not find valid, goes to the parser and the
 //! full validator, which are the authority. So every rule here may be too strict, and none too lax.
 
-mod children;
+mod compiled;
+mod element;
 mod pass;
 mod pattern;
-mod program;
-#[cfg(test)]
-mod properties;
 mod start_tag;
 mod subset;
 mod value;
 
-pub(crate) use pass::Accepted;
-pub(super) use program::Program;
+pub(super) use compiled::CompiledSchema;
+pub(crate) use element::Accepted;

@@ -1,51 +1,11 @@
 //! Start tags: their attributes, and the two namespaces that a covered schema can have.
 
-use std::borrow::Cow;
-
 use serde_json::{Map, Value};
 
-use super::pass::{Element, Pass};
-use super::program::{Attribute, Type};
+use super::compiled::{Attribute, Type};
+use super::pass::{Element, Namespaces, ParsedAttribute, Pass, Scope};
 use crate::contract::to_json;
 use crate::xml;
-
-pub(super) struct Namespaces<'a> {
-    target: &'a str,
-    /// The root's prefix with its colon, which is the only one that is covered.
-    pub prefix: &'a str,
-    /// Whether the root has no namespace, so that every element takes on its declared one.
-    is_adopting: bool,
-}
-
-/// Whether the default namespace is the target one, in the sender's text and in canonical form.
-#[derive(Clone, Copy)]
-pub(super) struct Scope {
-    sent: bool,
-    written: bool,
-    /// Whether it is the scope around the root.
-    is_outside: bool,
-    /// How many declarations it has, which `max_attributes` bounds.
-    declared: u16,
-}
-
-impl Scope {
-    pub const OUTSIDE: Self = Self { sent: false, written: false, is_outside: true, declared: 0 };
-}
-
-pub(super) struct Given<'a> {
-    declared: &'a Attribute,
-    name: &'a str,
-    value: Cow<'a, str>,
-}
-
-impl<'a> Namespaces<'a> {
-    pub fn new(target: &'a str, prefix: &'a str) -> Option<Self> {
-        let is_usable = |name| xml::is_name(name) && !matches!(name, "xml" | "xmlns");
-        (prefix.is_empty()
-            || (!target.is_empty() && prefix.strip_suffix(':').is_some_and(is_usable)))
-        .then_some(Self { target, prefix, is_adopting: false })
-    }
-}
 
 impl<'a> Pass<'a> {
     /// Reads on from the element's name. Gives the scope inside it, and whether its tag closes itself.
@@ -70,13 +30,13 @@ impl<'a> Pass<'a> {
 
     /// The attributes of the start tag that was read last, with the defaults of those that it lacks.
     pub fn attributes_as_json(&self, ty: &Type) -> Option<Map<String, Value>> {
-        let (program, mut object) = (self.program, Map::new());
-        for declared in &program.attributes[ty.attributes.range()] {
+        let (schema, mut object) = (self.schema, Map::new());
+        for declared in &schema.attributes[ty.attributes.range()] {
             let given = self.given.iter().find(|given| std::ptr::eq(given.declared, declared));
-            let default = || declared.default.map(|value| program.text(value));
+            let default = || declared.default.map(|value| schema.text(value));
             if let Some(text) = given.map(|given| &*given.value).or_else(default) {
                 let value = to_json::atom(declared.check.as_ref()?.family, text);
-                object.insert(program.text(declared.key).into(), value);
+                object.insert(schema.text(declared.key).into(), value);
             }
         }
         Some(object)
@@ -117,7 +77,7 @@ impl<'a> Pass<'a> {
             scope.written = element.is_qualified;
             xml::push_attribute(&mut self.out, "xmlns", if scope.written { target } else { "" });
         }
-        for Given { name, value, .. } in &self.given {
+        for ParsedAttribute { name, value, .. } in &self.given {
             xml::push_attribute(&mut self.out, name, value);
         }
         self.out.push('>');
@@ -129,8 +89,8 @@ impl<'a> Pass<'a> {
     /// Checks the attributes, and puts them in canonical order. Gives whether a default namespace
     /// that is declared among them is the target one, and whether the root's prefix is declared.
     fn attributes(&mut self, ty: &Type) -> Option<(Option<bool>, bool)> {
-        let (program, Namespaces { target, prefix, .. }) = (self.program, &self.namespaces);
-        let declared = &program.attributes[ty.attributes.range()];
+        let (schema, Namespaces { target, prefix, .. }) = (self.schema, &self.namespaces);
+        let declared = &schema.attributes[ty.attributes.range()];
         let (mut default, mut declares_prefix, mut required) = (None, false, 0);
         self.given.clear();
         loop {
@@ -140,7 +100,7 @@ impl<'a> Pass<'a> {
             }
             let (name, value) = is_spaced.then(|| self.cursor.attribute().ok())??;
             let is_named =
-                |known: &&Attribute| xml::same_bytes(program.bytes(known.name), name.as_bytes());
+                |known: &&Attribute| xml::same_bytes(schema.bytes(known.name), name.as_bytes());
             match name.strip_prefix("xmlns") {
                 Some("") if default.is_none() && (value.is_empty() || value == *target) => {
                     default = Some(!value.is_empty());
@@ -167,7 +127,7 @@ impl<'a> Pass<'a> {
                         return None;
                     }
                     required += u32::from(declared.is_required);
-                    self.given.insert(place, Given { declared, name, value });
+                    self.given.insert(place, ParsedAttribute { declared, name, value });
                 }
             }
         }

@@ -1,4 +1,4 @@
-//! Values in their plainest spellings. A sign, padding or a great many digits are for the authority.
+//! Values in their plainest spellings. A sign, padding or a great many digits are for the full validator.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -7,12 +7,12 @@ use super::pattern::{Pattern, Patterns};
 use crate::contract::shape::{Bound, Family, Simple};
 use crate::xml;
 
-/// What few types have is boxed, so that a program is small.
+/// What few types have is boxed, so that a compiled schema is small.
 #[derive(Debug)]
-pub(super) struct Check {
+pub(super) struct ValueCheck {
     form: Form,
     pub family: Family,
-    spellings: Option<Box<Spellings>>,
+    lexical: Option<Box<LexicalFacets>>,
 }
 
 #[derive(Debug)]
@@ -39,12 +39,12 @@ struct Digits {
 }
 
 #[derive(Debug)]
-struct Spellings {
+struct LexicalFacets {
     enumeration: Vec<String>,
     patterns: Vec<Arc<Pattern>>,
 }
 
-impl Check {
+impl ValueCheck {
     pub fn new(simple: &Simple, known: &mut Patterns) -> Option<Self> {
         let is_bounded = simple.min.is_some() || simple.max.is_some();
         let lengths = (simple.min_length, simple.max_length);
@@ -77,19 +77,18 @@ impl Check {
         };
         let patterns: Vec<_> =
             simple.patterns.iter().map(|text| known.get(text)).collect::<Option<_>>()?;
-        let spellings = (patterns.len() + simple.enumeration.len() > 0)
-            .then(|| Box::new(Spellings { enumeration: simple.enumeration.clone(), patterns }));
-        Some(Self { form, family: simple.family(), spellings })
+        let lexical = (patterns.len() + simple.enumeration.len() > 0)
+            .then(|| Box::new(LexicalFacets { enumeration: simple.enumeration.clone(), patterns }));
+        Some(Self { form, family: simple.family(), lexical })
     }
 
     pub fn accepts_all(&self) -> bool {
-        matches!(self.form, Form::Text { collapsed: false, length: None })
-            && self.spellings.is_none()
+        matches!(self.form, Form::Text { collapsed: false, length: None }) && self.lexical.is_none()
     }
 
     pub fn accepts(&self, text: &str) -> bool {
         self.form.accepts(text)
-            && self.spellings.as_deref().is_none_or(|Spellings { enumeration, patterns }| {
+            && self.lexical.as_deref().is_none_or(|LexicalFacets { enumeration, patterns }| {
                 (enumeration.is_empty() || enumeration.iter().any(|value| xml::same(value, text)))
                     && patterns.iter().all(|pattern| pattern.matches(text))
             })

@@ -3,7 +3,7 @@
 
 use super::pattern::Patterns;
 use super::subset;
-use super::value::Check;
+use super::value::ValueCheck;
 use crate::contract::shape::{
     self, ANY_TYPE, Content, Elements, JsonForm, List, Particle, Shape, Simple,
 };
@@ -11,7 +11,7 @@ use crate::contract::source::Source;
 use crate::xml;
 
 #[derive(Debug, Default)]
-pub(in crate::contract) struct Program {
+pub(in crate::contract) struct CompiledSchema {
     /// In the order of the shape's.
     pub(super) types: Vec<Type>,
     pub(super) steps: Vec<Step>,
@@ -31,7 +31,7 @@ pub(super) struct Type {
 #[derive(Debug)]
 pub(super) enum Body {
     Uncovered,
-    Text(Check),
+    Text(ValueCheck),
     /// It does not allow even whitespace.
     Empty,
     Children {
@@ -82,7 +82,7 @@ pub(super) struct Attribute {
     pub rank: u32,
     pub is_required: bool,
     pub default: Option<Span>,
-    pub check: Option<Check>,
+    pub check: Option<ValueCheck>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -98,7 +98,7 @@ impl Span {
     }
 }
 
-impl Program {
+impl CompiledSchema {
     /// `None` if the schema says anything that its shape does not.
     pub fn new(source: &Source, shape: &Shape) -> Option<Self> {
         let target = &shape.globals.first()?.namespace;
@@ -109,10 +109,10 @@ impl Program {
         {
             return None;
         }
-        let (mut program, patterns) = (Self::default(), &mut Patterns::default());
-        program.types =
-            shape.types.iter().enumerate().map(|(id, ty)| program.ty(id, ty, patterns)).collect();
-        Some(program)
+        let (mut schema, patterns) = (Self::default(), &mut Patterns::default());
+        schema.types =
+            shape.types.iter().enumerate().map(|(id, ty)| schema.ty(id, ty, patterns)).collect();
+        Some(schema)
     }
 
     pub(super) fn text(&self, span: Span) -> &str {
@@ -134,19 +134,19 @@ impl Program {
                     as u32,
                 is_required: declared.required,
                 default: declared.default.as_deref().map(|value| self.keep(value)),
-                check: Check::new(&declared.simple, patterns)
+                check: ValueCheck::new(&declared.simple, patterns)
                     .filter(|_| declared.namespace.is_empty()),
             };
             self.attributes.push(attribute);
         }
         let mut text =
-            |simple: &Simple| Check::new(simple, patterns).map_or(Body::Uncovered, Body::Text);
+            |simple: &Simple| ValueCheck::new(simple, patterns).map_or(Body::Uncovered, Body::Text);
         let body = match &ty.content {
             Content::Any if id == ANY_TYPE => text(&Simple::built_in("string")),
             Content::Any | Content::Elements(Elements { mixed: true, .. }) => Body::Uncovered,
             Content::Text(simple) => text(simple),
             // Which of two namespaces such a child takes on is for normalization to say.
-            Content::Elements(elements) if has_namesakes(elements) => Body::Uncovered,
+            Content::Elements(elements) if has_duplicate_names(elements) => Body::Uncovered,
             Content::Elements(elements) if elements.fields.is_empty() => {
                 if elements.model.may_be_empty() { Body::Empty } else { Body::Uncovered }
             }
@@ -212,7 +212,7 @@ impl Program {
     }
 }
 
-fn has_namesakes(elements: &Elements) -> bool {
+fn has_duplicate_names(elements: &Elements) -> bool {
     let mut names = foldhash::HashSet::default();
     !elements.fields.iter().all(|field| names.insert(&field.name))
 }

@@ -1,13 +1,23 @@
-//! Matches an element's children greedily, and never goes back. A match that it finds is a true one.
+//! Reads an element and all in it. Children are matched greedily, with no backtracking, so a match
+//! that is found is a true one.
 
 use serde_json::{Map, Value};
 
-use super::pass::{Element, Pass};
-use super::program::{Child, Span, Step, Term};
-use super::start_tag::Scope;
-use crate::contract::shape::List;
-use crate::contract::to_json;
-use crate::xml;
+use super::compiled::{Body, Child, CompiledSchema, Span, Step, Term};
+use super::pass::{Element, Namespaces, Pass, SLACK, Scope};
+use crate::contract::shape::{Field, List};
+use crate::contract::to_json::{self, TEXT_KEY};
+use crate::xml::{self, Bounds, Cursor};
+
+/// A valid payload.
+pub(crate) struct Accepted {
+    /// Its canonical form.
+    pub xml: String,
+    /// Its typed JSON, if that was asked for.
+    pub value: Option<Value>,
+    /// Where it ends in the sender's text.
+    pub end: usize,
+}
 
 /// The element whose children are being read.
 struct Parent {
@@ -17,20 +27,106 @@ struct Parent {
     object: Option<Map<String, Value>>,
 }
 
+impl CompiledSchema {
+    /// Reads the element whose `<` is at `start`, which must be a `root`. If it has no namespace,
+    /// it takes on the schema's.
+    pub fn read(
+        &self,
+        root: &Field,
+        text: &str,
+        start: usize,
+        bounds: Bounds,
+        typed: bool,
+    ) -> Option<Accepted> {
+        let mut cursor = Cursor { text, at: start };
+        let name = cursor.eat("<").then(|| cursor.name().ok())??;
+        let prefix = name.strip_suffix(root.name.as_str())?;
+        let mut pass = Pass {
+            schema: self,
+            cursor,
+            namespaces: Namespaces::new(&root.namespace, prefix)?,
+            bounds,
+            nesting: MAX_NESTING,
+            typed,
+            out: String::new(),
+            copied: start,
+            value: Value::Null,
+            given: Vec::new(),
+            counts: Vec::new(),
+        };
+        let element = Element {
+            name,
+            ty: root.ty,
+            is_prefixed: !prefix.is_empty(),
+            is_qualified: !root.namespace.is_empty(),
+            has_default: root.default.is_some(),
+        };
+        pass.element(element, Scope::OUTSIDE)?;
+        let (mut xml, end) = (pass.out, pass.cursor.at);
+        xml.push_str(&text[pass.copied..end]);
+        if xml.capacity() > xml.len() + xml.len() / 8 + 2 * SLACK {
+            xml.shrink_to_fit();
+        }
+        Some(Accepted { xml, value: typed.then_some(pass.value), end })
+    }
+}
+
 impl Pass<'_> {
+    /// Reads from the end of an element's name to the end of the element.
+    fn element(&mut self, element: Element<'_>, outer: Scope) -> Option<()> {
+        let ty = &self.schema.types[element.ty];
+        if self.bounds.max_depth == 0 || (self.typed && !ty.is_plain) {
+            return None;
+        }
+        // After `<name/>` the cursor is at the slash, where no content can be read.
+        let (scope, is_empty) = self.start_tag(element, ty, outer)?;
+        match &ty.body {
+            Body::Uncovered => return None,
+            Body::Text(check) if self.typed => {
+                let text = if is_empty { "".into() } else { self.text(element.name, true)? };
+                if !check.accepts(&text) || (text.is_empty() && element.has_default) {
+                    return None;
+                }
+                self.value = to_json::atom(check.family, &text);
+                if !ty.attributes.is_empty() {
+                    let mut object = self.attributes_as_json(ty)?;
+                    object.insert(TEXT_KEY.into(), self.value.take());
+                    self.value = Value::Object(object);
+                }
+            }
+            Body::Text(check) if is_empty => check.accepts("").then_some(())?,
+            Body::Text(check) => self.leaf(element.name, check)?,
+            Body::Empty if self.typed => self.value = Value::Object(self.attributes_as_json(ty)?),
+            Body::Empty => {}
+            &Body::Children { steps, counted } => {
+                let object: Option<Map<_, _>> =
+                    if self.typed { Some(self.attributes_as_json(ty)?) } else { None };
+                self.bounds.max_depth -= 1;
+                self.nesting = self.nesting.checked_sub(1)?;
+                if !is_empty {
+                    self.layout()?;
+                }
+                self.children(steps, counted as usize, scope, object)?;
+                self.bounds.max_depth += 1;
+                self.nesting += 1;
+            }
+        }
+        self.close_tag(element.name, is_empty)
+    }
+
     /// Reads up to the close tag. `object` holds the attributes, if JSON is wanted.
-    pub fn children(
+    fn children(
         &mut self,
         steps: Span,
         counted: usize,
         scope: Scope,
         object: Option<Map<String, Value>>,
     ) -> Option<()> {
-        let (program, first) = (self.program, self.counts.len());
+        let (schema, first) = (self.schema, self.counts.len());
         self.counts.resize(first + counted, 0);
         let mut parent = Parent { scope, counts: (counted > 0).then_some(first), object };
         self.particle(steps.range().start, &mut parent)?.then_some(())?;
-        let fields = program.steps[steps.range()].iter().filter_map(|step| match &step.term {
+        let fields = schema.steps[steps.range()].iter().filter_map(|step| match &step.term {
             Term::Child(child) => Some(child),
             _ => None,
         });
@@ -42,7 +138,7 @@ impl Pass<'_> {
         }
         if let Some(mut object) = parent.object {
             for child in fields.filter(|child| child.list == List::Always) {
-                object.entry(program.text(child.key)).or_insert_with(|| Value::Array(Vec::new()));
+                object.entry(schema.text(child.key)).or_insert_with(|| Value::Array(Vec::new()));
             }
             self.value = Value::Object(object);
         }
@@ -51,7 +147,7 @@ impl Pass<'_> {
 
     /// `Some(false)`: it does not start here, and no child was taken. `None`: it failed part way.
     fn particle(&mut self, index: usize, parent: &mut Parent) -> Option<bool> {
-        let (step, mut count) = (&self.program.steps[index], 0);
+        let (step, mut count) = (&self.schema.steps[index], 0);
         while count < step.max {
             let before = self.cursor.at;
             let is_whole = match &step.term {
@@ -71,7 +167,7 @@ impl Pass<'_> {
     }
 
     fn group(&mut self, index: usize, group: &Step, parent: &mut Parent) -> Option<bool> {
-        let (steps, before) = (&self.program.steps, self.cursor.at);
+        let (steps, before) = (&self.schema.steps, self.cursor.at);
         self.nesting = self.nesting.checked_sub(1)?;
         let inside = |index: usize| (index < group.end as usize).then_some(index);
         let parts =
@@ -117,7 +213,7 @@ impl Pass<'_> {
 
     #[inline]
     fn child(&mut self, child: &Child, parent: &mut Parent) -> Option<bool> {
-        let (name, prefix) = (self.program.bytes(child.name), self.namespaces.prefix.as_bytes());
+        let (name, prefix) = (self.schema.bytes(child.name), self.namespaces.prefix.as_bytes());
         let [b'<', rest @ ..] = self.cursor.bytes() else { return Some(false) };
         let is_prefixed = child.is_qualified && !prefix.is_empty() && rest.starts_with(prefix);
         let local = if is_prefixed { prefix.len() } else { 0 };
@@ -144,7 +240,7 @@ impl Pass<'_> {
         if let Some(object) = &mut parent.object {
             to_json::add(
                 object,
-                self.program.text(child.key),
+                self.schema.text(child.key),
                 self.value.take(),
                 child.list != List::No,
             );
@@ -152,3 +248,6 @@ impl Pass<'_> {
         self.layout().map(|()| true)
     }
 }
+
+/// The pass recurses for each group of a type as well, so `max_depth` alone would not protect the stack.
+const MAX_NESTING: usize = 128;

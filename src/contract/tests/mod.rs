@@ -1,0 +1,3 @@
+//! Seeded property tests of whole contracts.
+
+mod fast;
