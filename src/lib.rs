@@ -77,5 +77,5 @@ pub use message::{Code, Huh, Kind, Message, Payload, ThreadId};
 pub use organism::{Builder, ConfigError, Organism, Running};
 #[cfg(fuzzing)]
 #[doc(hidden)]
-pub use pipeline::laws;
+pub use pipeline::invariants;
 pub use pump::{Client, Delivery, Event, Events, Output, Reply, Status};

@@ -1,5 +1,5 @@
-//! Extraction, repair and C14N, against the laws in `src/pipeline/laws.rs`.
+//! Extraction, repair and C14N, against the invariants in `src/pipeline/invariants.rs`.
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| xmlpump::laws::check(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| xmlpump::invariants::check(bytes));

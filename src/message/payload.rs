@@ -156,7 +156,7 @@ impl Payload {
     }
 
     /// Gives a payload that has just been restored what its XML does not say.
-    pub(crate) fn with_past(
+    pub(crate) fn with_metadata(
         mut self,
         value: Option<Value>,
         repaired: Option<Repaired>,

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
-use super::{Limits, Pipeline};
+use super::limits::Limits;
+use super::stages::Pipeline;
 use crate::contract::{Fault, did_you_mean};
 use crate::message::{Code, Huh, Name, is_introspection};
 

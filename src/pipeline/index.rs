@@ -17,7 +17,7 @@ pub(super) struct Index<'a> {
     pub ends_in_cdata: bool,
     /// The start of the last comment or processing instruction with a `<` in it, or 0. What stands
     /// in those is indexed, since their openers may be only text.
-    pub last_aside: usize,
+    pub last_comment_with_tag: usize,
 }
 
 struct Entry {
@@ -30,7 +30,8 @@ const NONE: u32 = u32::MAX;
 
 impl<'a> Index<'a> {
     pub fn new(text: &'a str, mut at: usize) -> Self {
-        let mut index = Self { text, entries: Vec::new(), ends_in_cdata: false, last_aside: 0 };
+        let mut index =
+            Self { text, entries: Vec::new(), ends_in_cdata: false, last_comment_with_tag: 0 };
         while let Some(found) = memchr::memchr(b'<', &text.as_bytes()[at..]) {
             let start = at + found;
             at = start + 1;
@@ -42,8 +43,8 @@ impl<'a> Index<'a> {
                 at = start + length;
             } else if Tag::at(text, start).is_some() {
                 index.entries.push(Entry { start: start as u32, closer: NONE });
-            } else if is_aside_with_markup(&text[at..]) {
-                index.last_aside = start;
+            } else if is_comment_with_tag(&text[at..]) {
+                index.last_comment_with_tag = start;
             }
         }
         index.pair();
@@ -97,7 +98,7 @@ impl<'a> Index<'a> {
 }
 
 /// `rest` is what follows a `<`.
-fn is_aside_with_markup(rest: &str) -> bool {
+fn is_comment_with_tag(rest: &str) -> bool {
     [("!--", "-->"), ("?", "?>")].iter().any(|(open, close)| {
         let head = rest.strip_prefix(open).and_then(|inside| inside.split_once('<'));
         head.is_some_and(|(head, _)| !head.contains(close))

@@ -5,55 +5,20 @@ mod envelope;
 mod extract;
 mod index;
 #[cfg(any(test, fuzzing))]
-pub mod laws;
+pub mod invariants;
+mod limits;
+mod outcome;
 #[cfg(test)]
 mod properties;
 mod repair;
+mod source;
 mod stages;
 mod tag;
 mod value;
 
 pub(crate) use directory::{Directory, Replies, Sender, Visibility};
 pub(crate) use envelope::Header;
-pub(crate) use extract::{Finds, Found, Outcome, without_thinking};
+pub(crate) use extract::without_thinking;
+pub(crate) use limits::Limits;
+pub(crate) use outcome::{Finds, Found, Outcome};
 pub(crate) use stages::Pipeline;
-
-use crate::message::{Code, Huh};
-use crate::xml::{self, Bounds};
-
-/// The limits on one text.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Limits {
-    pub max_message_bytes: usize,
-    pub max_payloads: usize,
-    pub bounds: Bounds,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { max_message_bytes: 16 << 20, max_payloads: 1024, bounds: Bounds::default() }
-    }
-}
-
-impl Limits {
-    /// The huh for a text past `max_message_bytes`. `what` names the text.
-    pub fn too_large(&self, what: &str) -> Huh {
-        let max = self.max_message_bytes;
-        Huh::new(Code::Limit, format!("{what} is larger than {max} bytes (max_message_bytes)"))
-    }
-
-    pub fn too_many(&self) -> Huh {
-        Huh::new(
-            Code::Limit,
-            format!("more than {} payloads came at once (max_payloads)", self.max_payloads),
-        )
-    }
-
-    /// Turns the bytes of a message into text.
-    pub fn decode<'a>(&self, bytes: &'a [u8]) -> Result<std::borrow::Cow<'a, str>, Huh> {
-        if bytes.len() > self.max_message_bytes {
-            return Err(self.too_large("the message"));
-        }
-        xml::decode(bytes).map_err(|error| Huh::new(Code::Malformed, error.reason))
-    }
-}

@@ -4,8 +4,10 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 
-use super::laws::{canonical, check, extract};
-use super::{Limits, Outcome, Pipeline};
+use super::invariants::{canonical, check, extract};
+use super::limits::Limits;
+use super::outcome::Outcome;
+use super::stages::Pipeline;
 use crate::contract::{Contract, Schema, json_schema_to_xsd};
 use crate::message::Payload;
 use crate::xml;
@@ -199,10 +201,10 @@ proptest! {
     }
 
     #[test]
-    fn repaired_output_is_well_formed(document in valid(), noise in soup(4), at in any::<prop::sample::Index>(), chaos in soup(30)) {
+    fn repaired_output_is_well_formed(document in valid(), noise in soup(4), at in any::<prop::sample::Index>(), tag_soup in soup(30)) {
         let at = document.floor_char_boundary(at.index(document.len()));
         check(format!("{}{noise}{}", &document[..at], &document[at..]).as_bytes());
-        check(chaos.as_bytes());
+        check(tag_soup.as_bytes());
     }
 
     #[test]

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::Limits;
-use super::index::Index;
+use super::limits::Limits;
 use super::repair::{self, Refusal};
+use super::source::{Place, Source};
 use super::tag::Tag;
 use crate::contract::{Accepted, Contract, Fault};
 use crate::message::{Code, Huh, Name, Payload, Repaired};
@@ -22,50 +22,11 @@ pub(crate) struct Pipeline {
     pub typed: bool,
 }
 
-/// A sender's text, with the index of its tags once repair has needed one.
-pub(super) struct Text<'a> {
-    pub text: &'a str,
-    pub limits: &'a Limits,
-    index: Option<Index<'a>>,
-    /// The bytes looked at so far, counting each as often as it was.
-    pub effort: usize,
-}
-
-/// Where a payload stands in a text.
-#[derive(Clone, Copy)]
-pub(super) struct Place<'a> {
-    pub start: usize,
-    /// The name of the envelope around it, and the prefixes that the envelope declares.
-    pub envelope: Option<&'a str>,
-    pub inherited: &'a [(String, String)],
-    /// Whether a tag would start another payload.
-    pub is_root: &'a dyn Fn(&str) -> bool,
-}
-
 /// What one pipeline made of a payload, and where it found it to end.
 #[derive(Clone)]
 pub(super) struct Read {
     pub end: usize,
     pub result: Result<Payload, Huh>,
-}
-
-impl<'a> Text<'a> {
-    pub fn new(text: &'a str, limits: &'a Limits) -> Self {
-        Self { text, limits, index: None, effort: 0 }
-    }
-
-    pub fn is_indexed(&self) -> bool {
-        self.index.is_some()
-    }
-
-    /// An index that knows the tag at `start`.
-    pub fn index(&mut self, start: usize) -> &Index<'a> {
-        self.index.take_if(|index| !index.covers(start));
-        self.index.get_or_insert_with(|| {
-            self.effort += self.text.len() - start;
-            Index::new(self.text, start)
-        })
-    }
 }
 
 impl Pipeline {
@@ -110,18 +71,18 @@ impl Pipeline {
     }
 
     /// Reads the payload at `place`. Well-formed, valid text takes one parse and never meets repair.
-    pub(super) fn read(&self, source: &mut Text<'_>, place: Place<'_>) -> Read {
+    pub(super) fn read(&self, source: &mut Source<'_>, place: Place<'_>) -> Read {
         let (text, start, bounds) = (source.text, place.start, source.limits.bounds);
         let strict = match self.strictly(text, place, bounds, None) {
             Ok(read) => {
-                source.effort += read.end - start;
+                source.bytes_read += read.end - start;
                 match &read.result {
                     Err(huh) if huh.code() == Code::InvalidPayload => Ok(read),
                     _ => return finish(read, text, start),
                 }
             }
             Err(error) => {
-                source.effort += error.at - start;
+                source.bytes_read += error.at - start;
                 Err(error.problem)
             }
         };
@@ -146,28 +107,30 @@ impl Pipeline {
     }
 
     /// `Err` if repair refused, and otherwise the verdict on what it wrote.
-    fn repaired(&self, source: &mut Text<'_>, place: Place<'_>) -> Result<Read, Read> {
+    fn repaired(&self, source: &mut Source<'_>, place: Place<'_>) -> Result<Read, Read> {
         let (text, bounds) = (source.text, source.limits.bounds);
         let Some(root) = Tag::at(text, place.start) else {
             let huh = self.unreadable(Problem::Malformed("expected a start tag".into()), None);
             return Err(Read { end: place.start + 1, result: Err(huh) });
         };
         let index = source.index(place.start);
-        let (outcome, effort) = repair::repair(text, index, root, &self.contract, place, bounds);
-        source.effort += effort + outcome.as_ref().map_or_else(|r| r.end, |r| r.end) - place.start;
+        let (outcome, bytes_read) =
+            repair::repair(text, index, root, &self.contract, place, bounds);
+        source.bytes_read +=
+            bytes_read + outcome.as_ref().map_or_else(|r| r.end, |r| r.end) - place.start;
         let repaired = outcome.map_err(|Refusal { problem, path, end }| Read {
             end,
             result: Err(self.unreadable(problem, Some(path))),
         })?;
-        let past = (!repaired.repairs.is_empty()).then(|| {
+        let record = (!repaired.repairs.is_empty()).then(|| {
             let raw = text[place.start..repaired.end].into();
             Box::new(Repaired { raw, repairs: repaired.repairs })
         });
-        let result = match self.strictly(&repaired.text, Place { start: 0, ..place }, bounds, past)
-        {
-            Ok(read) => read.result,
-            Err(error) => Err(self.unreadable(error.problem, None)),
-        };
+        let result =
+            match self.strictly(&repaired.text, Place { start: 0, ..place }, bounds, record) {
+                Ok(read) => read.result,
+                Err(error) => Err(self.unreadable(error.problem, None)),
+            };
         Ok(Read { end: repaired.end, result })
     }
 
@@ -177,7 +140,7 @@ impl Pipeline {
         text: &str,
         place: Place<'_>,
         bounds: Bounds,
-        past: Option<Box<Repaired>>,
+        record: Option<Box<Repaired>>,
     ) -> Result<Read, SyntaxError> {
         if place.inherited.is_empty()
             && let Some(Accepted { xml, value, end }) =
@@ -185,11 +148,11 @@ impl Pipeline {
         {
             return Ok(Read {
                 end,
-                result: Ok(Payload::new(xml, self.contract.clone(), value, past)),
+                result: Ok(Payload::new(xml, self.contract.clone(), value, record)),
             });
         }
         let (document, end) = xml::parse_element(text, place.start, place.inherited, bounds)?;
-        Ok(Read { end, result: self.accept(document, end - place.start, None, past) })
+        Ok(Read { end, result: self.accept(document, end - place.start, None, record) })
     }
 
     fn accept<'d>(

@@ -62,7 +62,7 @@ impl Packed {
                 && (trusts_calls || kind != Kind::Call || contract.source().is_none())
         });
         let value = value.and_then(|json| json.parse().ok());
-        let payload = Payload::restore(payload, contract)?.with_past(value, repaired, about);
+        let payload = Payload::restore(payload, contract)?.with_metadata(value, repaired, about);
         Some(Message { id, kind, role, from, to, lane, payload })
     }
 }

@@ -88,7 +88,7 @@ impl<'a> Cursor<'a> {
     pub fn canonical_text(&mut self, literal: bool) -> Option<&'a str> {
         let (bytes, mut end) = (self.text.as_bytes(), self.at);
         loop {
-            end = next_suspect(bytes, end);
+            end = next_special(bytes, end);
             match bytes[end..] {
                 [b'<', b'/', ..] => {
                     return Some(&self.text[std::mem::replace(&mut self.at, end)..end]);
@@ -338,14 +338,14 @@ const SPECIAL: [bool; 256] = {
 /// Where the first control character, `<`, `>`, `&` or 0xEF is from `at` on, eight bytes at a time.
 /// 0xEF starts the two other characters that XML forbids.
 #[inline]
-fn next_suspect(bytes: &[u8], mut at: usize) -> usize {
+fn next_special(bytes: &[u8], mut at: usize) -> usize {
     const ONES: u64 = u64::from_ne_bytes([1; 8]);
     // A borrow can mark a byte wrongly only above one that is marked rightly.
     let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word;
     let equal = |word: u64, byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
     loop {
         let word = u64::from_le_bytes(bytes[at..].first_chunk().copied().unwrap_or_else(|| {
-            // The zeros after the end are suspects too.
+            // The zeros after the end are control characters too.
             std::array::from_fn(|offset| bytes.get(at + offset).copied().unwrap_or(0))
         }));
         let angle = equal(word | (ONES * 2), b'>');
@@ -359,11 +359,11 @@ fn next_suspect(bytes: &[u8], mut at: usize) -> usize {
 }
 
 #[test]
-fn every_suspect_is_found_at_every_place_and_no_other_byte() {
+fn every_special_byte_is_found_at_every_place_and_no_other_byte() {
     for (byte, at) in (0..=u8::MAX).flat_map(|byte| (0..20).map(move |at| (byte, at))) {
         let mut bytes = [b'='; 20];
         bytes[at] = byte;
-        let is_suspect = matches!(byte, 0..0x20 | b'<' | b'>' | b'&' | 0xEF);
-        assert_eq!(next_suspect(&bytes, 0), if is_suspect { at } else { bytes.len() }, "{byte}");
+        let is_special = matches!(byte, 0..0x20 | b'<' | b'>' | b'&' | 0xEF);
+        assert_eq!(next_special(&bytes, 0), if is_special { at } else { bytes.len() }, "{byte}");
     }
 }

@@ -7,8 +7,8 @@ use std::borrow::Cow;
 
 use super::chars::{self, is_name, name_end, same};
 use super::cursor::{Cursor, Parsed, Problem, SyntaxError};
+use super::namespaces::{XML_NAMESPACE, is_reserved_namespace};
 use super::tree::{Attribute, Document, Element, NO_NAMESPACE, Node, Scope};
-use super::{XML_NAMESPACE, is_reserved_namespace};
 
 /// The limits on a document's structure.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -149,7 +149,7 @@ impl<'a> Parser<'a> {
             }
         };
         let (binding, local) = self.resolve(scope, name)?;
-        self.settle_attributes(scope, first)?;
+        self.resolve_attributes(scope, first)?;
         let attributes = first as u32..self.document.attributes.len() as u32;
         let prefix = (name.len() - local.len()) as u32;
         self.document.nodes.push(Node::Element(Element {
@@ -177,7 +177,7 @@ impl<'a> Parser<'a> {
     }
 
     /// Gives the attributes from `first` on their namespaces and their canonical order.
-    fn settle_attributes(&mut self, scope: Scope, first: usize) -> Parsed<()> {
+    fn resolve_attributes(&mut self, scope: Scope, first: usize) -> Parsed<()> {
         if first == self.document.attributes.len() {
             return Ok(());
         }

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::XML_NAMESPACE;
 use super::chars::{is_blank, same};
+use super::namespaces::XML_NAMESPACE;
 
 /// One element and all in it. Nodes are in document order, and the root is node 0.
 #[derive(Debug, Clone)]

@@ -1,9 +1,9 @@
 //! Finds where a value ends, which is the hard part when the value may itself hold tags.
 
-use super::super::index::{folded, skip_layout};
-use super::super::tag::{Kind, State, Tag, edits, same_name};
-use super::super::value;
-use super::{Repairer, Step, malformed};
+use super::repairer::{Repairer, Step, malformed};
+use crate::pipeline::index::{folded, skip_layout};
+use crate::pipeline::tag::{Kind, State, Tag, edits, same_name};
+use crate::pipeline::value;
 use crate::xml::Problem;
 
 impl<'a> Repairer<'_, 'a> {
@@ -42,12 +42,12 @@ impl<'a> Repairer<'_, 'a> {
     fn ends_value(&mut self, at: usize) -> bool {
         let next = skip_layout(self.text, at);
         let unclosed_comment = self.text[next..].starts_with("<!--");
-        self.effort += 16 + if unclosed_comment { self.text.len() } else { next } - at;
+        self.bytes_read += 16 + if unclosed_comment { self.text.len() } else { next } - at;
         let depth = self.open.len() - 1;
         let (parent, outer) = self.open[..depth].split_last().expect("the leaf has a parent");
         match Tag::at(self.text, next) {
             // Giving up here, with a refusal, keeps the time linear.
-            _ if unclosed_comment || self.effort > 32 * self.text.len() => true,
+            _ if unclosed_comment || self.bytes_read > 32 * self.text.len() => true,
             None => self.is_end(next),
             Some(tag) if tag.state == State::Cut => true,
             Some(tag) if tag.kind == Kind::Close => {

@@ -1,11 +1,11 @@
 //! Content in which text and elements mix, or which has no schema. Nothing says where such an
 //! element ends, so it must be closed; only its text and its children are repaired.
 
-use super::super::index::{CDATA_CLOSE, CDATA_OPEN};
-use super::super::tag::{Kind, State, Tag};
-use super::super::value::Escaper;
-use super::{Repairer, Step, malformed};
+use super::repairer::{Repairer, Step, malformed};
 use crate::message::RepairKind;
+use crate::pipeline::index::{CDATA_CLOSE, CDATA_OPEN};
+use crate::pipeline::tag::{Kind, State, Tag};
+use crate::pipeline::value::Escaper;
 
 impl<'a> Repairer<'_, 'a> {
     pub(super) fn mixed(&mut self, own: Tag<'a>) -> Step {

@@ -2,7 +2,10 @@
 
 use std::sync::{Arc, LazyLock};
 
-use super::{Directory, Limits, Outcome, Pipeline, Replies, Sender, Visibility};
+use super::directory::{Directory, Replies, Sender, Visibility};
+use super::limits::Limits;
+use super::outcome::Outcome;
+use super::stages::Pipeline;
 use crate::contract::{Contract, Schema};
 use crate::xml::{self, Bounds};
 
@@ -35,7 +38,7 @@ pub(super) fn extract(text: &str) -> Vec<Outcome> {
     sender.extract(text).into_iter().map(|found| found.outcome).collect()
 }
 
-/// Panics if extraction, repair or C14N breaks a law on these bytes.
+/// Panics if extraction, repair or C14N breaks an invariant on these bytes.
 pub fn check(bytes: &[u8]) {
     let Ok(text) = xml::decode(bytes) else { return };
     if let Some(once) = canonical(&text) {

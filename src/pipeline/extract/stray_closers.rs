@@ -1,10 +1,12 @@
 //! Close tags that nothing opened. They change the meaning of what came before them.
 
-use super::super::index::folded;
-use super::super::tag::{Kind, Tag, same_name};
-use super::{Found, Outcome, Scanner, is_backticked, malformed};
+use super::prose::{is_thinking, tags};
+use super::scanner::{Scanner, malformed};
 use crate::contract::Content;
 use crate::message::{Code, Huh};
+use crate::pipeline::index::folded;
+use crate::pipeline::outcome::{Found, Outcome};
+use crate::pipeline::tag::{Kind, Tag, same_name};
 
 impl Scanner<'_> {
     /// A close tag in prose.
@@ -20,7 +22,7 @@ impl Scanner<'_> {
     /// Looks through a stretch that was skipped because it is broken or never ends. What opened
     /// it may have been only a mention, so its unpaired close tags count as if they were in prose.
     /// Returns where to go on.
-    pub(super) fn review(&mut self, start: usize, end: usize) -> usize {
+    pub(super) fn rescan(&mut self, start: usize, end: usize) -> usize {
         let text = self.source.text;
         let mut open: foldhash::HashMap<_, usize> = foldhash::HashMap::default();
         for tag in tags(text, start).take_while(|tag| tag.end <= end) {
@@ -78,7 +80,7 @@ impl Scanner<'_> {
             }
             _ => None,
         };
-        self.source.effort += self.found.len();
+        self.source.bytes_read += self.found.len();
         let Some((start, header, contract)) = self.found.iter().rev().find_map(of_this_name) else {
             return;
         };
@@ -104,34 +106,4 @@ impl Scanner<'_> {
             self.refuse(start..closer.end, header, malformed(error).with_example(&contract));
         }
     }
-}
-
-/// Prose without its reasoning blocks, by the rule that hides them from extraction.
-pub(crate) fn without_thinking(text: &str) -> String {
-    let (mut shown, mut from) = (String::new(), Some(0));
-    for tag in tags(text, 0).filter(|tag| is_thinking(tag.local())) {
-        match from {
-            Some(start) if tag.is(Kind::Open) && start <= tag.start => {
-                shown.push_str(&text[start..tag.start]);
-                from = None;
-            }
-            _ if tag.is(Kind::Close) => {
-                from.inspect(|_| shown.clear());
-                from = Some(tag.end);
-            }
-            _ => {}
-        }
-    }
-    shown + from.map_or("", |start| &text[start..])
-}
-
-pub(super) fn is_thinking(name: &str) -> bool {
-    same_name(name, "think") || same_name(name, "thinking")
-}
-
-/// The tags from `start` on, other than those that are only mentioned.
-pub(super) fn tags(text: &str, start: usize) -> impl Iterator<Item = Tag<'_>> {
-    let all = memchr::memchr_iter(b'<', &text.as_bytes()[start..])
-        .filter_map(move |at| Tag::at(text, start + at));
-    all.filter(|tag| !is_backticked(text, tag.start, tag.end))
 }
