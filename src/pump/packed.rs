@@ -48,7 +48,7 @@ impl Packed {
 
     /// With its repairs, and the listener that a huh is about, for a pump that has yet to count them.
     #[cfg(feature = "nats")]
-    pub fn with_past(message: &Message) -> Self {
+    pub fn with_metadata(message: &Message) -> Self {
         let payload = &message.payload;
         let about = payload.huh().and_then(|huh| huh.listener()).cloned();
         Self { repaired: payload.repaired().cloned(), about, ..Self::new(message) }
@@ -70,7 +70,7 @@ impl Packed {
                 && (trusts_calls || kind != Kind::Call || contract.source().is_none())
         });
         let value = value.and_then(|json| json.parse().ok());
-        let payload = Payload::restore(payload, contract)?.with_past(value, repaired, about);
+        let payload = Payload::restore(payload, contract)?.with_metadata(value, repaired, about);
         Some(Message { id, kind, role, from, to, thread_key, payload })
     }
 }
