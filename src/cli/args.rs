@@ -79,6 +79,9 @@ pub(super) enum Command {
         /// Print one JSON object for each payload found
         #[arg(long)]
         json: bool,
+        /// Read the text as a model's output, whose strings mean the characters that it wrote
+        #[arg(long)]
+        model: bool,
     },
     /// Validate documents strictly, with no repair
     Validate {

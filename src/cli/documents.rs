@@ -8,11 +8,16 @@ use super::{Done, Failure, complain, print, read, verdict};
 use crate::contract::Schema;
 use crate::message::{Code, Huh, Payload};
 use crate::organism::Organism;
-use crate::pipeline::{Limits, Replies, Visibility};
+use crate::pipeline::{Limits, Replies, Sender, Visibility};
 use crate::xml::{self, Document};
 
-pub(super) fn repair(organism: &Organism, file: Option<&Path>, json: bool) -> Done {
-    let sender = organism.table().sender(&Visibility::All, Replies::Any);
+pub(super) fn repair(
+    organism: &Organism,
+    file: Option<&Path>,
+    json: bool,
+    from_model: bool,
+) -> Done {
+    let sender = Sender { from_model, ..organism.table().sender(&Visibility::All, Replies::Any) };
     let bytes = read(file, sender.limits.max_message_bytes)?;
     let mut found: Vec<_> = match sender.limits.decode(&bytes) {
         Ok(text) => sender

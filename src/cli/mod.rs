@@ -59,8 +59,8 @@ pub fn main(builder: Builder) -> ExitCode {
             load().and_then(|organism| project::schemas(&organism, out.as_deref()))
         }
         Command::Graph { format } => load().and_then(|organism| print(&organism.draw(format))),
-        Command::Repair { file, json } => {
-            load().and_then(|organism| documents::repair(&organism, file.as_deref(), json))
+        Command::Repair { file, json, model } => {
+            load().and_then(|organism| documents::repair(&organism, file.as_deref(), json, model))
         }
         Command::Validate { schema, files } => documents::validate(&schema, &files),
         Command::C14n { file } => documents::c14n(file.as_deref()),

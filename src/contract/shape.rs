@@ -196,6 +196,11 @@ impl Shape {
 }
 
 impl Type {
+    /// Whether its text is read as JSON of any type.
+    pub fn holds_any_json(&self) -> bool {
+        self.json == JsonForm::Any
+    }
+
     /// The child that `element` is. The namespace only decides between fields of one name.
     pub(super) fn field_of(&self, element: ElementRef<'_>) -> Option<&Field> {
         let mut named =
@@ -324,6 +329,11 @@ impl Simple {
         (self.family() == Family::String && self.enumeration.is_empty())
             || self.item.iter().any(|item| item.may_hold_markup())
             || self.members.iter().any(Self::may_hold_markup)
+    }
+
+    /// Whether every character of a value counts, its white space too.
+    pub fn is_raw_string(&self) -> bool {
+        self.may_hold_markup() && self.base != "token" && self.item.is_none()
     }
 
     /// Whether a value may be a prefixed name, and so depend on a namespace declaration.

@@ -111,6 +111,7 @@ impl Reader {
             sees: &Visibility::All,
             replies: Replies::Only(&self.pipelines),
             limits,
+            from_model: false,
         };
         let mut found = sender.extract(line).into_iter().map(|found| found.outcome);
         let error = match (found.next(), found.next()) {

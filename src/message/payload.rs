@@ -48,6 +48,7 @@ pub(crate) enum RepairKind {
     SuppliedCloser,
     RenamedCloser,
     DroppedComment,
+    ConvertedCall,
 }
 
 impl RepairKind {
@@ -60,6 +61,7 @@ impl RepairKind {
             Self::SuppliedCloser => "supplied-closer",
             Self::RenamedCloser => "renamed-closer",
             Self::DroppedComment => "dropped-comment",
+            Self::ConvertedCall => "converted-call",
         }
     }
 }
@@ -155,7 +157,7 @@ impl Payload {
         self.0.value.get().filter(|_| !self.has_schema() && self.0.huh.is_none()).map(|v| &**v)
     }
 
-    /// Gives a payload that has just been restored what its XML does not say.
+    /// Gives a payload that has just been made or restored what its XML does not say.
     pub(crate) fn with_metadata(
         mut self,
         value: Option<Value>,

@@ -57,16 +57,22 @@ pub(crate) struct Sender<'a> {
     pub sees: &'a Visibility,
     pub replies: Replies<'a>,
     pub limits: &'a Limits,
+    /// Whether a model wrote the text. It means the characters that it wrote, not what XML says.
+    pub from_model: bool,
 }
 
 impl<'a> Sender<'a> {
     pub fn named(self, name: &str) -> Result<&'a Arc<Pipeline>, Huh> {
-        self.directory.by_name.get(name).filter(|_| self.sees.includes(name)).ok_or_else(|| {
+        self.find(name).ok_or_else(|| {
             let visible = self.visible();
             let hint = did_you_mean(name, visible.iter().map(|pipeline| &*pipeline.name));
             let fault = Fault::new(format!("there is no listener named \"{name}\"{hint}"));
             no_route(fault, visible.iter().map(|pipeline| pipeline.name.to_string()).collect())
         })
+    }
+
+    pub(super) fn find(self, name: &str) -> Option<&'a Arc<Pipeline>> {
+        self.directory.by_name.get(name).filter(|_| self.sees.includes(name))
     }
 
     /// The visible pipelines, by name.

@@ -10,8 +10,10 @@ pub(super) const CDATA_OPEN: &str = "<![CDATA[";
 pub(super) const CDATA_CLOSE: &str = "]]>";
 
 /// The tags outside CDATA. An unclosed CDATA section runs to the end of the text.
+/// In a model's text, a section counts only if it is closed and starts an element's content.
 pub(super) struct Index<'a> {
     text: &'a str,
+    pub from_model: bool,
     entries: Vec<Entry>,
     /// Whether the text ends inside a CDATA section.
     pub ends_in_cdata: bool,
@@ -29,20 +31,37 @@ struct Entry {
 const NONE: u32 = u32::MAX;
 
 impl<'a> Index<'a> {
-    pub fn new(text: &'a str, mut at: usize) -> Self {
-        let mut index =
-            Self { text, entries: Vec::new(), ends_in_cdata: false, last_comment_with_tag: 0 };
+    pub fn new(text: &'a str, mut at: usize, from_model: bool) -> Self {
+        let mut index = Self {
+            text,
+            from_model,
+            entries: Vec::new(),
+            ends_in_cdata: false,
+            last_comment_with_tag: 0,
+        };
+        // The end of the last start tag or CDATA section.
+        let mut value_start = None;
         while let Some(found) = memchr::memchr(b'<', &text.as_bytes()[at..]) {
             let start = at + found;
             at = start + 1;
+            let before = value_start.take();
             if text[start..].starts_with(CDATA_OPEN) {
-                let Some(length) = text[start..].find(CDATA_CLOSE) else {
-                    index.ends_in_cdata = true;
+                let starts_value =
+                    before.and_then(|from| text.get(from..start)).is_some_and(xml::is_blank);
+                if from_model && (!starts_value || index.ends_in_cdata) {
+                    continue;
+                }
+                match text[start..].find(CDATA_CLOSE) {
+                    Some(length) => at = start + length + CDATA_CLOSE.len(),
+                    None => index.ends_in_cdata = true,
+                }
+                if index.ends_in_cdata && !from_model {
                     break;
-                };
-                at = start + length;
-            } else if Tag::at(text, start).is_some() {
+                }
+                value_start = Some(at);
+            } else if let Some(tag) = Tag::at(text, start) {
                 index.entries.push(Entry { start: start as u32, closer: NONE });
+                value_start = tag.is(Kind::Open).then_some(tag.end);
             } else if is_comment_with_tag(&text[at..]) {
                 index.last_comment_with_tag = start;
             }

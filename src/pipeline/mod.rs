@@ -3,10 +3,17 @@
 mod directory;
 mod envelope;
 mod extract;
+mod foreign;
+mod foreign_tag;
 mod index;
 #[cfg(any(test, fuzzing))]
 pub mod invariants;
 mod limits;
+mod misc;
+#[cfg(test)]
+mod model_tests;
+mod model_value;
+mod native;
 mod outcome;
 #[cfg(test)]
 mod properties;
@@ -18,7 +25,6 @@ mod value;
 
 pub(crate) use directory::{Directory, Replies, Sender, Visibility};
 pub(crate) use envelope::Header;
-pub(crate) use extract::without_thinking;
 pub(crate) use limits::Limits;
 pub(crate) use outcome::{Finds, Found, Outcome};
 pub(crate) use stages::Pipeline;

@@ -4,15 +4,15 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 
-use super::invariants::{canonical, check, extract};
+use super::invariants::{canonical, check, extract, program};
 use super::limits::Limits;
 use super::outcome::Outcome;
 use super::stages::Pipeline;
 use crate::contract::{Contract, Schema, json_schema_to_xsd};
-use crate::message::Payload;
+use crate::message::{Payload, RepairKind};
 use crate::xml;
 
-const PIECES: &[&str] = &[
+pub(super) const PIECES: &[&str] = &[
     "<add>",
     "</add>",
     "<a>",
@@ -88,7 +88,7 @@ fn written() -> impl Strategy<Value = String> {
         xml::push_text(&mut escaped, &text);
         match way {
             0 => format!("<![CDATA[{}]]>", text.replace("]]>", "]]]]><![CDATA[>")),
-            1 => format!("{escaped}<!-- aside -->{escaped}"),
+            1 => format!("{escaped}<!-- note -->{escaped}"),
             _ => escaped,
         }
     })
@@ -197,7 +197,10 @@ proptest! {
         let payloads = delivered(&format!("Here: {document} Done."));
         prop_assert_eq!(payloads.len(), 1);
         prop_assert_eq!(Some(payloads[0].xml().to_owned()), canonical(&document));
-        prop_assert!(payloads[0].repairs().is_empty());
+        // All that it may lose is a comment, and each such loss is recorded.
+        let recorded: Vec<_> = payloads[0].repairs().iter().map(|repair| (repair.kind, repair.offset)).collect();
+        let comments = document.match_indices("<!-- note -->").map(|(at, _)| (RepairKind::DroppedComment, at));
+        prop_assert_eq!(recorded, comments.collect::<Vec<_>>());
     }
 
     #[test]
@@ -244,6 +247,17 @@ proptest! {
         prop_assert_eq!(pipeline.check(example, &Limits::default()).err(), None);
         let checked = pipeline.check_json(&value, &Limits::default());
         prop_assert_eq!(checked.as_ref().map(Payload::value), Ok(&value));
+    }
+}
+
+#[test]
+fn a_stored_payload_with_an_instruction_reads_as_it_did() {
+    let (stored, sender) = ("<answer>a<?p b?>c</answer>", program());
+    let pipeline = sender.named("answer").expect("it is a test listener");
+    let restored = Payload::restore(stored.into(), Some(pipeline.contract.clone()));
+    for payload in [restored, pipeline.check(stored, sender.limits).ok()] {
+        let payload = payload.expect("it is valid");
+        assert_eq!((payload.xml(), payload.value()), (stored, &json!("ac")));
     }
 }
 

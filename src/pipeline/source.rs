@@ -7,6 +7,7 @@ use super::limits::Limits;
 pub(super) struct Source<'a> {
     pub text: &'a str,
     pub limits: &'a Limits,
+    pub from_model: bool,
     index: Option<Index<'a>>,
     /// The bytes looked at so far, counting each as often as it was.
     pub bytes_read: usize,
@@ -24,8 +25,8 @@ pub(super) struct Place<'a> {
 }
 
 impl<'a> Source<'a> {
-    pub fn new(text: &'a str, limits: &'a Limits) -> Self {
-        Self { text, limits, index: None, bytes_read: 0 }
+    pub fn new(text: &'a str, limits: &'a Limits, from_model: bool) -> Self {
+        Self { text, limits, from_model, index: None, bytes_read: 0 }
     }
 
     pub fn is_indexed(&self) -> bool {
@@ -37,7 +38,7 @@ impl<'a> Source<'a> {
         self.index.take_if(|index| !index.covers(start));
         self.index.get_or_insert_with(|| {
             self.bytes_read += self.text.len() - start;
-            Index::new(self.text, start)
+            Index::new(self.text, start, self.from_model)
         })
     }
 }

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::limits::Limits;
+use super::misc;
+use super::model_value;
 use super::repair::{self, Refusal};
 use super::source::{Place, Source};
 use super::tag::Tag;
 use crate::contract::{Accepted, Contract, Fault};
-use crate::message::{Code, Huh, Name, Payload, Repaired};
+use crate::message::{Code, Huh, Name, Payload, RepairKind, Repaired};
 use crate::xml::{self, Bounds, Document, Problem, SyntaxError};
 
 /// The checks on what goes to one listener, or on one type of reply.
@@ -49,7 +51,8 @@ impl Pipeline {
         self.check_as(&text, limits, known)
     }
 
-    /// Checks a payload that is known to be one well-formed element, with no repair.
+    /// Checks a payload that is known to be one well-formed element, with no repair. A stored
+    /// payload therefore reads as it did when it was accepted.
     pub fn check(&self, text: &str, limits: &Limits) -> Result<Payload, Huh> {
         self.check_as(text, limits, None)
     }
@@ -73,6 +76,9 @@ impl Pipeline {
     /// Reads the payload at `place`. Well-formed, valid text takes one parse and never meets repair.
     pub(super) fn read(&self, source: &mut Source<'_>, place: Place<'_>) -> Read {
         let (text, start, bounds) = (source.text, place.start, source.limits.bounds);
+        if source.from_model {
+            return finish(self.read_from_model(source, place), text, start);
+        }
         let strict = match self.strictly(text, place, bounds, None) {
             Ok(read) => {
                 source.bytes_read += read.end - start;
@@ -86,42 +92,74 @@ impl Pipeline {
                 Err(error.problem)
             }
         };
-        let read = match (strict, self.repaired(source, place)) {
-            (_, Ok(read)) if read.result.is_ok() && self.repair => read,
-            // A value that holds a close tag can make a payload look well-formed but too short.
-            (Ok(read), Ok(other) | Err(other))
-                if other.end < text.len() || other.result.is_ok() =>
-            {
-                Read { end: read.end.max(other.end), ..read }
-            }
-            (Ok(read), _) => read,
-            (Err(problem), Ok(Read { end, .. })) if !self.repair => {
-                Read { end, result: Err(self.unreadable(problem, None)) }
-            }
-            (Err(problem), Err(Read { end, .. })) if problem.is_limit() || !self.repair => {
-                Read { end, result: Err(self.unreadable(problem, None)) }
-            }
-            (Err(_), Ok(read) | Err(read)) => read,
-        };
+        let read =
+            match (strict, self.repaired(source, place).map_err(|refusal| self.refused(refusal))) {
+                (_, Ok(read)) if read.result.is_ok() && self.repair => read,
+                // A value that holds a close tag can make a payload look well-formed but too short.
+                (Ok(read), Ok(other) | Err(other))
+                    if other.end < text.len() || other.result.is_ok() =>
+                {
+                    Read { end: read.end.max(other.end), ..read }
+                }
+                (Ok(read), _) => read,
+                (Err(problem), Ok(Read { end, .. })) if !self.repair => {
+                    Read { end, result: Err(self.unreadable(problem, None)) }
+                }
+                (Err(problem), Err(Read { end, .. })) if problem.is_limit() || !self.repair => {
+                    Read { end, result: Err(self.unreadable(problem, None)) }
+                }
+                (Err(_), Ok(read) | Err(read)) => read,
+            };
         finish(read, text, start)
     }
 
-    /// `Err` if repair refused, and otherwise the verdict on what it wrote.
-    fn repaired(&self, source: &mut Source<'_>, place: Place<'_>) -> Result<Read, Read> {
+    /// A raw value can be well-formed by accident, so a model's payload always goes through repair.
+    fn read_from_model(&self, source: &mut Source<'_>, place: Place<'_>) -> Read {
+        let (text, bounds) = (source.text, source.limits.bounds);
+        let (read, may_defer) = match self.repaired(source, place) {
+            Ok(read) if self.repair => return read,
+            Ok(read) => (read, false),
+            Err(refusal) => {
+                let may_defer = !refusal.in_value;
+                (self.refused(refusal), may_defer)
+            }
+        };
+        let text = &text[..read.end];
+        let strict = xml::parse_element(text, place.start, place.inherited, bounds)
+            .map(|(document, end)| (self.accept(document, end - place.start, None, None), end));
+        let result = match strict {
+            // The validator explains a wrong structure better, and it alone follows `xsi:type`.
+            Ok((Err(huh), _)) if may_defer => Err(huh),
+            Ok((valid, end)) if may_defer && model_value::is_plain(&text[place.start..end]) => {
+                return Read { end, result: valid };
+            }
+            // With repair off, the text must be valid XML too. It still means what the model wrote.
+            Ok((verdict, _)) if !self.repair => {
+                read.result.and_then(|payload| verdict.map(|_| payload))
+            }
+            Err(error) if !self.repair => Err(self.unreadable(error.problem, None)),
+            _ => read.result,
+        };
+        Read { end: read.end, result }
+    }
+
+    /// The verdict on what repair wrote, unless it refused.
+    fn repaired(&self, source: &mut Source<'_>, place: Place<'_>) -> Result<Read, Refusal> {
         let (text, bounds) = (source.text, source.limits.bounds);
         let Some(root) = Tag::at(text, place.start) else {
-            let huh = self.unreadable(Problem::Malformed("expected a start tag".into()), None);
-            return Err(Read { end: place.start + 1, result: Err(huh) });
+            let problem = Problem::Malformed("expected a start tag".into());
+            return Err(Refusal {
+                problem,
+                path: String::new(),
+                in_value: false,
+                end: place.start + 1,
+            });
         };
         let index = source.index(place.start);
-        let (outcome, bytes_read) =
-            repair::repair(text, index, root, &self.contract, place, bounds);
+        let (outcome, beyond) = repair::repair(text, index, root, &self.contract, place, bounds);
         source.bytes_read +=
-            bytes_read + outcome.as_ref().map_or_else(|r| r.end, |r| r.end) - place.start;
-        let repaired = outcome.map_err(|Refusal { problem, path, end }| Read {
-            end,
-            result: Err(self.unreadable(problem, Some(path))),
-        })?;
+            beyond + outcome.as_ref().map_or_else(|r| r.end, |r| r.end) - place.start;
+        let repaired = outcome?;
         let record = (!repaired.repairs.is_empty()).then(|| {
             let raw = text[place.start..repaired.end].into();
             Box::new(Repaired { raw, repairs: repaired.repairs })
@@ -132,6 +170,13 @@ impl Pipeline {
                 Err(error) => Err(self.unreadable(error.problem, None)),
             };
         Ok(Read { end: repaired.end, result })
+    }
+
+    fn refused(&self, Refusal { problem, path, end, .. }: Refusal) -> Read {
+        Read {
+            end,
+            result: Err(self.unreadable(problem, Some(path).filter(|path| !path.is_empty()))),
+        }
     }
 
     /// Most payloads take the contract's one pass, and only the rest are parsed into a tree.
@@ -151,7 +196,13 @@ impl Pipeline {
                 result: Ok(Payload::new(xml, self.contract.clone(), value, record)),
             });
         }
-        let (document, end) = xml::parse_element(text, place.start, place.inherited, bounds)?;
+        let (mut document, end) = xml::parse_element(text, place.start, place.inherited, bounds)?;
+        // Repair leaves no comment in a value, so a text that it has written gains nothing here.
+        let repairs = misc::repair(&mut document, &self.contract, place.start);
+        let record = record.or_else(|| {
+            let raw = || text[place.start..end].into();
+            (!repairs.is_empty()).then(|| Box::new(Repaired { raw: raw(), repairs }))
+        });
         Ok(Read { end, result: self.accept(document, end - place.start, None, record) })
     }
 
@@ -198,5 +249,13 @@ impl Pipeline {
 }
 
 fn finish(read: Read, text: &str, start: usize) -> Read {
+    if let Ok(payload) = &read.result
+        && payload.repairs().iter().any(|repair| repair.kind == RepairKind::DroppedComment)
+    {
+        tracing::warn!(
+            "a comment in <{}> was dropped; to keep it as text, escape it or put it in CDATA",
+            payload.root()
+        );
+    }
     Read { result: read.result.map_err(|huh| huh.with_attempt(&text[start..read.end])), ..read }
 }

@@ -96,6 +96,12 @@ impl<'a> Tag<'a> {
     }
 }
 
+/// Every tag from `start` on, whether in a comment, in CDATA or neither.
+pub(super) fn all_tags(text: &str, start: usize) -> impl Iterator<Item = Tag<'_>> {
+    memchr::memchr_iter(b'<', &text.as_bytes()[start..])
+        .filter_map(move |at| Tag::at(text, start + at))
+}
+
 pub(super) fn same_name(a: &str, b: &str) -> bool {
     a.eq_ignore_ascii_case(b) || (!a.is_ascii() && a.to_lowercase() == b.to_lowercase())
 }

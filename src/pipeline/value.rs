@@ -23,14 +23,27 @@ pub(super) fn leaf(
 ) -> Result<Reading, Problem> {
     check_characters(raw)?;
     let repaired = |kind| Ok(Reading { repair: Some(kind), differs_from_xml: false });
-    let is_xml = !has_markup
-        && (raw.contains("<!") || raw.contains("<?"))
-        && xml::parse_document(&format!("<v>{raw}</v>"), Bounds::default()).is_ok();
+    let alone = (!has_markup && (raw.contains("<!") || raw.contains("<?")))
+        .then(|| format!("<v>{raw}</v>"));
+    let parsed =
+        alone.as_ref().and_then(|alone| xml::parse_document(alone, Bounds::default()).ok());
+    let is_xml = parsed.is_some();
     let wrapped =
         raw.trim_ascii().strip_prefix(CDATA_OPEN).and_then(|r| r.strip_suffix(CDATA_CLOSE));
-    if is_xml && (wrapped.is_some() || !is_string) {
-        out.push_str(raw);
-        return Ok(Reading::default());
+    if let Some(mut document) = parsed.filter(|_| wrapped.is_some() || !is_string) {
+        let all = document.misc().to_vec();
+        let has_comment = all.iter().any(|misc| misc.is_comment());
+        if !has_comment && (all.is_empty() || !is_string) {
+            out.push_str(raw);
+            return Ok(Reading::default());
+        }
+        all.into_iter().filter(|_| is_string).for_each(|misc| document.keep_as_text(misc));
+        xml::push_text(out, &document.root().text());
+        return repaired(if has_comment {
+            RepairKind::DroppedComment
+        } else {
+            RepairKind::MarkupAsText
+        });
     }
     if let Some(inner) = wrapped {
         let joined = inner.replace("]]><![CDATA[", "");
@@ -79,19 +92,30 @@ pub(super) struct Escaper {
     bare: bool,
     referenced: bool,
     changed: bool,
+    /// White space that the parser would normalize, and that must therefore be a reference.
+    kept: &'static [char],
 }
 
 impl Escaper {
+    pub fn keeping(kept: &'static [char]) -> Self {
+        Self { kept, ..Self::default() }
+    }
+
     pub fn push(&mut self, out: &mut String, raw: &str) -> Result<(), Problem> {
         check_characters(raw)?;
         self.changed |= raw.contains(CDATA_CLOSE);
         let mut rest = raw;
-        while let Some(at) = rest.find(['&', '<', '>', '"']) {
+        while let Some(at) =
+            rest.find(|c| matches!(c, '&' | '<' | '>' | '"') || self.kept.contains(&c))
+        {
             out.push_str(&rest[..at]);
             rest = &rest[at..];
             let (written, length) = match (rest.as_bytes()[0], xml::reference(rest)) {
                 (b'>', _) => ("&gt;", 1),
                 (b'"', _) => ("&quot;", 1),
+                (b'\t', _) => ("&#x9;", 1),
+                (b'\n', _) => ("&#xA;", 1),
+                (b'\r', _) => ("&#xD;", 1),
                 (_, Reference::Forbidden(length)) => {
                     return Err(Problem::Forbidden(rest[..length].into()));
                 }
@@ -120,11 +144,11 @@ impl Escaper {
     }
 }
 
-fn check_characters(raw: &str) -> Result<(), Problem> {
+pub(super) fn check_characters(raw: &str) -> Result<(), Problem> {
     xml::first_forbidden(raw).map_or(Ok(()), |(_, c)| Err(Problem::forbidden(c)))
 }
 
-fn two_readings(why: &str) -> Problem {
+pub(super) fn two_readings(why: &str) -> Problem {
     Problem::Malformed(format!(
         "the value can be read in two ways, because {why}: write every & as &amp; and every < as &lt;"
     ))

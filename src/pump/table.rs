@@ -194,7 +194,13 @@ impl Table {
     }
 
     pub fn sender<'a>(&'a self, sees: &'a Visibility, replies: Replies<'a>) -> Sender<'a> {
-        Sender { directory: &self.directory, sees, replies, limits: &self.limits.text }
+        Sender {
+            directory: &self.directory,
+            sees,
+            replies,
+            limits: &self.limits.text,
+            from_model: false,
+        }
     }
 
     pub fn sender_for<'a>(&'a self, listener: &'a Listener) -> Sender<'a> {

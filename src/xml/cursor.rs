@@ -55,8 +55,8 @@ pub(crate) struct Cursor<'a> {
 }
 
 impl<'a> Cursor<'a> {
-    /// The text up to the next tag or instruction inside the element `name`. Text on both sides of
-    /// a comment or a CDATA marker is one run.
+    /// The text up to the next tag, instruction or comment inside the element `name`. Text on both
+    /// sides of a CDATA marker is one run.
     #[inline]
     pub fn run(&mut self, name: &str) -> Parsed<Cow<'a, str>> {
         let (start, end) = (self.at, self.plain_end());
@@ -76,7 +76,6 @@ impl<'a> Cursor<'a> {
                 [_, b'!', ..] if self.eat("<![CDATA[") => {
                     append(&mut run, line_ends(self.until("]]>", "a CDATA section")?));
                 }
-                [_, b'!', ..] => self.comment()?,
                 _ => return Ok(run),
             }
         }
@@ -307,7 +306,7 @@ impl<'a> Cursor<'a> {
 }
 
 #[inline]
-fn append<'a>(run: &mut Cow<'a, str>, more: Cow<'a, str>) {
+pub(super) fn append<'a>(run: &mut Cow<'a, str>, more: Cow<'a, str>) {
     if run.is_empty() {
         *run = more;
     } else if !more.is_empty() {

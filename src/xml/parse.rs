@@ -6,9 +6,9 @@
 use std::borrow::Cow;
 
 use super::chars::{self, is_name, name_end, same};
-use super::cursor::{Cursor, Parsed, Problem, SyntaxError};
+use super::cursor::{Cursor, Parsed, Problem, SyntaxError, append};
 use super::namespaces::{XML_NAMESPACE, is_reserved_namespace};
-use super::tree::{Attribute, Document, Element, NO_NAMESPACE, Node, Scope};
+use super::tree::{Attribute, Document, Element, Misc, NO_NAMESPACE, Node, Scope};
 
 /// The limits on a document's structure.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -90,7 +90,7 @@ impl<'a> Parser<'a> {
         }
         let (name, scope, empty) = self.start_tag(outer)?;
         if !empty {
-            self.content(name, scope)?;
+            self.content(index, name, scope)?;
         }
         let end = self.document.nodes.len() as u32;
         if let Node::Element(element) = &mut self.document.nodes[index] {
@@ -100,21 +100,34 @@ impl<'a> Parser<'a> {
         Ok(())
     }
 
-    fn content(&mut self, name: &str, scope: Scope) -> Parsed<()> {
+    fn content(&mut self, parent: usize, name: &str, scope: Scope) -> Parsed<()> {
         loop {
-            let run = self.cursor.run(name)?;
+            let mut run = self.cursor.run(name)?;
+            while self.cursor.bytes().starts_with(b"<!") {
+                let at = self.cursor.at;
+                self.cursor.comment()?;
+                self.note_misc(parent, at, None);
+                append(&mut run, self.cursor.run(name)?);
+            }
             if !run.is_empty() {
                 self.document.nodes.push(Node::Text(run));
             }
             match self.cursor.bytes() {
                 [_, b'/', ..] => return self.cursor.close_tag(name),
                 [_, b'?', ..] => {
+                    let at = self.cursor.at;
                     let instruction = self.cursor.instruction()?;
+                    self.note_misc(parent, at, Some(self.document.nodes.len()));
                     self.document.nodes.push(Node::Instruction(instruction));
                 }
                 _ => self.element(scope)?,
             }
         }
+    }
+
+    fn note_misc(&mut self, parent: usize, at: usize, node: Option<usize>) {
+        let written = &self.cursor.text[at..self.cursor.at];
+        self.document.misc.push(Misc { parent, at, written, node });
     }
 
     /// Adds the element. Gives its name, its scope, and whether its tag closes itself.

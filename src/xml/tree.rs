@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::chars::{is_blank, same};
+use super::cursor::line_ends;
 use super::namespaces::XML_NAMESPACE;
 
 /// One element and all in it. Nodes are in document order, and the root is node 0.
@@ -14,6 +15,25 @@ pub(crate) struct Document<'a> {
     pub(super) bindings: Vec<Binding<'a>>,
     /// Elements, in order, whose values use a prefix that canonical form must keep declared.
     pub(super) kept: Vec<(usize, Scope)>,
+    pub(super) misc: Vec<Misc<'a>>,
+}
+
+/// A comment or a processing instruction inside an element. "Misc" is XML's word for the two.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Misc<'a> {
+    /// The index of the element that it is directly inside.
+    pub parent: usize,
+    /// Where it starts in the text.
+    pub at: usize,
+    pub(super) written: &'a str,
+    /// The index of an instruction. A comment is not a node.
+    pub(super) node: Option<usize>,
+}
+
+impl Misc<'_> {
+    pub fn is_comment(self) -> bool {
+        self.node.is_none()
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -65,6 +85,7 @@ impl<'a> Document<'a> {
             attributes: Vec::new(),
             bindings: Vec::new(),
             kept: Vec::new(),
+            misc: Vec::new(),
         }
     }
 
@@ -80,6 +101,18 @@ impl<'a> Document<'a> {
         match self.nodes.get(index)? {
             Node::Element(element) => Some(ElementRef { document: self, element, index }),
             _ => None,
+        }
+    }
+
+    /// The comments and processing instructions, in order.
+    pub fn misc(&self) -> &[Misc<'a>] {
+        &self.misc
+    }
+
+    /// Replaces a processing instruction with the characters that it was written in.
+    pub fn keep_as_text(&mut self, instruction: Misc<'a>) {
+        if let Some(index) = instruction.node {
+            self.nodes[index] = Node::Text(line_ends(instruction.written));
         }
     }
 

@@ -8,18 +8,22 @@ use xmlpump::Code;
 use crate::support::*;
 
 fn repair(text: &str) -> Ran {
-    let organism = repository("tests/data/repair/organism.yaml");
-    Project::empty().pipe(&["-c", organism.to_str().unwrap(), "repair", "--json"], text)
+    repair_with(&[], text)
 }
 
-#[test]
-fn every_case_gives_its_payloads_and_no_others() {
-    let cases = ["cases", "deep"].map(|file| {
+fn repair_with(flags: &[&str], text: &str) -> Ran {
+    let organism = repository("tests/data/repair/organism.yaml");
+    let arguments = [&["-c", organism.to_str().unwrap(), "repair", "--json"], flags].concat();
+    Project::empty().pipe(&arguments, text)
+}
+
+fn assert_cases(files: [&str; 2], flags: &[&str]) {
+    let cases = files.map(|file| {
         std::fs::read_to_string(repository(&format!("tests/data/repair/{file}.jsonl"))).unwrap()
     });
     let mut wrong = Vec::new();
     for case in cases.concat().lines().map(|line| line.parse::<Value>().unwrap()) {
-        let ran = repair(case["input"].as_str().unwrap());
+        let ran = repair_with(flags, case["input"].as_str().unwrap());
         let payloads: Value =
             ran.json().iter().filter_map(|found| found.get("payload").cloned()).collect();
         if payloads != case["payloads"] || case["refused"] != (ran.code == 1) {
@@ -27,6 +31,44 @@ fn every_case_gives_its_payloads_and_no_others() {
         }
     }
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
+
+#[test]
+fn every_case_gives_its_payloads_and_no_others() {
+    assert_cases(["cases", "deep"], &[]);
+}
+
+#[test]
+fn every_case_from_a_model_gives_its_payloads_and_no_others() {
+    assert_cases(["model-cases", "model-deep"], &["--model"]);
+}
+
+#[test]
+fn a_program_keeps_an_instruction_as_text_and_is_told_of_a_dropped_comment() {
+    let ran =
+        repair("<run><!-- layout --><command><?php\n  echo 7; ?><!-- lost --></command></run>");
+    assert_eq!(
+        ran.json(),
+        [json!({
+            "payload": "<run><command>&lt;?php\n  echo 7; ?&gt;</command></run>",
+            "repairs": [{"kind": "markup-as-text", "offset": 29}, {"kind": "dropped-comment", "offset": 47}],
+        })]
+    );
+    assert_holds(ran.stderr, &["a comment in <run> was dropped"]);
+    for text in [
+        "<add><a>1<!-- c --></a><b>2</B></add>",
+        "<run><command><![CDATA[a]]><!-- c --><![CDATA[b]]></command><cwd>&</cwd></run>",
+        "<post><body>a<!-- c --> & b</body></post>",
+        "<free>a<!-- c --></free>",
+    ] {
+        assert_eq!(repair(text).json()[0]["repairs"][0]["kind"], "dropped-comment", "{text}");
+    }
+}
+
+#[test]
+fn a_call_from_another_format_is_recorded_as_a_repair() {
+    let found = repair_with(&["--model"], "[TOOL_CALLS]run[ARGS]{\"command\": \"ls\"}").json();
+    assert_eq!(found[0]["repairs"], json!([{"kind": "converted-call", "offset": 0}]));
 }
 
 #[tokio::test]

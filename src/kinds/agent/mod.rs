@@ -14,7 +14,7 @@ use crate::llm::{
     Backend, Completion, Ending, Model, ModelRequest, RateLimiter, RateLimiters, Rates, Requester,
 };
 use crate::message::{Code, Huh, Kind, ThreadId};
-use crate::pipeline::{self, Outcome, Visibility};
+use crate::pipeline::{Outcome, Visibility};
 use crate::pump::{
     Account, Delivery, Handled, Handler, Listener, Meter, Output, TelemetryEvent, Update,
 };
@@ -180,7 +180,7 @@ fn read(
     if !found.is_empty() || delivery.open_calls() > 0 {
         return Ok(found.into_iter().map(|found| found.outcome).collect());
     }
-    let prose = pipeline::without_thinking(text);
+    let prose = sender.without_thinking(text);
     match listener.returns.as_slice() {
         _ if prose.trim().is_empty() => correct("the output was empty"),
         [only]

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::prose::is_thinking;
+use super::prose::{is_result_tag, is_thinking};
 use super::scanner::{Scanner, malformed};
 use crate::contract::Fault;
 use crate::message::{self, Code, Huh};
 use crate::pipeline::directory::Replies;
 use crate::pipeline::envelope::{Envelope, Header};
+use crate::pipeline::foreign_tag::is_call_tag;
 use crate::pipeline::outcome::{Found, Outcome};
 use crate::pipeline::source::Place;
 use crate::pipeline::stages::{Pipeline, Read};
@@ -69,7 +70,8 @@ impl<'a> Scanner<'a> {
         let may_reply = !is_call
             && matches!(sender.replies, Replies::Any)
             && !message::is_reserved(root)
-            && !is_thinking(root);
+            && !is_thinking(root)
+            && !(sender.from_model && (is_call_tag(root) || is_result_tag(root)));
         if may_reply || reads.is_empty() {
             open = Pipeline::open(root);
             self.read(&open, place, &mut reads);

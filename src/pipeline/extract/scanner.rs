@@ -1,38 +1,16 @@
 //! Walks through a text from tag to tag, and decides what each one starts.
 
+use std::ops::Range;
 use std::sync::Arc;
-
-use smallvec::smallvec;
 
 use super::prose::{is_backticked, is_thinking, tags};
 use crate::message::{Code, Huh};
-use crate::pipeline::directory::{Replies, Sender};
+use crate::pipeline::directory::Sender;
 use crate::pipeline::envelope::Header;
 use crate::pipeline::outcome::{Finds, Found, Outcome};
 use crate::pipeline::source::Source;
 use crate::pipeline::tag::{Kind, State, Tag};
 use crate::xml::{self, Problem};
-
-impl Sender<'_> {
-    /// Everything in `text`, in order. A text that passes a limit gives one huh and nothing else.
-    pub fn extract(self, text: &str) -> Finds {
-        let source = Source::new(text, self.limits);
-        let mut scanner =
-            Scanner { sender: self, source, found: Finds::new(), payloads: 0, doctype: false };
-        if let Err(huh) = scanner.scan() {
-            let header = scanner.found.first().and_then(|found| found.header.clone());
-            return smallvec![Found {
-                start: 0,
-                header,
-                outcome: Outcome::Refused(huh.with_attempt(text)),
-            }];
-        }
-        if scanner.found.is_empty() && matches!(self.replies, Replies::None) {
-            scanner.nothing_found();
-        }
-        scanner.found
-    }
-}
 
 pub(super) struct Scanner<'a> {
     pub sender: Sender<'a>,
@@ -40,6 +18,8 @@ pub(super) struct Scanner<'a> {
     pub found: Finds,
     pub payloads: usize,
     pub doctype: bool,
+    /// The stretches that are no part of the prose, in order.
+    pub hidden: Vec<Range<usize>>,
 }
 
 /// How many times over a text may be read. Honest repair stays far below it; a text built to make
@@ -47,12 +27,20 @@ pub(super) struct Scanner<'a> {
 const MAX_PASSES: usize = 64;
 
 impl<'a> Scanner<'a> {
-    fn scan(&mut self) -> Result<(), Huh> {
-        let (text, limits) = (self.source.text, self.sender.limits);
-        if text.len() > limits.max_message_bytes {
-            return Err(limits.too_large("the message"));
+    pub fn new(sender: Sender<'a>, text: &'a str) -> Self {
+        let source = Source::new(text, sender.limits, sender.from_model);
+        Self {
+            sender,
+            source,
+            found: Finds::new(),
+            payloads: 0,
+            doctype: false,
+            hidden: Vec::new(),
         }
-        let mut at = 0;
+    }
+
+    pub fn scan(&mut self) -> Result<(), Huh> {
+        let (text, mut at) = (self.source.text, 0);
         while let Some(distance) = memchr::memchr(b'<', &text.as_bytes()[at..]) {
             let (start, before) = (at + distance, self.found.len());
             at = self.markup(start);
@@ -60,21 +48,43 @@ impl<'a> Scanner<'a> {
                 at = self.rescan(start, at);
             }
             self.payloads += usize::from(self.found.len() > before);
-            if self.payloads > limits.max_payloads {
-                return Err(limits.too_many());
-            }
-            if self.source.bytes_read > MAX_PASSES * (text.len() + (64 << 10)) {
-                return Err(Huh::new(
-                    Code::Limit,
-                    "the text is too tangled to repair: close every tag",
-                ));
-            }
+            self.check_limits()?;
         }
         Ok(())
     }
 
+    #[inline]
+    pub fn check_limits(&self) -> Result<(), Huh> {
+        if self.payloads > self.sender.limits.max_payloads {
+            return Err(self.sender.limits.too_many());
+        }
+        if self.source.bytes_read > self.most_bytes() {
+            return Err(Huh::new(
+                Code::Limit,
+                "the text is too tangled to repair: close every tag",
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn most_bytes(&self) -> usize {
+        MAX_PASSES * (self.source.text.len() + (64 << 10))
+    }
+
+    /// Takes a stretch of the text for reasoning, and withdraws what was found in it.
+    pub fn hide(&mut self, span: Range<usize>) {
+        while self.found.last().is_some_and(|found| found.start >= span.start) {
+            self.found.pop();
+        }
+        while self.hidden.pop_if(|hidden| hidden.start >= span.start).is_some() {}
+        if span.start == 0 {
+            (self.payloads, self.doctype) = (0, false);
+        }
+        self.hidden.push(span);
+    }
+
     /// Deals with the `<` at `start`, and says where to go on.
-    fn markup(&mut self, start: usize) -> usize {
+    pub fn markup(&mut self, start: usize) -> usize {
         let text = self.source.text;
         let rest = &text[start..];
         if let Some(comment) = rest.strip_prefix("<!--") {
@@ -115,7 +125,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// An outside sender always gets an answer, even for text with no payload in it.
-    fn nothing_found(&mut self) {
+    pub fn nothing_found(&mut self) {
         let text = self.source.text;
         match tags(text, 0)
             .take(1)
@@ -133,12 +143,7 @@ impl<'a> Scanner<'a> {
         }
     }
 
-    pub(super) fn refuse(
-        &mut self,
-        span: std::ops::Range<usize>,
-        header: Option<Arc<Header>>,
-        huh: Huh,
-    ) {
+    pub fn refuse(&mut self, span: Range<usize>, header: Option<Arc<Header>>, huh: Huh) {
         let (start, huh) = (span.start, huh.with_attempt(&self.source.text[span]));
         self.found.push(Found { start, header, outcome: Outcome::Refused(huh) });
     }

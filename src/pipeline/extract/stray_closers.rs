@@ -1,19 +1,20 @@
 //! Close tags that nothing opened. They change the meaning of what came before them.
 
+use std::ops::Range;
+
 use super::prose::{is_thinking, tags};
 use super::scanner::{Scanner, malformed};
 use crate::contract::Content;
 use crate::message::{Code, Huh};
 use crate::pipeline::index::folded;
 use crate::pipeline::outcome::{Found, Outcome};
-use crate::pipeline::tag::{Kind, Tag, same_name};
+use crate::pipeline::tag::{Kind, Tag, all_tags, same_name};
 
 impl Scanner<'_> {
     /// A close tag in prose.
     pub(super) fn stray_closer(&mut self, closer: Tag<'_>) {
         if self.is_think(closer) {
-            (self.payloads, self.doctype) = (0, false);
-            self.found.clear();
+            self.hide(0..closer.end);
         } else {
             self.surplus_closer(closer);
         }
@@ -32,28 +33,37 @@ impl Scanner<'_> {
                 _ if !tag.is(Kind::Close) => {}
                 _ if !self.is_think(tag) => self.surplus_closer(tag),
                 _ if end < text.len() => {}
-                // Either all before it was reasoning, or it is text in a value that was cut short.
-                // Under the first reading the earlier payloads are drafts, so they are not sent.
-                _ => {
-                    let own = self.found.pop().filter(|found| found.start == start);
-                    let in_child = |huh: &Huh| {
-                        huh.faults()
-                            .iter()
-                            .flat_map(|fault| &fault.path)
-                            .any(|path| path.matches('/').count() > 1)
-                    };
-                    let is_mention = !matches!(&own, Some(Found { outcome: Outcome::Refused(huh), .. }) if in_child(huh))
-                        && !text[start..tag.start].contains("<![CDATA[")
-                        && tags(text, tag.end).any(|later| self.sender.knows(later.local()));
-                    self.stray_closer(tag);
-                    if is_mention {
-                        return tag.end;
-                    }
-                    self.found.extend(own);
-                }
+                _ if self.ends_reasoning(start, tag.start..tag.end) => return tag.end,
+                _ => {}
             }
         }
         end
+    }
+
+    /// Deals with a mark that closes reasoning, inside something at `start` that never ends.
+    /// Either all before it was reasoning, or it is text in a value that was cut short. Under the
+    /// first reading the earlier payloads are drafts, so they are not sent. Returns whether that
+    /// is the only reading.
+    pub(super) fn ends_reasoning(&mut self, start: usize, mark: Range<usize>) -> bool {
+        let text = self.source.text;
+        let own = self.found.pop().filter(|found| found.start == start);
+        let in_child = |huh: &Huh| {
+            let mut paths = huh.faults().iter().flat_map(|fault| &fault.path);
+            paths.any(|path| path.matches('/').count() > 1)
+        };
+        let in_value =
+            matches!(&own, Some(Found { outcome: Outcome::Refused(huh), .. }) if in_child(huh));
+        let mut is_mention = false;
+        if !in_value {
+            self.source.bytes_read += text.len() - start;
+            is_mention = self.source.bytes_read <= self.most_bytes()
+                && !text[start..mark.start].contains("<![CDATA[")
+                && tags(text, mark.end).any(|later| self.sender.knows(later.local()))
+                && !(self.sender.from_model && is_closed_after(text, start, mark.end));
+        }
+        self.hide(0..mark.end);
+        self.found.extend(own.filter(|_| !is_mention));
+        is_mention
     }
 
     /// Whether the last thing found starts at `start` and could not be read.
@@ -106,4 +116,14 @@ impl Scanner<'_> {
             self.refuse(start..closer.end, header, malformed(error).with_example(&contract));
         }
     }
+}
+
+/// Whether the tag at `start` has a close tag after `from` that nothing after `from` opens.
+fn is_closed_after(text: &str, start: usize, from: usize) -> bool {
+    let Some(own) = Tag::at(text, start) else { return false };
+    let mut depth = 0_i64;
+    all_tags(text, from).filter(|tag| same_name(tag.name, own.name)).any(|tag| {
+        depth += i64::from(tag.kind == Kind::Open) - i64::from(tag.kind == Kind::Close);
+        depth < 0
+    })
 }

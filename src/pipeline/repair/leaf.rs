@@ -3,7 +3,7 @@
 use super::repairer::{Repairer, Step, malformed};
 use crate::pipeline::index::{folded, skip_layout};
 use crate::pipeline::tag::{Kind, State, Tag, edits, same_name};
-use crate::pipeline::value;
+use crate::pipeline::{model_value, value};
 use crate::xml::Problem;
 
 impl<'a> Repairer<'_, 'a> {
@@ -130,6 +130,10 @@ impl<'a> Repairer<'_, 'a> {
                 own.name
             )));
         }
+        if self.index.from_model {
+            self.at = stop.start;
+            self.check_unclosed(own, stray, stop)?;
+        }
         self.guessed |= is_string;
         self.value(own, stray.unwrap_or(stop).start, is_string)?;
         match stray {
@@ -140,9 +144,25 @@ impl<'a> Repairer<'_, 'a> {
 
     pub(super) fn value(&mut self, own: Tag<'a>, end: usize, is_string: bool) -> Step {
         self.at = end;
+        if self.index.from_model {
+            self.in_value = true;
+            self.check_list_item(own, end)?;
+            if self.is_literal(own, end, is_string) {
+                self.check_hidden_closer(own, end)?;
+                let repair =
+                    model_value::string(&mut self.out, &self.text[own.end..end], own.name)?;
+                self.note(repair, own.end);
+                return Ok(());
+            }
+        }
         let mut inside = self.index.tags_from(own.end).take_while(|tag| tag.start < end);
         let has_markup = inside.any(|tag| tag.kind != Kind::Open && tag.end <= end);
-        let reading = value::leaf(&mut self.out, &self.text[own.end..end], has_markup, is_string)?;
+        let reading = value::leaf(
+            &mut self.out,
+            &self.text[own.end..end],
+            has_markup,
+            is_string && !self.index.from_model,
+        )?;
         self.guessed |= reading.differs_from_xml;
         self.note(reading.repair, own.end);
         Ok(())

@@ -6,6 +6,7 @@
 
 mod leaf;
 mod mixed;
+mod model_checks;
 mod open_element;
 mod repairer;
 

@@ -1,11 +1,12 @@
 //! An element whose close tag is still to come, and what its schema allows next.
 
-use crate::contract::{Content, Elements, Shape};
+use crate::contract::{Content, Elements, Shape, Type};
 use crate::pipeline::tag::{Kind, State, Tag, edits};
 use crate::xml;
 
 pub(super) struct Open<'r, 'a> {
     pub tag: Tag<'a>,
+    pub ty: &'r Type,
     /// `None` for a leaf and for content that has no schema.
     pub elements: Option<&'r Elements>,
     pub counts: Vec<u32>,

@@ -6,7 +6,7 @@ use crate::message::{Repair, RepairKind};
 use crate::pipeline::index::{Index, skip_layout};
 use crate::pipeline::source::Place;
 use crate::pipeline::tag::{Kind, State, Tag};
-use crate::pipeline::value;
+use crate::pipeline::{model_value, value};
 use crate::xml::{self, Bounds, Problem};
 
 pub(in crate::pipeline) struct Repaired {
@@ -19,6 +19,8 @@ pub(in crate::pipeline) struct Repaired {
 pub(in crate::pipeline) struct Refusal {
     pub problem: Problem,
     pub path: String,
+    /// Whether a model's value was at fault, and not the structure around it.
+    pub in_value: bool,
     pub end: usize,
 }
 
@@ -45,6 +47,7 @@ pub(in crate::pipeline) fn repair<'a>(
         repairs: Vec::new(),
         open: Vec::new(),
         guessed: false,
+        in_value: false,
         resume: None,
         bytes_read: 0,
     };
@@ -74,6 +77,8 @@ pub(super) struct Repairer<'r, 'a> {
     pub open: Vec<Open<'r, 'a>>,
     /// A value was read in a way that would be wrong if the text were cut short.
     pub guessed: bool,
+    /// A model's value is being read.
+    pub in_value: bool,
     /// Where a payload that is never closed has clearly stopped.
     resume: Option<usize>,
     pub bytes_read: usize,
@@ -88,7 +93,7 @@ impl<'r, 'a> Repairer<'r, 'a> {
             _ => None,
         };
         let counts = vec![0; elements.map_or(0, |elements| elements.fields.len())];
-        self.open.push(Open { tag, elements, counts, last: None });
+        self.open.push(Open { tag, ty, elements, counts, last: None });
         if self.open.len() > self.bounds.max_depth {
             return Err(Problem::TooDeep(self.bounds.max_depth));
         }
@@ -99,6 +104,7 @@ impl<'r, 'a> Repairer<'r, 'a> {
             Content::Elements(elements) if !elements.mixed => self.children(tag)?,
             _ => self.mixed(tag)?,
         }
+        self.in_value = false;
         self.out.extend(["</", tag.name, ">"]);
         self.open.pop();
         Ok(())
@@ -124,7 +130,9 @@ impl<'r, 'a> Repairer<'r, 'a> {
         }
         self.out.extend(["<", name]);
         for attribute in &attributes {
-            let repair = value::attribute(&mut self.out, attribute.name, attribute.value)?;
+            let write =
+                if self.index.from_model { model_value::attribute } else { value::attribute };
+            let repair = write(&mut self.out, attribute.name, attribute.value)?;
             self.note(repair, attribute.at);
             self.note((!attribute.quoted).then_some(RepairKind::QuotedAttribute), attribute.at);
         }
@@ -347,7 +355,7 @@ impl<'r, 'a> Repairer<'r, 'a> {
             (problem, _) => problem,
         };
         let path = self.open.iter().take(16).flat_map(|open| ["/", open.tag.local()]).collect();
-        Refusal { problem, path, end }
+        Refusal { problem, path, in_value: self.in_value, end }
     }
 }
 
