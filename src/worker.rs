@@ -105,7 +105,7 @@ impl Worker {
                     Err(_) => format!("the output of {name} is not UTF-8 text"),
                 }
             }
-            Ok(Ok(Ran { status, tail, .. })) => self.program.ending(status, &tail),
+            Ok(Ok(Ran { status, output, stderr })) => self.program.ending(status, &stderr, &output),
             Ok(Err(huh)) => huh.faults()[0].error.clone(),
         };
         (ClaimStatus::Failed, self.failure_topic.clone(), failure)

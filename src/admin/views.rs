@@ -84,7 +84,7 @@ pub(super) fn note(note: &TelemetryEvent) -> Value {
 }
 
 pub(super) fn held(call: &Approval) -> Value {
-    json!({"id": call.id.to_string(), "from": call.from, "to": call.to, "payload": call.payload})
+    json!({"id": call.id.to_string(), "from": call.from, "to": call.to, "payload": call.payload, "text": call.text()})
 }
 
 pub(super) fn node(node: &NodeStatus) -> Value {

@@ -252,8 +252,11 @@ fn render(name: &str, body: &Value) -> String {
 fn line(value: &Value) -> String {
     let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     let Some(fields) = value.as_object() else { return plain(value) + "\n" };
+    // A held call has its payload twice, and `text` is the form for a person.
+    let is_shown = |key: &str| key != "payload" || !fields.contains_key("text");
     fields
         .iter()
+        .filter(|(key, _)| is_shown(key))
         .map(|(key, value)| format!("{key}={}", plain(value)))
         .collect::<Vec<_>>()
         .join(" ")

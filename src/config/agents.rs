@@ -107,6 +107,7 @@ impl Agent {
         listener.visible_tools = visible_tools;
         listener.returns = listener.returns.take().or(calls.returns);
         listener.gather = listener.gather.or(calls.gather).or(Some(Gather::All));
+        listener.parallel = listener.parallel.or(calls.parallel);
         listener.max_retries = listener.max_retries.or(calls.max_retries);
         listener.max_concurrent = listener.max_concurrent.or(calls.max_concurrent);
     }

@@ -29,6 +29,8 @@ pub(crate) struct ListenerSettings {
     pub max_retries: Option<u32>,
     pub strict: bool,
     pub needs_approval: bool,
+    pub from_model: bool,
+    pub parallel: Option<bool>,
     pub timeout: Option<Duration>,
     pub max_concurrent: Option<usize>,
     pub max_queue: Option<usize>,
@@ -70,6 +72,8 @@ settings! {
         repair: bool = switch().or(true),
         /// Whether each call is held for a person.
         approval: bool = choice(&[("required", true), ("none", false)]).or(false),
+        /// Whether its output is a model's text, as an agent's is.
+        from_model: bool = switch().or(false),
         /// For one run of the handler.
         timeout: Option<Duration> = duration().optional(),
         /// Messages from outside that may wait.
@@ -92,6 +96,8 @@ settings! {
         pub gather: Option<Gather> = choice(&GATHER).optional(),
         /// Huhs in a row before they pass up.
         pub max_retries: Option<u32> = number(0..=100).map(|most| most as u32).optional(),
+        /// With false, the calls in one output run in the order written.
+        pub parallel: Option<bool> = switch().optional(),
         /// Runs at once, on each node.
         pub max_concurrent: Option<usize> = count().optional(),
     }
@@ -133,6 +139,8 @@ pub(super) fn listener() -> Reader<ListenerSettings> {
             max_retries: calls.max_retries,
             strict: !keys.repair,
             needs_approval: keys.approval,
+            from_model: keys.from_model,
+            parallel: calls.parallel,
             timeout: keys.timeout,
             max_concurrent: calls.max_concurrent,
             max_queue: keys.max_queue,

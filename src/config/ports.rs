@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::listener::{self, Tools};
 use crate::keys;
-use crate::settings::reader::{count, duration, list, number, path, size, text};
+use crate::settings::reader::{count, duration, list, number, path, size, switch, text};
 use crate::settings::{At, Item, Reader, Yaml, section, settings};
 
 settings! {
@@ -45,6 +45,8 @@ settings! {
         pub token_env: String = text(),
         /// The listeners that it may call, or all.
         pub tools: Tools = listener::tools().or_default(),
+        /// Whether what it sends is a model's text.
+        pub from_model: bool = switch().or(false),
     }
 }
 

@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
 
-use crate::message::Huh;
+use crate::message::{self, Huh};
 use crate::pipeline::Limits;
 use crate::settings::reader::{list, word};
 use crate::settings::{Item, Reader, Yaml};
@@ -40,8 +40,7 @@ pub(crate) struct Pipes {
 pub(crate) struct Ran {
     pub status: std::io::Result<ExitStatus>,
     pub output: Vec<u8>,
-    /// The end of its stderr.
-    pub tail: Tail,
+    pub stderr: Excerpt,
 }
 
 impl Program {
@@ -93,13 +92,13 @@ impl Program {
     ) -> Result<Ran, Huh> {
         let (mut group, Pipes { mut stdin, stdout, mut stderr }) = self.spawn(env)?;
 
-        let (mut output, mut tail) = (Vec::new(), Tail::default());
+        let (mut output, mut errors) = (Vec::new(), Excerpt::default());
         let status = {
             let mut stdout = stdout.take(limits.max_message_bytes as u64 + 1);
             // A program need not read its input, so a failure to write it is no fault.
             let mut feed = std::pin::pin!(async move { stdin.write_all(&input).await.ok() });
             let mut read = std::pin::pin!(stdout.read_to_end(&mut output));
-            let mut complain = std::pin::pin!(tail.fill(&mut stderr, |_| {}));
+            let mut complain = std::pin::pin!(errors.fill(&mut stderr, |_| {}));
             let (mut fed, mut has_read, mut complained, mut status) = (false, false, false, None);
             while !(has_read && complained && status.is_some()) {
                 tokio::select! {
@@ -121,16 +120,18 @@ impl Program {
             }
             status.expect("the loop ends only with a status")
         };
-        Ok(Ran { status, output, tail })
+        Ok(Ran { status, output, stderr: errors })
     }
 
-    /// How the program ended, with the last of what it wrote to stderr.
-    pub fn ending(&self, status: std::io::Result<ExitStatus>, stderr: &Tail) -> String {
+    /// How the program ended, with what it wrote.
+    pub fn ending(
+        &self,
+        status: std::io::Result<ExitStatus>,
+        stderr: &Excerpt,
+        stdout: &[u8],
+    ) -> String {
         let how = status.map_or_else(|error| error.to_string(), |status| status.to_string());
-        match stderr.text().as_str() {
-            "" => format!("{} ended with {how}", self.name()),
-            text => format!("{} ended with {how}: {text}", self.name()),
-        }
+        failure(self.name(), &how, stderr, stdout)
     }
 
     fn file(&self) -> PathBuf {
@@ -155,29 +156,59 @@ impl Drop for Group {
     }
 }
 
-/// The end of a stream that may be of any length.
+/// The start and the end of a stream that may be of any length.
 #[derive(Default)]
-pub(crate) struct Tail(Vec<u8>);
+pub(crate) struct Excerpt {
+    head: Vec<u8>,
+    tail: Vec<u8>,
+    left_out: usize,
+}
 
-impl Tail {
+impl Excerpt {
+    pub fn of(bytes: &[u8]) -> Self {
+        let mut excerpt = Self::default();
+        excerpt.push(bytes);
+        excerpt
+    }
+
     /// Reads to the end, showing each piece to `seen`. It may be dropped and called again.
     pub async fn fill(
         &mut self,
         stream: &mut (impl AsyncRead + Unpin),
         mut seen: impl FnMut(&[u8]),
     ) {
-        const KEPT: usize = 1024;
         let mut piece = vec![0; 4096];
         while let Ok(length @ 1..) = stream.read(&mut piece).await {
             seen(&piece[..length]);
-            self.0.extend_from_slice(&piece[..length]);
-            self.0.drain(..self.0.len().saturating_sub(KEPT));
+            self.push(&piece[..length]);
         }
     }
 
     pub fn text(&self) -> String {
-        String::from_utf8_lossy(self.0.trim_ascii()).into_owned()
+        let gap = if self.left_out > 0 { message::left_out(self.left_out) } else { String::new() };
+        let bytes = [&self.head, gap.as_bytes(), &self.tail].concat();
+        message::without_ansi(&String::from_utf8_lossy(&bytes)).trim_ascii().to_owned()
     }
+
+    fn push(&mut self, bytes: &[u8]) {
+        const HEAD: usize = 4 << 10;
+        const TAIL: usize = 12 << 10;
+        let (head, rest) = bytes.split_at(bytes.len().min(HEAD - self.head.len()));
+        self.head.extend_from_slice(head);
+        self.tail.extend_from_slice(rest);
+        self.left_out += self.tail.drain(..self.tail.len().saturating_sub(TAIL)).len();
+    }
+}
+
+/// How a program failed, with all that it said: a test run tells why it is red on stdout.
+pub(super) fn failure(name: &str, status: &str, stderr: &Excerpt, stdout: &[u8]) -> String {
+    let mut report = format!("{name} ended with {status}");
+    for (label, text) in [(": ", stderr.text()), ("\nstdout:\n", Excerpt::of(stdout).text())] {
+        if !text.is_empty() {
+            report.extend([label, &text]);
+        }
+    }
+    report
 }
 
 /// A setting that holds a program and its arguments.

@@ -59,12 +59,12 @@ impl Exec {
         ];
         let history = history_file(&delivery)?;
         env.extend(history.as_ref().map(|file| ("XMLPUMP_HISTORY", file.path().into())));
-        let Ran { status, output, tail } = self.program.run(input, &env, limits).await?;
+        let Ran { status, output, stderr } = self.program.run(input, &env, limits).await?;
         if !status.as_ref().is_ok_and(std::process::ExitStatus::success) {
-            return Err(Huh::failed(self.program.ending(status, &tail)));
+            return Err(Huh::failed(self.program.ending(status, &stderr, &output)));
         }
-        if !tail.text().is_empty() {
-            tracing::info!(listener = message.to(), "{}", xml::printable(&tail.text()));
+        if !stderr.text().is_empty() {
+            tracing::info!(listener = message.to(), "{}", xml::printable(&stderr.text()));
         }
         self.io.output(&output, limits)
     }

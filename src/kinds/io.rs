@@ -1,10 +1,12 @@
 //! The `io` modes: how a payload becomes a program's input, and its output becomes payloads.
 
+use std::borrow::Cow;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::Value;
 
-use crate::message::{Huh, Payload};
+use crate::message::{self, Huh, Payload};
 use crate::pipeline::Limits;
 use crate::pump::Output;
 use crate::settings::Reader;
@@ -38,7 +40,7 @@ impl Io {
 
     pub fn output(self, bytes: &[u8], limits: &Limits) -> Result<Output, Huh> {
         match self {
-            Self::Text => Ok(Output::new().element(text_result(bytes))),
+            Self::Text => Ok(Output::new().element(output_result(bytes))),
             Self::Xml => Ok(Output::new().xml(limits.decode(bytes)?)),
             Self::Json => {
                 let text = limits.decode(bytes)?;
@@ -52,6 +54,16 @@ impl Io {
                 })
             }
         }
+    }
+}
+
+/// A `<result>` for what a tool has printed. Text loses its colours, and other bytes stay exact.
+pub(crate) fn output_result(bytes: &[u8]) -> String {
+    match std::str::from_utf8(bytes).map(message::without_ansi) {
+        Ok(Cow::Owned(plain)) if plain.len() < bytes.len() && !plain.contains('\0') => {
+            text_result(xml::spell_forbidden(&plain).as_bytes())
+        }
+        _ => text_result(bytes),
     }
 }
 

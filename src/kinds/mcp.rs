@@ -11,7 +11,7 @@ use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-use super::child::{self, Environment, Pipes, Program, Tail};
+use super::child::{self, Environment, Excerpt, Pipes, Program};
 use super::http::{self, Http};
 use super::io::text_result;
 use super::{Built, Context, Group, Kind, Made, Member, register};
@@ -125,7 +125,7 @@ impl Server {
                         xml::printable(&String::from_utf8_lossy(piece.trim_ascii()))
                     )
                 };
-                tokio::spawn(async move { Tail::default().fill(&mut stderr, log).await });
+                tokio::spawn(async move { Excerpt::default().fill(&mut stderr, log).await });
                 Session { service: ().serve((stdout, stdin)).await?, _child: Some(child) }
             }
             Address::Http(http) => {

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
-use super::child::{self, Environment, Group, Pipes, Program, Tail};
+use super::child::{self, Environment, Excerpt, Group, Pipes, Program};
 use super::{Built, Context, Kind, Made, register};
 use crate::message::{Huh, Message, Name};
 use crate::pipeline::Limits;
@@ -262,7 +262,7 @@ impl Supervisor {
         released: oneshot::Receiver<()>,
     ) {
         let Pipes { stdin, stdout, mut stderr } = pipes;
-        let mut tail = Tail::default();
+        let mut errors = Excerpt::default();
         let log = |piece: &[u8]| {
             tracing::info!(
                 listener = &*self.listener,
@@ -272,7 +272,7 @@ impl Supervisor {
         };
         let mut reading = std::pin::pin!(self.read(stdout));
         let serving = async {
-            tokio::join!(write(stdin, queue), tail.fill(&mut stderr, log));
+            tokio::join!(write(stdin, queue), errors.fill(&mut stderr, log));
             std::future::pending().await
         };
         let flooded = tokio::select! {
@@ -284,11 +284,11 @@ impl Supervisor {
         };
         // Its input is closed now, which is its sign to end.
         if flooded.is_none() && !self.shared.hung.load(Ordering::Relaxed) {
-            let ending = async { tokio::join!(group.child.wait(), tail.fill(&mut stderr, log)) };
+            let ending = async { tokio::join!(group.child.wait(), errors.fill(&mut stderr, log)) };
             tokio::time::timeout(GRACE, ending).await.ok();
         }
         group.kill();
-        let ending = self.program.ending(group.child.wait().await, &tail);
+        let ending = self.program.ending(group.child.wait().await, &errors, &[]);
         let huh = flooded.unwrap_or_else(|| Huh::failed(ending));
         for (_, waiter) in lock(&self.shared.waiting).take().into_iter().flatten() {
             waiter.answer.send(Err(huh.clone())).ok();

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::child::{self, Environment};
+use super::child::{self, Environment, Excerpt};
 use super::io::{self, Io};
 use super::{Built, Context, Kind, Made, TIMEOUT, register};
 use crate::message::Huh;
@@ -112,20 +112,23 @@ impl Sandboxed {
     async fn run(&self, delivery: Delivery) -> Result<Output, Huh> {
         let (limits, mut sandbox) = (&delivery.table.limits.text, self.sandbox.clone());
         sandbox.limits.output.get_or_insert(limits.max_message_bytes.max(USUAL_OUTPUT));
-        let (stdout, stderr) = (Capture::all(limits.max_message_bytes), Capture::tail(1024));
+        let (stdout, stderr) = (Capture::all(limits.max_message_bytes), Capture::tail(MAX_STDERR));
         let stdin = Stream::given(self.io.input(delivery.payload())?);
         let Ended { statuses, failure } = sandbox
             .run(stdin, Stream::Captured(stdout.clone()), Stream::Captured(stderr.clone()))
             .await?;
-        let complaint = String::from_utf8_lossy(stderr.take().trim_ascii()).into_owned();
+        let stderr = Excerpt::of(&stderr.take());
         // As in a shell, the last stage decides: `grep` finding nothing ahead of `sort` is no failure.
         if let (None, Some(status @ 1..)) = (&failure, statuses.last()) {
-            let colon = if complaint.is_empty() { "" } else { ": " };
-            return Err(Huh::failed(format!(
-                "{} ended with exit status: {status}{colon}{complaint}",
-                sandbox.last_name()
+            let status = format!("exit status: {status}");
+            return Err(Huh::failed(child::failure(
+                &sandbox.last_name(),
+                &status,
+                &stderr,
+                &stdout.take(),
             )));
         }
+        let complaint = stderr.text();
         if !complaint.is_empty() {
             tracing::info!(listener = delivery.message().to(), "{}", xml::printable(&complaint));
         }
@@ -133,4 +136,5 @@ impl Sandboxed {
     }
 }
 
+const MAX_STDERR: usize = 1 << 20;
 const USUAL_OUTPUT: usize = 64 << 20;

@@ -38,7 +38,21 @@ pub(super) fn request(
 /// Reads one event of a stream, or a whole message from a server that does not stream.
 pub(super) fn read(event: &Value, progress: &mut Progress) {
     let whole = event["content"].as_array().into_iter().flatten();
+    let index = event["index"].as_u64().unwrap_or(0);
     for block in whole.chain([&event["content_block"], &event["delta"]]) {
+        if block["type"] == "tool_use" {
+            // In a stream, the input is empty here and follows in pieces.
+            let input = Some(&block["input"])
+                .filter(|input| input.as_object().is_some_and(|fields| !fields.is_empty()));
+            let [id, name] = ["id", "name"].map(|key| block[key].as_str().unwrap_or_default());
+            progress.add_to_call(
+                (index, id),
+                name,
+                &input.map(Value::to_string).unwrap_or_default(),
+            );
+        } else if let Some(piece) = block["partial_json"].as_str() {
+            progress.add_to_call((index, ""), "", piece);
+        }
         progress.text.push_str(block["text"].as_str().unwrap_or_default());
         progress.thinking.push_str(block["thinking"].as_str().unwrap_or_default());
     }
@@ -52,6 +66,7 @@ pub(super) fn read(event: &Value, progress: &mut Progress) {
         progress.usage.output = progress.usage.output.max(count("output_tokens"));
     }
     if let Some(reason) = event["delta"]["stop_reason"].as_str().or(event["stop_reason"].as_str()) {
+        progress.expects_calls = reason == "tool_use";
         progress.ending = Some(match reason {
             "end_turn" | "stop_sequence" | "tool_use" => Ending::Whole,
             "refusal" => Ending::Refused,

@@ -74,7 +74,8 @@ impl<'a> Attempt<'a> {
             } else {
                 whole.extend_from_slice(&chunk);
             }
-            if self.written + decoder.pending() + whole.len() > max_bytes {
+            if self.written + self.progress.call_bytes + decoder.pending() + whole.len() > max_bytes
+            {
                 return Err(Failure::new(
                     format!("the response is larger than {max_bytes} bytes"),
                     false,
@@ -97,7 +98,14 @@ impl<'a> Attempt<'a> {
         let ending = self.progress.ending.or(self.progress.finished.then_some(Ending::Whole));
         let ending = ending
             .ok_or_else(|| Failure::new("the response ended before it was complete", true))?;
-        Ok(Completion { text: std::mem::take(&mut self.progress.text), ending })
+        let calls: Vec<_> = self.progress.calls.drain(..).map(|(_, call)| call).collect();
+        if self.progress.expects_calls && calls.is_empty() && ending == Ending::Whole {
+            return Err(Failure::new(
+                "the response ended in a tool call that it did not hold",
+                true,
+            ));
+        }
+        Ok(Completion { text: std::mem::take(&mut self.progress.text), calls, ending })
     }
 
     fn event(&mut self, data: &[u8]) -> Result<(), Failure> {
@@ -135,7 +143,11 @@ impl Drop for Attempt<'_> {
         let is_counted = self.progress.ending.is_some() && output > 0;
         let usage = Usage {
             input: if input > 0 { input } else { self.prompt.estimate() },
-            output: if is_counted { output } else { output.max(estimate(self.written)) },
+            output: if is_counted {
+                output
+            } else {
+                output.max(estimate(self.written + self.progress.call_bytes))
+            },
         };
         let took = self.started.elapsed();
         self.requester.record(ModelRequest {
@@ -145,6 +157,7 @@ impl Drop for Attempt<'_> {
             began: SystemTime::now() - took,
             took,
             text: String::new(),
+            calls: Vec::new(),
             ending: None,
         });
         if self.accepted {

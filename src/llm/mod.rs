@@ -13,7 +13,7 @@ use std::time::Duration;
 
 pub(crate) use backend::{Backend, Preset};
 pub(crate) use rate_limit::{RateLimiter, RateLimiters, Rates};
-pub(crate) use request::{Ending, ModelRequest};
+pub(crate) use request::{Ending, ModelRequest, NativeCall};
 
 use crate::message::{Huh, ThreadId};
 use crate::pump::{Update, Usage};
@@ -46,9 +46,10 @@ pub(crate) struct Options {
     pub timeout: Duration,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Completion {
     pub text: String,
+    pub calls: Vec<NativeCall>,
     pub ending: Ending,
 }
 
@@ -159,11 +160,48 @@ impl Failure {
 struct Progress {
     text: String,
     thinking: String,
+    /// Each with the number, and the id, by which its further pieces name it.
+    calls: Vec<((u64, String), NativeCall)>,
+    /// The bytes of all `calls`.
+    call_bytes: usize,
+    /// Whether the provider has said that the output ends in calls.
+    expects_calls: bool,
     usage: Usage,
     ending: Option<Ending>,
     /// The stream has said that it is over.
     finished: bool,
 }
+
+impl Progress {
+    /// Adds a piece of a call. Some servers give every call the same number, and only its id is new.
+    fn add_to_call(&mut self, (number, id): (u64, &str), name: &str, arguments: &str) {
+        let is_same = |(key, _): &((u64, String), NativeCall)| {
+            key.0 == number && (id.is_empty() || key.1 == id)
+        };
+        let at = self
+            .calls
+            .iter()
+            .rev()
+            .take(MAX_INTERLEAVED)
+            .position(is_same)
+            .map(|back| self.calls.len() - 1 - back);
+        let at = at.unwrap_or_else(|| {
+            self.call_bytes += size_of::<NativeCall>() + id.len();
+            self.calls.push(((number, id.into()), NativeCall::default()));
+            self.calls.len() - 1
+        });
+        let call = &mut self.calls[at].1;
+        // Some servers repeat the name with every piece.
+        if call.name != name {
+            call.name.push_str(name);
+        }
+        call.arguments.push_str(arguments);
+        self.call_bytes += name.len() + arguments.len();
+    }
+}
+
+/// Keeps the search for a piece's call short, however many calls a server sends.
+const MAX_INTERLEAVED: usize = 1024;
 
 /// The one HTTP client, so that connections are shared. It follows no redirect, which could take
 /// a request and its secrets to another server.

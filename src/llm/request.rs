@@ -15,8 +15,17 @@ pub(crate) struct ModelRequest {
     pub began: SystemTime,
     pub took: Duration,
     pub text: String,
+    pub calls: Vec<NativeCall>,
     /// `None` if the request failed.
     pub ending: Option<Ending>,
+}
+
+/// A call in the provider's own format, which some servers make of a model's text unasked.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub(crate) struct NativeCall {
+    pub name: String,
+    /// JSON, as the model wrote it.
+    pub arguments: String,
 }
 
 /// How a model's output ended.
@@ -44,15 +53,21 @@ impl ModelRequest {
             began: *began,
             took: *took,
             text: text.clone(),
+            calls: details
+                .get("calls")
+                .and_then(|calls| Vec::deserialize(calls).ok())
+                .unwrap_or_default(),
             ending: details.get("ending").and_then(|ending| Ending::deserialize(ending).ok()),
         })
     }
 
     pub fn into_activity(self) -> Activity {
-        let Self { model, provider, usage, began, took, text, ending } = self;
+        let Self { model, provider, usage, began, took, text, calls, ending } = self;
         let details =
             [("model", json!(model)), ("provider", json!(provider)), ("ending", json!(ending))];
-        let details = details.into_iter().map(|(key, value)| (key.into(), value)).collect();
+        let calls = (!calls.is_empty()).then(|| ("calls", json!(calls)));
+        let details =
+            details.into_iter().chain(calls).map(|(key, value)| (key.into(), value)).collect();
         Activity { kind: Self::KIND.into(), usage, began, took, text, details }
     }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::Name;
+use super::{Name, head_and_tail, without_ansi};
 use crate::contract::{Contract, Fault};
 use crate::xml;
 
@@ -99,10 +99,14 @@ impl Huh {
         Self::with_faults(code, vec![Fault::new(error)])
     }
 
-    /// Texts are made printable and cut here, so that a huh is always small and valid XML.
+    /// Texts are made printable and cut here, so that a huh is always bounded and valid XML.
     pub(crate) fn with_faults(code: Code, mut faults: Vec<Fault>) -> Self {
         for fault in &mut faults {
-            let texts = [Some(&mut fault.error), fault.path.as_mut(), fault.expected.as_mut()];
+            fault.error = match code {
+                Code::HandlerFailed => report(&fault.error),
+                _ => excerpt(&fault.error, MAX_TEXT_BYTES),
+            };
+            let texts = [fault.path.as_mut(), fault.expected.as_mut()];
             texts.into_iter().flatten().for_each(|text| *text = excerpt(text, MAX_TEXT_BYTES));
         }
         let retry =
@@ -269,5 +273,13 @@ fn excerpt(text: &str, max: usize) -> String {
     xml::clip(&xml::printable(&xml::line_ends(&text)), max).into_owned()
 }
 
+/// A handler's own account of its failure, such as the output of a test run.
+fn report(text: &str) -> String {
+    let plain = without_ansi(text);
+    head_and_tail(&xml::printable(&xml::line_ends(&plain)), MAX_REPORT_BYTES).into_owned()
+}
+
+/// There is room for a program's stdout and its stderr.
+const MAX_REPORT_BYTES: usize = 36 << 10;
 const MAX_ATTEMPT_BYTES: usize = 1024;
 const MAX_TEXT_BYTES: usize = 2048;

@@ -3,6 +3,8 @@
 mod envelope;
 mod huh;
 mod payload;
+mod readable;
+mod terminal;
 mod thread_key;
 mod trace;
 
@@ -10,6 +12,8 @@ pub(crate) use envelope::{ENVELOPE_NAMESPACE, Form};
 pub use huh::{Code, Huh};
 pub use payload::Payload;
 pub(crate) use payload::{Repair, RepairKind, Repaired};
+pub(crate) use readable::{Style, readable};
+pub(crate) use terminal::{head_and_tail, left_out, without_ansi};
 pub(crate) use thread_key::{ThreadCommand, ThreadKey};
 pub(crate) use trace::TraceParent;
 
@@ -149,6 +153,8 @@ pub struct Message {
     pub(crate) kind: Kind,
     pub(crate) role: Role,
     pub(crate) thread_key: ThreadKey,
+    /// The id of the call that it answers, if it goes to a listener that made one. Otherwise 0.
+    pub(crate) in_reply_to: u64,
     pub(crate) from: Name,
     pub(crate) to: Name,
     pub(crate) payload: Payload,
@@ -156,7 +162,16 @@ pub struct Message {
 
 impl Message {
     pub(crate) fn new(id: u64, kind: Kind, from: Name, to: Name, payload: Payload) -> Self {
-        Self { id, kind, role: Role::Received, thread_key: ThreadKey::default(), from, to, payload }
+        Self {
+            id,
+            kind,
+            role: Role::Received,
+            thread_key: ThreadKey::default(),
+            in_reply_to: 0,
+            from,
+            to,
+            payload,
+        }
     }
 
     /// Whether this is a call, a reply or a `<huh>`.

@@ -149,7 +149,7 @@ impl Tracer {
 
     fn chat(
         &self,
-        ModelRequest { model, provider, usage, began, took, text: output, ending }: &ModelRequest,
+        ModelRequest { model, provider, usage, began, took, text: output, ending, .. }: &ModelRequest,
     ) -> Span {
         let mut attributes = vec![
             text("gen_ai.operation.name", "chat"),

@@ -16,7 +16,7 @@ use crate::kinds::introspection::Introspection;
 use crate::kinds::{Built, Capability, Kind, Links, Made, Member, PayloadType, TIMEOUT};
 use crate::message::{self, BOOT, INTROSPECTION, Name};
 use crate::pipeline::{Pipeline, Visibility};
-use crate::pump::{Listener, Table};
+use crate::pump::{ClientTerms, Listener, Table};
 use crate::settings::{At, Faults};
 
 #[derive(Default)]
@@ -76,7 +76,10 @@ pub(super) fn assemble(
     }
     let clients = settings.bus.iter().flat_map(|bus| &bus.clients);
     let clients = clients
-        .map(|client| (client.name.value.as_str().into(), assembler.visibility(&[&client.tools])))
+        .map(|client| {
+            let sees = assembler.visibility(&[&client.tools]);
+            (client.name.value.as_str().into(), ClientTerms { sees, from_model: client.from_model })
+        })
         .collect();
     let table = Table::new(
         listeners.into_iter().map(Arc::new).collect(),
@@ -312,6 +315,7 @@ impl<'a> Assembler<'a> {
             repair,
             typed: built.reads_json,
         };
+        let is_parallel = settings.parallel != Some(false);
         let max_queue = settings.max_queue.unwrap_or(self.settings.limits.max_queue);
         Listener {
             description: settings.payload.description.clone(),
@@ -321,6 +325,9 @@ impl<'a> Assembler<'a> {
             gather: settings.gather,
             max_retries: settings.max_retries.unwrap_or(3),
             needs_approval: settings.needs_approval,
+            from_model: settings.from_model,
+            is_parallel,
+            is_exclusive: !is_parallel && lists.is_empty(),
             meter: built.meter.clone(),
             timeout: settings.timeout.unwrap_or(built.timeout),
             max_concurrent: settings.max_concurrent.unwrap_or(built.max_concurrent),
@@ -375,6 +382,9 @@ impl<'a> Assembler<'a> {
             is_pure: false,
             is_local: false,
             needs_approval: false,
+            from_model: false,
+            is_parallel: true,
+            is_exclusive: false,
             meter: None,
             timeout: TIMEOUT,
             max_concurrent: usize::MAX,

@@ -13,7 +13,7 @@ use super::submission::{Intent, QueuePermits, Submission};
 use super::{Access, Event, Events, Pump, Reply, Table};
 use crate::exchange::Origin;
 use crate::message::{Code, Form, Huh, Name, Payload, SYSTEM, ThreadId, TraceParent};
-use crate::pipeline::{Finds, Found, Header, Outcome, Replies, Visibility};
+use crate::pipeline::{Finds, Found, Header, Outcome, Replies, Sender, Visibility};
 
 /// Who a client is.
 #[derive(Debug, Clone)]
@@ -74,7 +74,9 @@ impl Pump {
         let table = self.0.table.load();
         let only = only.map(|name| Visibility::Only([name].into_iter().collect()));
         let sees = only.as_ref().unwrap_or_else(|| table.visibility(&caller.name, caller.access));
-        let extract = AssertUnwindSafe(|| table.sender(sees, Replies::None).extract(text));
+        let from_model = table.is_from_model(&caller.name, caller.access);
+        let sender = Sender { from_model, ..table.sender(sees, Replies::None) };
+        let extract = AssertUnwindSafe(|| sender.extract(text));
         // Even a fault of our own must not leave a sender with no answer.
         std::panic::catch_unwind(extract).unwrap_or_else(|_| {
             let huh =

@@ -1,5 +1,6 @@
 //! Delivers one message and checks what comes back. There is no state and no loop over messages here.
 
+use std::borrow::Cow;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use serde_json::Value;
 use super::output::Part;
 use super::{Delivery, Listener, Table};
 use crate::message::{self, Code, Huh, Kind, Payload};
-use crate::pipeline::{Outcome, Pipeline, Sender};
+use crate::pipeline::{Finds, Outcome, Pipeline, Sender};
 use crate::xml;
 
 /// The checked output of `listener`'s handler for one delivery, or why the handler failed.
@@ -79,7 +80,8 @@ fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Out
     for part in parts {
         let outcome = match part {
             Part::Xml(text) => {
-                let found = sender.extract(&text);
+                let found =
+                    replies_without_colours(sender, &text).unwrap_or_else(|| sender.extract(&text));
                 if found.is_empty() && !xml::is_blank(&text) {
                     let listener = &**listener.name();
                     tracing::warn!(
@@ -99,9 +101,15 @@ fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Out
                 let root = xml::local_part(&text[1..xml::name_end(&text, 1)]);
                 reply(listener, sender, Some(root), |pipeline| pipeline.check(&text, sender.limits))
             }
-            Part::Reply { root, value } => reply(listener, sender, root.as_deref(), |pipeline| {
-                pipeline.check_json(&value, sender.limits)
-            }),
+            Part::Reply { root, mut value } => {
+                let check = |value: &Value| {
+                    reply(listener, sender, root.as_deref(), |pipeline| {
+                        pipeline.check_json(value, sender.limits)
+                    })
+                };
+                check(&value)
+                    .or_else(|huh| if make_readable(&mut value) { check(&value) } else { Err(huh) })
+            }
             Part::Call { to, value } => call(sender, &to, &value),
             Part::Checked(outcome) => Ok(outcome),
             Part::Failed(huh) => return Err(huh),
@@ -109,6 +117,29 @@ fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Out
         outcomes.push(outcome.unwrap_or_else(Outcome::Refused));
     }
     Ok(outcomes)
+}
+
+/// The work is done by now, so its reply must not be refused for its colours. A call is another
+/// matter: it is refused, since it would arrive changed.
+fn replies_without_colours(sender: Sender<'_>, text: &str) -> Option<Finds> {
+    let Cow::Owned(plain) = message::without_ansi(text) else { return None };
+    let found = (!sender.from_model).then(|| sender.extract(&plain))?;
+    found.iter().all(|found| matches!(found.outcome, Outcome::Reply(_))).then_some(found)
+}
+
+/// Takes colours out of a reply's strings, and spells out what else XML cannot hold. It says whether
+/// there was any.
+fn make_readable(value: &mut Value) -> bool {
+    let any = |found: bool, value: &mut Value| make_readable(value) | found;
+    match value {
+        Value::String(text) if xml::first_forbidden(text).is_some() => {
+            *text = xml::spell_forbidden(&message::without_ansi(text));
+            true
+        }
+        Value::Array(items) => items.iter_mut().fold(false, any),
+        Value::Object(members) => members.values_mut().fold(false, any),
+        _ => false,
+    }
 }
 
 fn call(sender: Sender<'_>, to: &str, value: &Value) -> Result<Outcome, Huh> {

@@ -42,7 +42,7 @@ pub(crate) use node::{Membership, NodeStatus};
 pub(crate) use observe::{Mark, Observer};
 pub use output::Output;
 pub use reply::Reply;
-pub(crate) use table::{Access, Gather, Limits, Listener, Table};
+pub(crate) use table::{Access, ClientTerms, Gather, Limits, Listener, Table};
 pub(crate) use telemetry::{Approval, Telemetry, TelemetryEvent, Update};
 
 use crate::message::Huh;

@@ -19,6 +19,8 @@ pub(crate) struct Packed {
     payload: String,
     #[serde(default, rename = "lane", skip_serializing_if = "ThreadKey::is_none")]
     thread_key: ThreadKey,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    in_reply_to: Option<u64>,
     /// The JSON form, where no schema could give it back. It is text, since it may be nested as
     /// deep as a parser allows.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -40,6 +42,7 @@ impl Packed {
             to: message.to.clone(),
             payload: message.payload.xml().to_owned(),
             thread_key: message.thread_key,
+            in_reply_to: Some(message.in_reply_to).filter(|call| *call != 0),
             value: message.payload.untyped_value().map(ToString::to_string),
             repaired: None,
             about: None,
@@ -56,7 +59,19 @@ impl Packed {
 
     /// Unless `trusts_calls`, a call gets no contract, and so is checked against today's before it runs.
     pub fn unpack(self, table: &Table, trusts_calls: bool) -> Option<Message> {
-        let Self { id, kind, role, from, to, payload, thread_key, value, repaired, about } = self;
+        let Self {
+            id,
+            kind,
+            role,
+            from,
+            to,
+            payload,
+            thread_key,
+            in_reply_to,
+            value,
+            repaired,
+            about,
+        } = self;
         let kind = Kind::parse(&kind)?;
         let root = xml::local_part(payload.get(1..xml::name_end(&payload, 1))?);
         let pipeline = match kind {
@@ -71,6 +86,15 @@ impl Packed {
         });
         let value = value.and_then(|json| json.parse().ok());
         let payload = Payload::restore(payload, contract)?.with_metadata(value, repaired, about);
-        Some(Message { id, kind, role, from, to, thread_key, payload })
+        Some(Message {
+            id,
+            kind,
+            role,
+            from,
+            to,
+            thread_key,
+            in_reply_to: in_reply_to.unwrap_or(0),
+            payload,
+        })
     }
 }

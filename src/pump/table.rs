@@ -36,6 +36,12 @@ pub(crate) struct Listener {
     pub is_pure: bool,
     /// Whether each node has its own, which the cluster's `<boot/>` therefore passes over.
     pub is_local: bool,
+    /// Whether its output is a model's text, in which a value means the characters that are written.
+    pub from_model: bool,
+    /// Whether the calls in one of its outputs may run side by side.
+    pub is_parallel: bool,
+    /// Whether an output that calls it has all its calls run one after another.
+    pub is_exclusive: bool,
     /// Whether each call is held until it is approved.
     pub needs_approval: bool,
     /// What it has spent, if it spends tokens. It is then given its conversation's account.
@@ -115,6 +121,13 @@ pub(crate) enum Access {
     Listener,
 }
 
+/// What the bus's `clients` say of one of them.
+#[derive(Clone)]
+pub(crate) struct ClientTerms {
+    pub sees: Visibility,
+    pub from_model: bool,
+}
+
 #[derive(Default)]
 pub(crate) struct Table {
     pub limits: Limits,
@@ -122,14 +135,14 @@ pub(crate) struct Table {
     /// In the order of the configuration.
     listeners: Vec<Arc<Listener>>,
     by_name: HashMap<Name, Arc<Listener>>,
-    clients: HashMap<Name, Visibility>,
+    clients: HashMap<Name, ClientTerms>,
     directory: Directory,
 }
 
 impl Table {
     pub fn new(
         all: Vec<Arc<Listener>>,
-        clients: HashMap<Name, Visibility>,
+        clients: HashMap<Name, ClientTerms>,
         limits: Limits,
         telemetry: Telemetry,
     ) -> Self {
@@ -184,9 +197,13 @@ impl Table {
             LazyLock::new(|| Visibility::Only(foldhash::HashSet::default()));
         match access {
             Access::Operator | Access::Anonymous => &Visibility::All,
-            Access::Client => self.clients.get(name).unwrap_or(&NOTHING),
+            Access::Client => self.clients.get(name).map_or(&NOTHING, |client| &client.sees),
             Access::Listener => self.get(name).map_or(&NOTHING, |listener| &listener.sees),
         }
+    }
+
+    pub fn is_from_model(&self, client: &str, access: Access) -> bool {
+        access == Access::Client && self.clients.get(client).is_some_and(|client| client.from_model)
     }
 
     pub fn get(&self, name: &str) -> Option<&Arc<Listener>> {
@@ -205,10 +222,8 @@ impl Table {
 
     pub fn sender_for<'a>(&'a self, listener: &'a Listener) -> Sender<'a> {
         let declared = !listener.returns.is_empty();
-        self.sender(
-            &listener.sees,
-            if declared { Replies::Only(&listener.returns) } else { Replies::Any },
-        )
+        let replies = if declared { Replies::Only(&listener.returns) } else { Replies::Any };
+        Sender { from_model: listener.from_model, ..self.sender(&listener.sees, replies) }
     }
 }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
 use super::Usage;
-use crate::message::{Name, ThreadId};
+use crate::message::{Name, Style, ThreadId, readable};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct TelemetryEvent {
@@ -38,6 +38,13 @@ pub(crate) struct Approval {
     pub from: Name,
     pub to: Name,
     pub payload: String,
+}
+
+impl Approval {
+    /// The payload for the person who decides, with its real text.
+    pub fn text(&self) -> String {
+        readable(&self.payload, Style::Unambiguous)
+    }
 }
 
 /// A stream of events that no one need listen to. A listener that falls behind misses some.

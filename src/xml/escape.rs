@@ -57,6 +57,14 @@ pub(crate) fn printable(text: &str) -> Cow<'_, str> {
     Cow::Owned(out)
 }
 
+/// Spells out only the characters that XML cannot hold.
+pub(crate) fn spell_forbidden(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    text.chars()
+        .for_each(|c| if is_allowed(c) { out.push(c) } else { out.extend(c.escape_default()) });
+    out
+}
+
 /// Those that take no room, or reorder the text around them. The joiners that scripts need are not among them.
 fn is_unseen(c: char) -> bool {
     matches!(c, '\u{200b}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{e0000}'..='\u{e007f}')

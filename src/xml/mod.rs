@@ -16,7 +16,9 @@ pub(crate) use chars::{
 };
 pub(crate) use cursor::{Cursor, Problem, SyntaxError, line_ends};
 pub(crate) use decode::{decode, decode_yaml, wide_encoding, without_declaration};
-pub(crate) use escape::{clip, printable, push_attribute, push_element, push_text};
+pub(crate) use escape::{
+    clip, printable, push_attribute, push_element, push_text, spell_forbidden,
+};
 pub(crate) use namespaces::{XML_NAMESPACE, XSI_NAMESPACE, is_reserved_namespace};
 pub(crate) use parse::{Bounds, parse_document, parse_element};
 pub(crate) use tree::{Document, ElementRef, Node};

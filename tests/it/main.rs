@@ -46,6 +46,7 @@ mod layers;
 mod manual;
 #[cfg(feature = "mcp")]
 mod mcp;
+mod model_io;
 mod monitoring;
 mod process;
 mod providers;

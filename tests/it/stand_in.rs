@@ -17,6 +17,8 @@ pub enum Act {
     /// Text, with the reason for stopping in Anthropic's words.
     Stop(String, &'static str),
     Status(u16, &'static str, Value),
+    /// A stream of exactly these events.
+    Events(Vec<Value>),
     /// Some text, and then an error event.
     Error(&'static str),
     /// Some text, and then the connection closes.
@@ -191,6 +193,12 @@ fn respond(act: &Act, seen: &Seen) -> String {
             return format!(
                 "HTTP/1.1 {status} No\r\n{headers}content-type: application/json\r\nconnection: close\r\n\r\n{}",
                 json!({"error": error})
+            );
+        }
+        Act::Events(events) => {
+            let stream: String = events.iter().map(|event| format!("data: {event}\n\n")).collect();
+            return format!(
+                "HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\nconnection: close\r\n\r\n{stream}"
             );
         }
         Act::Stop(text, stop) => (text.as_str(), Some(*stop)),

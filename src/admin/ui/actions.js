@@ -24,12 +24,12 @@ export function attention() {
   return { root: h("section.page.narrow", { "data-list": "" }, h("h2", {}, "Waiting for approval"), calls, h("h2", {}, "Dead letters"), letters), refresh };
 }
 
-function heldCall({ id, from, to, payload }) {
+function heldCall({ id, from, to, text }) {
   const reason = h("input", { placeholder: "A reason, if you deny it", "aria-label": `Reason for denying call ${id}` });
   return h("article.card.pane", {},
     h("p.about", {}, badge("held"), h("b", {}, `${from} asks to call ${to}`)),
     // No one can approve what they have not seen, so this is never cut.
-    h("pre", { tabindex: 0, "data-row": "" }, payload),
+    h("pre", { tabindex: 0, "data-row": "" }, text),
     h("p.buttons", {},
       h("button.primary", { onclick: () => act("approve-call", { id }) }, "Approve"),
       h("button.danger", { onclick: () => act("deny-call", { id }, reason.value) }, "Deny"),

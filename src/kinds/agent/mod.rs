@@ -1,6 +1,7 @@
 //! An LLM agent. It keeps nothing: each run rebuilds the prompt from the thread's messages.
 
 mod prompt;
+mod results;
 mod settings;
 
 use std::sync::{Arc, Mutex};
@@ -38,7 +39,7 @@ impl super::Kind for AgentSettings {
     }
 
     fn link(&self, listener: &mut Listener, _: &Links<'_>) -> Vec<String> {
-        listener.owes_answer = true;
+        (listener.owes_answer, listener.from_model) = (true, true);
         // It may hand a part of its task to a fresh copy of itself.
         if let Visibility::Only(names) = &mut listener.sees {
             names.insert(listener.pipeline.name.clone());
@@ -107,8 +108,8 @@ impl Agent {
             && let Some(last) = log.lock().last_mut()
             && let Some(request) = ModelRequest::from_activity(last)
         {
-            let (text, ending) = (completion.text.clone(), Some(completion.ending));
-            *last = ModelRequest { text, ending, ..request }.into_activity();
+            let Completion { text, calls, ending } = completion.clone();
+            *last = ModelRequest { text, calls, ending: Some(ending), ..request }.into_activity();
         }
         let mut outcomes = read(&completion, listener, &delivery)?;
 
@@ -157,7 +158,7 @@ impl Agent {
 
 /// What a model's output amounts to. An error goes to the caller, and a refused outcome to the model.
 fn read(
-    Completion { text, ending }: &Completion,
+    Completion { text, calls, ending }: &Completion,
     listener: &Listener,
     delivery: &Delivery,
 ) -> Result<Vec<Outcome>, Huh> {
@@ -176,9 +177,20 @@ fn read(
         Ending::Whole => {}
     }
     let sender = delivery.table.sender_for(listener);
-    let found = sender.extract(text);
-    if !found.is_empty() || delivery.open_calls() > 0 {
-        return Ok(found.into_iter().map(|found| found.outcome).collect());
+    if calls.len() > sender.limits.max_payloads {
+        return Ok(vec![Outcome::Refused(sender.limits.too_many())]);
+    }
+    let mut outcomes: Vec<_> =
+        sender.extract(text).into_iter().map(|found| found.outcome).collect();
+    // Some servers leave a call in the text and also give it in their own format.
+    let written = outcomes.len();
+    for outcome in calls.iter().flat_map(|call| sender.native_call(&call.name, &call.arguments)) {
+        if !outcomes[..written].iter().any(|other| is_same_call(other, &outcome)) {
+            outcomes.push(outcome);
+        }
+    }
+    if !outcomes.is_empty() || delivery.open_calls() > 0 {
+        return Ok(outcomes);
     }
     let prose = sender.without_thinking(text);
     match listener.returns.as_slice() {
@@ -200,6 +212,10 @@ fn read(
     }
 }
 
+fn is_same_call(one: &Outcome, other: &Outcome) -> bool {
+    matches!((one, other), (Outcome::Call { to: a, payload: x }, Outcome::Call { to: b, payload: y }) if a == b && x.xml() == y.xml())
+}
+
 /// One run of an agent, as the provider client sees it.
 struct AgentRun<'a> {
     agent: &'a Agent,
@@ -217,7 +233,7 @@ impl AgentRun<'_> {
         let log = self.delivery.activities.as_ref()?.lock();
         log.iter().for_each(|past| self.account.meter.add(past.usage));
         let last = ModelRequest::from_activity(log.last()?)?;
-        Some(Completion { text: last.text, ending: last.ending? })
+        Some(Completion { text: last.text, calls: last.calls, ending: last.ending? })
     }
 }
 

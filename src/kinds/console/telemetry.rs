@@ -82,7 +82,8 @@ impl TelemetryPrinter {
     }
 
     /// The whole payload is shown, since no one can approve what they have not seen.
-    pub fn held(&self, Approval { id, from, to, payload }: &Approval) -> io::Result<()> {
+    pub fn held(&self, call: &Approval) -> io::Result<()> {
+        let (Approval { id, from, to, .. }, payload) = (call, call.text());
         screen::show(&format!("{from} asks to call {to}: {payload}\n  /approve {id} or /deny {id}"))
     }
 }

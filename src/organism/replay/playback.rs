@@ -10,9 +10,9 @@ use tokio::time::Instant;
 use super::recording::{Recording, Run, is_signal};
 use crate::exchange::{Identity, Posted, Record};
 use crate::llm::ModelRequest;
-use crate::message::{Huh, Kind, Name, Payload};
-use crate::pipeline::Outcome;
-use crate::pump::{Delivery, Handled, Handler, Mark, Observer, Output};
+use crate::message::{Huh, Kind, Message, Name, Payload};
+use crate::pipeline::{Outcome, Replies};
+use crate::pump::{Access, Delivery, Handled, Handler, Mark, Observer, Output};
 
 pub(super) struct Playback {
     unused: Mutex<Vec<Run>>,
@@ -103,16 +103,22 @@ impl Playback {
                     return Err(huh.clone());
                 }
                 (_, Some(huh)) => output.outcome(Outcome::Refused(huh.clone())),
-                (Kind::Call, _) => output.xml(format!(
-                    "<message><to>{}</to>{}</message>",
-                    message.to,
-                    message.payload.xml()
-                )),
+                (Kind::Call, _) => output.outcome(recorded_call(&delivery, message)),
                 _ => output.element(message.payload.xml().into()),
             };
         }
         Ok(output)
     }
+}
+
+/// It is checked as the canonical XML that it is, even if its sender writes a model's text.
+fn recorded_call(delivery: &Delivery, call: &Message) -> Outcome {
+    let table = &delivery.table;
+    let sender =
+        table.sender(table.visibility(delivery.message().to(), Access::Listener), Replies::None);
+    let checked =
+        sender.named(&call.to).and_then(|tool| tool.check(call.payload.xml(), sender.limits));
+    checked.map_or_else(Outcome::Refused, |payload| Outcome::Call { to: call.to.clone(), payload })
 }
 
 impl Handler for Playback {

@@ -8,7 +8,10 @@ pub(super) fn is_thinking(name: &str) -> bool {
 
 /// Whether a tool's result comes in this tag, in our format or in another.
 pub(super) fn is_result_tag(name: &str) -> bool {
-    matches!(name, "tool-result" | "tool_result" | "tool_response" | "function_results")
+    // Ours has a hash after its name, if the result mentions the tag.
+    let is_hash = |end: &str| end.len() == 16 && end.bytes().all(|byte| byte.is_ascii_hexdigit());
+    name.strip_prefix("tool-result-").is_some_and(is_hash)
+        || matches!(name, "tool-result" | "tool_result" | "tool_response" | "function_results")
 }
 
 /// The tags from `start` on, other than those that are only mentioned.

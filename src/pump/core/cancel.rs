@@ -2,7 +2,7 @@
 
 use super::{Action, Cause, Changed, Core, State, Work};
 use crate::exchange::Ending;
-use crate::message::{Code, Huh, Kind, ThreadId};
+use crate::message::{Code, Huh, Kind, Message, Payload, ThreadId};
 use crate::pump::Gather;
 
 impl Core {
@@ -12,7 +12,7 @@ impl Core {
         if self.conversations.contains_key(&id) {
             self.end_conversation(id, &huh);
         } else if let Some(thread) = self.threads.get(&id) {
-            self.abandon(vec![id], thread.parent, thread.caller_retries, &huh);
+            self.abandon(vec![id], thread.parent, (thread.call, thread.caller_retries), &huh);
         } else {
             return false;
         }
@@ -23,18 +23,25 @@ impl Core {
     /// cancelling is no way round a budget.
     pub(super) fn end_conversation(&mut self, id: ThreadId, huh: &Huh) {
         let roots = self.conversations.get(&id).map(|found| found.threads.to_vec());
-        self.abandon(roots.unwrap_or_default(), None, 0, huh);
+        self.abandon(roots.unwrap_or_default(), None, (0, 0), huh);
     }
 
     /// Removes these threads. Their caller gets one huh for each message that it is waiting on.
-    fn abandon(&mut self, roots: Vec<ThreadId>, caller: Option<ThreadId>, retries: u32, huh: &Huh) {
+    fn abandon(
+        &mut self,
+        roots: Vec<ThreadId>,
+        caller: Option<ThreadId>,
+        (call, retries): (u64, u32),
+        huh: &Huh,
+    ) {
         let work = self.remove_subtrees(roots);
         let mut causes: Vec<Cause> =
             work.iter().map(|work| Cause { retries, ..work.cause }).collect();
         causes.sort_unstable_by_key(|cause| cause.turn);
         causes.dedup_by_key(|cause| cause.turn);
         for cause in causes {
-            self.refuse(caller, cause, huh.clone());
+            let message = self.system_message(Kind::Huh, Payload::from_huh(huh.clone()));
+            self.answer(caller, cause, Message { in_reply_to: call, ..message });
         }
         caller.inspect(|&caller| self.wake(caller));
         work.into_iter().for_each(|work| self.end(work, Ending::Answered));

@@ -19,7 +19,7 @@ impl Core {
         match command {
             ThreadCommand::Call { to, payload } => {
                 let message = Message { thread_key, ..self.message(Kind::Call, from, to, payload) };
-                self.call(caller, cause, message, None);
+                self.call(caller, cause, message, None, None);
             }
             ThreadCommand::Recall => {
                 let history = self.threads.get(&id).and_then(|thread| thread.history.as_deref());

@@ -13,6 +13,7 @@ mod redirect;
 mod route;
 mod saved;
 mod schedule;
+mod sequence;
 mod thread;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -74,6 +75,8 @@ pub(crate) struct Core {
     idle: BTreeMap<(Instant, u64), ThreadId>,
     /// The calls that wait for approval, by message id.
     held: BTreeMap<u64, ThreadId>,
+    /// For each thread that another waits for, that other. It is the reverse of `Thread::after`.
+    successors: HashMap<ThreadId, ThreadId>,
     approver: Approver,
     /// Threads whose work was running in more than one crash. They run one at a time, so that the
     /// one that kills the process does not take the others to the dead letters with it.
@@ -162,6 +165,7 @@ impl Core {
             deadlines: BTreeMap::new(),
             idle: BTreeMap::new(),
             held: BTreeMap::new(),
+            successors: HashMap::default(),
             approver: Approver::default(),
             backlog: 0,
             repairs: HashMap::default(),

@@ -36,7 +36,7 @@ impl Core {
                     .rposition(|(name, _)| *name == to)
                     .map(|at| queue_permits.swap_remove(at));
                 let message = self.message(Kind::Call, client.clone(), to, payload);
-                self.call(None, cause, message, queue_permit.map(|(_, permit)| permit));
+                self.call(None, cause, message, queue_permit.map(|(_, permit)| permit), None);
             }
             Outcome::Refused(huh) => self.refuse(None, cause, huh),
             Outcome::Command(thread_key, command) => {
@@ -58,6 +58,7 @@ impl Core {
                 .table
                 .get(&from)
                 .is_some_and(|l| l.owes_answer && cause.retries >= l.max_retries);
+        let (is_sequence, mut previous) = (self.is_sequence(&from, &outcomes), None);
         for outcome in outcomes {
             match outcome {
                 Outcome::Call { to, payload } if gives_up => {
@@ -67,7 +68,8 @@ impl Core {
                 Outcome::Call { to, payload } => {
                     let message = self.message(Kind::Call, from.clone(), to, payload);
                     self.remember(id, &message, Role::Sent);
-                    self.call(Some(id), cause, message, None);
+                    let opened = self.call(Some(id), cause, message, None, previous);
+                    previous = opened.or(previous).filter(|_| is_sequence);
                 }
                 Outcome::Reply(payload) => {
                     let message = self.message(Kind::Reply, from.clone(), from.clone(), payload);
@@ -123,25 +125,27 @@ impl Core {
         }
     }
 
+    /// Gives the thread that takes the call, unless it is refused. That thread starts `after` another.
     pub(super) fn call(
         &mut self,
         caller: Option<ThreadId>,
         cause: Cause,
         message: Message,
         queue_permit: Option<OwnedSemaphorePermit>,
-    ) {
-        let Some(conversation) = self.turns.get(&cause.turn).map(|turn| turn.conversation) else {
-            return;
-        };
+        after: Option<ThreadId>,
+    ) -> Option<ThreadId> {
+        let conversation = self.turns.get(&cause.turn)?.conversation;
         // Work that is under way never waits for room, or a cycle of full queues would deadlock.
         if caller.is_some() && self.backlog >= self.table.limits.max_backlog {
             self.post_ended(&message, cause, None, Ending::Answered);
             let huh = Huh::new(Code::Limit, "too many messages are waiting (max_backlog)")
                 .retryable(true);
-            return self.refuse(caller, cause, huh);
+            let refusal = self.system_message(Kind::Huh, Payload::from_huh(huh));
+            self.answer(caller, cause, Message { in_reply_to: message.id, ..refusal });
+            return None;
         }
         if !self.may_deliver(cause, &message) {
-            return;
+            return None;
         }
         let id = match caller {
             _ if !message.thread_key.is_none() => {
@@ -152,9 +156,22 @@ impl Core {
                 derive(self.identity, &[conversation.as_bytes(), message.to.as_bytes(), b"thread"])
             }
         };
+        let keeps_history =
+            |caller| self.threads.get(&caller).is_some_and(|own| own.gather.is_some());
+        let call = if caller.is_some_and(keeps_history) && message.thread_key.is_none() {
+            message.id
+        } else {
+            0
+        };
+        self.successors.extend(after.map(|previous| (previous, id)));
         if let std::collections::hash_map::Entry::Vacant(vacant) = self.threads.entry(id) {
             let thread = Thread::new(conversation, caller, message.to.clone());
-            vacant.insert(Box::new(Thread { caller_retries: cause.retries, ..thread }));
+            vacant.insert(Box::new(Thread {
+                caller_retries: cause.retries,
+                call,
+                after,
+                ..thread
+            }));
             match caller.and_then(|caller| self.threads.get_mut(&caller)) {
                 Some(parent) => drop(parent.children.insert(id)),
                 None => self
@@ -175,6 +192,7 @@ impl Core {
             self.hold(id, conversation, &work);
         }
         self.enqueue(id, work);
+        Some(id)
     }
 
     /// Takes a reply or a huh to thread `to`, or on up to the first that wants it, or to the client.
@@ -186,10 +204,19 @@ impl Core {
         mut message: Message,
     ) -> Option<Message> {
         while let Some((id, thread)) = to.and_then(|id| Some((id, self.threads.get_mut(&id)?))) {
-            let retries = if message.kind == Kind::Huh { cause.retries + 1 } else { 0 };
+            let listener = || self.table.get(&thread.listener);
+            // To a model, a tool that fails is a result like any other: its call was sound.
+            let is_result = || {
+                message.role != Role::Correction
+                    && message.payload.huh().is_some_and(|huh| {
+                        matches!(huh.code(), Code::HandlerFailed | Code::Timeout)
+                    })
+                    && listener().is_some_and(|listener| listener.from_model)
+            };
+            let retries =
+                if message.kind == Kind::Huh && !is_result() { cause.retries + 1 } else { 0 };
             // Past its retries a handler is skipped, so that huhs cannot go back and forth forever.
-            let max_retries =
-                || self.table.get(&thread.listener).map_or(0, |listener| listener.max_retries);
+            let max_retries = || listener().map_or(0, |listener| listener.max_retries);
             if thread.gather.is_none() || (retries > 0 && retries > max_retries()) {
                 // The huh is this listener's answer now.
                 (thread.owing, message.role) = (None, Role::Received);

@@ -54,6 +54,10 @@ enum Saved {
         owing: Option<Cause>,
         #[serde(default, rename = "step", skip_serializing_if = "Option::is_none")]
         keyed: Option<Keyed>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        call: Option<u64>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        after: Option<ThreadId>,
     },
     Memory {
         thread: ThreadId,
@@ -231,12 +235,17 @@ impl Core {
                 calls_taken,
                 owing,
                 keyed,
+                call,
+                after,
             } => {
                 self.conversations
                     .get_mut(&conversation)?
                     .threads
                     .extend(parent.is_none().then_some(id));
+                self.successors.extend(after.map(|previous| (previous, id)));
                 let thread = Thread {
+                    call: call.unwrap_or(0),
+                    after,
                     gather,
                     caller_retries,
                     calls_taken,
@@ -319,6 +328,8 @@ fn thread_record(id: ThreadId, thread: &Thread) -> Saved {
         parent,
         listener: thread.listener.to_string(),
         keyed: thread.keyed.as_deref().copied(),
+        call: Some(thread.call).filter(|call| *call != 0),
+        after: thread.after,
         gather,
         caller_retries,
         calls_taken,

@@ -151,6 +151,7 @@ impl Core {
                 conversation.into_iter().for_each(|c| c.threads.retain(|first| *first != id));
             }
         }
+        self.leave_sequence(id, &thread);
         Some(thread)
     }
 

@@ -19,6 +19,10 @@ pub(super) struct Thread {
     pub gather: Option<Gather>,
     /// How many huhs in a row the caller had had when it made this call.
     pub caller_retries: u32,
+    /// The id of its caller's call. It is 0 if the caller is the client, or keeps no history.
+    pub call: u64,
+    /// The thread that must end before this one may start.
+    pub after: Option<ThreadId>,
     pub calls: VecDeque<Work>,
     pub replies: VecDeque<Work>,
     pub children: HashSet<ThreadId>,
@@ -41,6 +45,8 @@ impl Thread {
             listener,
             gather: None,
             caller_retries: 0,
+            call: 0,
+            after: None,
             calls: VecDeque::with_capacity(1),
             replies: VecDeque::new(),
             children: HashSet::default(),
@@ -56,7 +62,7 @@ impl Thread {
     /// Readies what passes from this thread to its caller. What returns from a keyed thread is no
     /// deeper than the caller, which must count the rounds of its loops itself.
     pub fn pass_up(&self, cause: &mut Cause, message: &mut Message) -> Option<ThreadId> {
-        cause.retries = self.caller_retries;
+        (cause.retries, message.in_reply_to) = (self.caller_retries, self.call);
         if let Some(keyed) = &self.keyed {
             (message.thread_key, cause.hops) =
                 (keyed.thread_key, keyed.cause.hops.saturating_sub(1));
@@ -121,7 +127,7 @@ impl Thread {
             // The next call waits until the last is settled, so that replies cannot be mixed up.
             (gather, None) => {
                 let is_free = gather.is_none() || (settled && self.owing.is_none());
-                is_free && self.calls.front().is_some_and(|next| !next.held)
+                is_free && self.after.is_none() && self.calls.front().is_some_and(|next| !next.held)
             }
         }
     }

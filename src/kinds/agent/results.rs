@@ -1,0 +1,95 @@
+//! The result of a call, as a model is shown it.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+
+use crate::message::{self, Message, Payload, Style, readable};
+use crate::xml;
+
+/// One of the calls in an output, with its number there.
+#[derive(Clone, Copy)]
+pub(super) struct Call<'m> {
+    pub number: usize,
+    pub message: &'m Message,
+}
+
+const FRAME: &str = "tool-result";
+
+/// `call` is `None` for a result that was stored without the id of its call.
+pub(super) fn show(result: &Message, call: Option<Call<'_>>) -> String {
+    frame(call.map_or(result.from(), |call| call.message.to()), call, &text(result.payload()))
+}
+
+pub(super) fn show_nothing(call: Call<'_>) -> String {
+    frame(call.message.to(), Some(call), "The call has ended with no result.")
+}
+
+/// The text is not escaped, so a text that mentions the frame gets one of another name. That name
+/// holds the text's own hash, which the text cannot hold.
+fn frame(from: &str, call: Option<Call<'_>>, text: &str) -> String {
+    let mut name = FRAME.to_owned();
+    if mentions_frame(text) {
+        name.push('-');
+        name.extend(Sha256::digest(text)[..8].iter().map(|byte| format!("{byte:02x}")));
+    }
+    let mut out = format!("<{name}");
+    xml::push_attribute(&mut out, "from", from);
+    if let Some(Call { number, message }) = call {
+        xml::push_attribute(&mut out, "call", &format!("{number}: {}", summary(message.payload())));
+    }
+    out.extend([">", text, "</", &name, ">"]);
+    out
+}
+
+/// In any case, and with anything between its two words, since a model reads those alike.
+fn mentions_frame(text: &str) -> bool {
+    let letters: String = text.chars().filter(char::is_ascii_alphabetic).collect();
+    letters.to_ascii_lowercase().contains("toolresult")
+}
+
+/// A call in a few words, such as `add a=1 b=2`. It has none of the characters that need escaping.
+fn summary(call: &Payload) -> String {
+    const MAX_VALUE_BYTES: usize = 60;
+    const MAX_BYTES: usize = 200;
+    let brief = |value: &Value| {
+        let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
+        xml::clip(&text, MAX_VALUE_BYTES).into_owned()
+    };
+    let arguments = match call.value() {
+        Value::Object(fields) => {
+            fields.iter().map(|(name, value)| format!(" {name}={}", brief(value))).collect()
+        }
+        Value::Null => String::new(),
+        value => format!(" {}", brief(value)),
+    };
+    let all = format!("{}{arguments}", call.root());
+    let words = all
+        .split(|c: char| c.is_whitespace() || "<>&\"".contains(c))
+        .filter(|word| !word.is_empty());
+    xml::clip(&words.collect::<Vec<_>>().join(" "), MAX_BYTES).into_owned()
+}
+
+fn text(payload: &Payload) -> String {
+    let encoded = payload.xml().strip_prefix("<result encoding=\"base64\">");
+    let bytes =
+        encoded.and_then(|rest| BASE64_STANDARD.decode(rest.strip_suffix("</result>")?).ok());
+    bytes
+        .and_then(|bytes| nearly_text(&bytes))
+        .unwrap_or_else(|| readable(payload.xml(), Style::Raw))
+}
+
+/// Bytes travel as base64 if just one of them is not text, as in a log with a form feed or a
+/// Latin-1 name. A model can use such bytes only as text, and is told that this is not exact.
+fn nearly_text(bytes: &[u8]) -> Option<String> {
+    let text = String::from_utf8_lossy(bytes);
+    let plain = message::without_ansi(&text);
+    let odd = plain
+        .chars()
+        .filter(|c| *c == char::REPLACEMENT_CHARACTER || (c.is_control() && !c.is_whitespace()));
+    (odd.count() * 4 <= plain.len()).then(|| {
+        const NOTE: &str = "not exact: colours are removed, control characters spelt out, and bytes that are not UTF-8 replaced";
+        format!("<result note=\"{NOTE}\">{}</result>", xml::spell_forbidden(&plain))
+    })
+}
