@@ -8,6 +8,7 @@ use crate::xml;
 
 const TYPES: &[(&str, &str, &str)] = &[
     ("string", "string", ""),
+    ("token", "string", "token"),
     ("double", "number", ""),
     ("float", "number", ""),
     ("number", "number", ""),

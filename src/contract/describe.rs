@@ -85,6 +85,7 @@ pub(super) fn text(ty: &Type) -> String {
 
 fn built_in(simple: &Simple, with_sample: bool) -> String {
     let (kind, sample) = match (simple.family(), simple.base.as_str()) {
+        _ if simple.is_trimmed => return "text (white space around it is ignored)".into(),
         (Family::String, _) => return "text".into(),
         (Family::Boolean, _) => return "true or false".into(),
         (Family::Decimal | Family::Float, _) => ("a decimal number", "2.5"),

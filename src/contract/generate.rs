@@ -109,6 +109,11 @@ impl Generator<'_> {
                 element.holding([repeating("array", item, min, schema["maxItems"].as_u64())])
             }
             _ => match simple_type(&schema) {
+                Some((base @ "xs:string", facets))
+                    if facets.is_empty() && schema["format"] == "token" =>
+                {
+                    element.holding([restriction(base, facets).with("xp:trim", true)])
+                }
                 Some((base, facets)) if facets.is_empty() => element.with("type", base),
                 Some((base, facets)) => element.holding([restriction(base, facets)]),
                 None => {

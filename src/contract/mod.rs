@@ -17,6 +17,7 @@ mod source;
 #[cfg(test)]
 mod tests;
 mod to_json;
+mod token;
 mod validator;
 mod xsd_node;
 
@@ -139,7 +140,7 @@ impl Contract {
         if let Some(schema) = &self.schema {
             schema.validate_written(document.root(), &canonical)?;
         }
-        Ok(canonical)
+        Ok(token::trim_all(canonical, self.shape(), &self.root))
     }
 
     /// A valid payload. There is none for the rare schema whose constraints defeat the search.

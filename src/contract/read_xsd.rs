@@ -64,7 +64,8 @@ impl<'d> Reader<'d> {
         }
         let counted =
             self.types.iter().any(|ty| matches!(&ty.content, Content::Elements(e) if e.counted));
-        Ok(Shape { types: self.types, globals, named, counted })
+        let has_tokens = self.types.iter().any(Type::is_token);
+        Ok(Shape { types: self.types, globals, named, counted, has_tokens })
     }
 
     /// The definition that `name` refers to. Inside a redefinition, its own name is the original's.
@@ -328,7 +329,8 @@ impl<'d> Reader<'d> {
                 Simple { members, ..Simple::default() }
             }
             Some(restriction) => {
-                let base = self.simple_of(restriction, "base");
+                let mut base = self.simple_of(restriction, "base");
+                base.is_trimmed |= definition.annotated("trim").is_some();
                 narrow(base, restriction)
             }
             None => Simple::built_in("anySimpleType"),

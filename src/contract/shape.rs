@@ -20,6 +20,8 @@ pub(crate) struct Shape {
     pub(super) named: HashMap<(String, String), TypeId>,
     /// Whether some type has counts that XSD 1.0 cannot state: see [`Elements::counted`].
     pub(super) counted: bool,
+    /// Whether some type is [`Simple::is_trimmed`].
+    pub(super) has_tokens: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -139,6 +141,8 @@ pub(crate) struct Simple {
     pub(super) fraction_digits: Option<usize>,
     pub(super) item: Option<Box<Simple>>,
     pub(super) members: Vec<Simple>,
+    /// White space around it is layout. `xs:token` would also collapse the white space inside it.
+    pub(super) is_trimmed: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -166,6 +170,7 @@ impl Shape {
             globals: Vec::new(),
             named: HashMap::new(),
             counted: false,
+            has_tokens: false,
         });
         &UNTYPED
     }
@@ -202,6 +207,10 @@ impl Type {
             self.fields().iter().filter(|field| xml::same(&field.name, element.local()));
         let first = named.next()?;
         Some(named.find(|field| xml::same(&field.namespace, element.namespace())).unwrap_or(first))
+    }
+
+    pub(super) fn is_token(&self) -> bool {
+        matches!(&self.content, Content::Text(simple) if simple.is_trimmed)
     }
 
     pub(super) fn fields(&self) -> &[Field] {

@@ -126,7 +126,7 @@ pub(super) fn scalar(simple: &Simple, text: &str) -> Value {
         let typed = before_text.map(|member| scalar(member, text)).find(|value| !value.is_string());
         return typed.unwrap_or_else(|| text.into());
     }
-    atom(simple.family(), text)
+    atom(simple.family(), if simple.is_trimmed { text.trim_ascii() } else { text })
 }
 
 /// A number that JSON cannot hold exactly stays a string, so that no digit is lost.

@@ -112,6 +112,30 @@ listeners: [{name: stats, fields: *all, returns: [copy], exec: [cat], io: json}]
 }
 
 #[test]
+fn a_token_loses_only_the_white_space_around_it() {
+    let project = Project::new(
+        "listeners:
+      - {name: json, fields: &all {path: token, also: [token], body: string}, exec: [cat], io: json}
+      - {name: markup, fields: *all, exec: [sh, -c, 'cat > seen.xml']}
+      - {name: text, fields: token, exec: [cat], io: text}",
+    );
+    let fields = "<path>\n  my  notes\t&amp; é.txt&#13;\n</path><also> </also><also>a\nb </also><body>\n x\n</body>";
+    let reply = project.send(&format!("<json>{fields}</json>"));
+    assert_eq!(
+        reply[0]["value"],
+        json!({"path": "my  notes\t& é.txt", "also": ["", "a\nb"], "body": "\n x\n"})
+    );
+    project.send(&format!("<markup>{fields}</markup>"));
+    assert_eq!(
+        project.read("seen.xml"),
+        "<markup><path>my  notes\t&amp; é.txt</path><also></also><also>a\nb</also><body>\n x\n</body></markup>"
+    );
+    for sent in ["a  b", " a  b\n", "\n<![CDATA[a  b]]>\n"] {
+        assert_eq!(project.send(&format!("<text>{sent}</text>"))[0]["value"], "a  b");
+    }
+}
+
+#[test]
 fn an_xsd_gives_typed_json_and_keeps_what_json_cannot_hold() {
     let xsd = r#"<xs:schema xmlns:xs="http://www.w3.org/2001/XMLSchema"><xs:element name="q"><xs:complexType><xs:sequence>
         <xs:element name="big" type="xs:decimal"/>

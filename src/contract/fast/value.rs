@@ -50,7 +50,7 @@ impl ValueCheck {
         let lengths = (simple.min_length, simple.max_length);
         let form = match simple.base.as_str() {
             base @ ("string" | "normalizedString" | "token") => Form::Text {
-                collapsed: base != "string",
+                collapsed: base != "string" || simple.is_trimmed,
                 length: (lengths != (None, None))
                     .then(|| Box::new(lengths.0.unwrap_or(0)..=lengths.1.unwrap_or(usize::MAX))),
             },
