@@ -1,6 +1,12 @@
 //! A contract in words: for prompts, for help, and for the `<expected>` of a `<huh>`.
 
-use super::shape::{Content, Family, Field, JsonForm, Shape, Simple, Type, TypeId, UNBOUNDED};
+use super::json_text;
+use super::json_types::JsonTypes;
+use super::shape::{
+    Content, Family, Field, JsonForm, List, OtherKeys, Role, Shape, Simple, Type, TypeId, UNBOUNDED,
+};
+use super::union::Union;
+use crate::xml;
 
 pub(super) fn contract(shape: &Shape, root: &Field, example: Option<&str>) -> String {
     let ty = shape.get(root.ty);
@@ -9,7 +15,17 @@ pub(super) fn contract(shape: &Shape, root: &Field, example: Option<&str>) -> St
         Content::Text(_) => format!("<{}> holds {}.\n", root.name, text(ty)),
         Content::Elements(_) => String::new(),
     };
-    members(shape, &mut vec![root.ty], &mut out);
+    let mut samples = JsonSamples::default();
+    members(shape, &mut vec![root.ty], &mut samples, &mut out);
+    let samples: Vec<_> =
+        [samples.null, samples.empty_list, samples.null_item].into_iter().flatten().collect();
+    if !samples.is_empty() {
+        out.extend([
+            "For null or an empty list, give the field as JSON in place of its element: ",
+            &samples.join(" "),
+            "\n",
+        ]);
+    }
     if let Some(example) = example {
         out.extend(["Example: ", example, "\n"]);
     }
@@ -71,16 +87,53 @@ pub(super) fn listed(items: impl ExactSizeIterator<Item = String>) -> String {
 
 /// What an element of this type holds.
 pub(super) fn text(ty: &Type) -> String {
+    if let Some(union) = &ty.union {
+        return self::union(union);
+    }
     match &ty.content {
         _ if ty.json == JsonForm::Any => "any JSON".into(),
         Content::Text(value) => simple(value),
         Content::Any => "any content".into(),
-        Content::Elements(elements) if elements.fields.is_empty() => "nothing".into(),
+        Content::Elements(_) if ty.properties().next().is_none() => match ty.other_keys() {
+            OtherKeys::Invited => "keys of your choice".into(),
+            _ => "nothing".into(),
+        },
         Content::Elements(elements) => {
-            let names = listed(elements.fields.iter().map(|field| format!("<{}>", field.name)));
+            let names: Vec<_> = ty.properties().map(|field| format!("<{}>", field.name)).collect();
+            let names = listed(names.into_iter());
             format!("{}{names}", if elements.mixed { "text and " } else { "" })
         }
     }
+}
+
+/// The `<json>` element that gives `key` the JSON `value`.
+pub(super) fn json_form(json: &Field, key: &str, value: &str) -> String {
+    let mut out = format!("<{}", json.name);
+    xml::push_attribute(&mut out, "key", key);
+    out.push('>');
+    xml::push_text(&mut out, value);
+    out + "</" + &json.name + ">"
+}
+
+/// Whether an exact object's other keys are best written as entries, whose values have a type.
+pub(super) fn has_typed_entries(shape: &Shape, object: &Type) -> bool {
+    shape.entry_value(object).is_some_and(|value| {
+        shape.get(value.ty).union.as_ref().is_none_or(|union| union.types != JsonTypes::ALL)
+    })
+}
+
+fn union(union: &Union) -> String {
+    const MAX_SCHEMA_BYTES: usize = 800;
+    let mut words = union.types.in_words();
+    if union.types.includes(JsonTypes::STRING) {
+        words.push_str(" (put text that would read as JSON in quotes, as in \"1.10\")");
+    }
+    let schema = json_text::write(&union.schema);
+    let says_more = ["properties", "additionalProperties", "items", "prefixItems", "enum", "const"];
+    if says_more.iter().any(|keyword| schema.contains(&format!("\"{keyword}\":"))) {
+        words.extend([", with the JSON Schema ", &xml::clip(&schema, MAX_SCHEMA_BYTES)]);
+    }
+    words
 }
 
 fn built_in(simple: &Simple, with_sample: bool) -> String {
@@ -91,10 +144,10 @@ fn built_in(simple: &Simple, with_sample: bool) -> String {
         (Family::Decimal | Family::Float, _) => ("a decimal number", "2.5"),
         (_, "integer" | "long") => ("a whole number", "3"),
         (Family::Integer, name) => return format!("a whole number {}", integer_range(name)),
-        (_, "anyURI") => ("a URI", super::example::sample("anyURI")),
-        (_, "date") => ("a date", super::example::sample("date")),
+        (_, "anyURI") => ("a URI", sample("anyURI")),
+        (_, "date") => ("a date", sample("date")),
         (_, name) => {
-            let such = format!(" such as {}", super::example::sample(name));
+            let such = format!(" such as {}", sample(name));
             return format!("an xs:{name}{}", if with_sample { &such } else { "" });
         }
     };
@@ -116,8 +169,37 @@ fn integer_range(name: &str) -> &'static str {
     }
 }
 
+/// The first use that a contract has for each kind of `<json>`.
+#[derive(Default)]
+struct JsonSamples {
+    null: Option<String>,
+    empty_list: Option<String>,
+    null_item: Option<String>,
+}
+
+impl JsonSamples {
+    fn note(&mut self, shape: &Shape, json: &Field, field: &Field) {
+        let is_list = field.list != List::No;
+        let inner_null = shape.get(field.ty).json == JsonForm::Array
+            && shape.get(field.ty).fields().iter().any(|item| item.nulls.element);
+        for (sample, applies, value) in [
+            (&mut self.null, if is_list { field.nulls.list } else { field.nulls.element }, "null"),
+            (&mut self.empty_list, is_list && field.min_items == 0, "[]"),
+            (
+                &mut self.null_item,
+                is_list && (field.nulls.element || inner_null),
+                if field.nulls.element { "[null]" } else { "[[null]]" },
+            ),
+        ] {
+            if applies {
+                sample.get_or_insert_with(|| json_form(json, &field.key, value));
+            }
+        }
+    }
+}
+
 /// One line for each attribute and child of the last type in `open`, with theirs below them.
-fn members(shape: &Shape, open: &mut Vec<TypeId>, out: &mut String) {
+fn members(shape: &Shape, open: &mut Vec<TypeId>, samples: &mut JsonSamples, out: &mut String) {
     const MAX_BYTES: usize = 16 << 10;
     let ty = shape.get(open[open.len() - 1]);
     let indent = "  ".repeat(open.len() - 1);
@@ -132,11 +214,29 @@ fn members(shape: &Shape, open: &mut Vec<TypeId>, out: &mut String) {
         out.push_str(&line(name, often, simple(&attribute.simple), &attribute.documentation));
     }
     for field in ty.fields() {
-        let (name, kind) = (format!("<{}>", field.name), text(shape.get(field.ty)));
+        match (field.role, ty.json_field()) {
+            (Role::Property, Some(json)) => samples.note(shape, json, field),
+            (Role::Property, None) => {}
+            (Role::Entry, _) if has_typed_entries(shape, ty) => {}
+            (Role::Json(OtherKeys::Invited), _) if !has_typed_entries(shape, ty) => {
+                let kind = "a key of your choice, with its value as JSON (so text has quotes)";
+                out.push_str(&line(
+                    json_form(field, "KEY", "VALUE"),
+                    &how_often(field),
+                    kind.into(),
+                    &None,
+                ));
+                continue;
+            }
+            _ => continue,
+        }
+        let (name, mut kind) = (format!("<{}>", field.name), text(shape.get(field.ty)));
+        kind.extend(field.nulls.element.then_some(", or null"));
+        kind.extend(field.nulls.list.then_some("; the list may be null"));
         out.push_str(&line(name, &how_often(field), kind, &field.documentation));
         if !open.contains(&field.ty) && out.len() < MAX_BYTES {
             open.push(field.ty);
-            members(shape, open, out);
+            members(shape, open, samples, out);
             open.pop();
         }
     }
@@ -145,9 +245,32 @@ fn members(shape: &Shape, open: &mut Vec<TypeId>, out: &mut String) {
 fn how_often(field: &Field) -> String {
     match (field.min, field.max) {
         (1, 1) => String::new(),
+        (0, 1) if field.nulls.if_absent => " (null if left out)".into(),
         (0, 1) => " (optional)".into(),
         (0, UNBOUNDED) => " (any number of times)".into(),
         (min, UNBOUNDED) => format!(" ({min} or more times)"),
         (min, max) => format!(" ({min} to {max} times)"),
+    }
+}
+
+/// A value of a built-in type.
+pub(super) fn sample(built_in: &str) -> &'static str {
+    match built_in {
+        "boolean" => "true",
+        "dateTime" => "2026-01-31T12:00:00Z",
+        "date" => "2026-01-31",
+        "time" => "12:00:00",
+        "duration" => "PT5M",
+        "gYearMonth" => "2026-01",
+        "gYear" => "2026",
+        "gMonthDay" => "--01-31",
+        "gMonth" => "--01",
+        "gDay" => "---31",
+        "hexBinary" => "0A1B",
+        "base64Binary" => "dGV4dA==",
+        "anyURI" => "https://example.com/",
+        "language" => "en",
+        "string" | "normalizedString" | "token" | "anySimpleType" => "text",
+        _ => "name",
     }
 }

@@ -3,10 +3,14 @@
 use std::collections::{HashMap, HashSet};
 
 use base64::Engine;
+use serde_json::json;
 
+use super::describe::{self, sample};
 use super::fault::Fault;
 use super::pattern;
-use super::shape::{Content, Elements, Family, Field, Particle, Shape, Simple, Term, Type, TypeId};
+use super::shape::{
+    Content, Elements, Family, Field, OtherKeys, Particle, Role, Shape, Simple, Term, Type, TypeId,
+};
 use crate::xml::{self, XML_NAMESPACE, XSI_NAMESPACE};
 
 /// `faults_of` validates a candidate, and gives `None` if it cannot even be parsed.
@@ -37,28 +41,6 @@ pub(super) fn find(
         }
         None
     })
-}
-
-/// A value of a built-in type.
-pub(super) fn sample(built_in: &str) -> &'static str {
-    match built_in {
-        "boolean" => "true",
-        "dateTime" => "2026-01-31T12:00:00Z",
-        "date" => "2026-01-31",
-        "time" => "12:00:00",
-        "duration" => "PT5M",
-        "gYearMonth" => "2026-01",
-        "gYear" => "2026",
-        "gMonthDay" => "--01-31",
-        "gMonth" => "--01",
-        "gDay" => "---31",
-        "hexBinary" => "0A1B",
-        "base64Binary" => "dGV4dA==",
-        "anyURI" => "https://example.com/",
-        "language" => "en",
-        "string" | "normalizedString" | "token" | "anySimpleType" => "text",
-        _ => "name",
-    }
 }
 
 struct Writer<'c> {
@@ -99,14 +81,31 @@ impl Writer<'_> {
         match (&ty.content, &field.fixed) {
             (_, Some(fixed)) => xml::push_text(&mut self.out, fixed),
             (Content::Any, _) => self.out.push_str("text"),
+            _ if let Some(union) = &ty.union => {
+                let listed = union.schema["enum"].get(0).or(union.schema.get("const")).cloned();
+                let usual =
+                    [json!("text"), json!(1), json!(true), json!([]), json!({}), json!(null)];
+                let value = listed.into_iter().chain(usual).find(|value| union.types.admits(value));
+                xml::push_text(&mut self.out, &union.write(&value.unwrap_or_default()));
+            }
             (Content::Text(simple), _) => {
                 let value = self.value(simple, &path);
                 xml::push_text(&mut self.out, &value);
             }
             (Content::Elements(elements), _) if elements.counted => {
                 for child in &elements.fields {
-                    let shown = if self.shows(child) { child.max.min(2) } else { 0 };
-                    (0..child.min.max(shown))
+                    let has_entries = describe::has_typed_entries(shape, ty);
+                    let shown = match child.role {
+                        _ if !self.shows(child) => 0,
+                        Role::Property => child.max.min(2).max(child.min_items),
+                        Role::Entry => u32::from(has_entries),
+                        Role::Json(OtherKeys::Invited) if !has_entries => {
+                            self.out.push_str(&describe::json_form(child, "any-key", "\"text\""));
+                            0
+                        }
+                        Role::Json(_) => 0,
+                    };
+                    (0..child.min.max(shown).min(MAX_BYTES as u32))
                         .for_each(|_| self.element(child, &path, &field.namespace));
                 }
             }

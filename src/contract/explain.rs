@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::describe;
-use super::fault::{Fault, did_you_mean, nearest};
+use super::fault::{Fault, MAX_FAULTS, did_you_mean, nearest};
 use super::shape::{Content, Field, Shape, Simple, Type};
 use super::source::Source;
 use super::validator::{self, Validation, Violation};
@@ -46,7 +46,9 @@ pub(super) fn counts_hold(shape: &Shape, field: Option<&Field>, element: Element
     }
     let ty = shape.governing(field, element);
     let counted = matches!(&ty.content, Content::Elements(elements) if elements.counted);
-    let in_range = |field: &Field| (field.min..=field.max).contains(&count(element, field));
+    let in_range = |field: &Field| {
+        (field.min..=field.max).contains(&count(element, field)) || ty.gives_as_json(element, field)
+    };
     (!counted || ty.fields().iter().all(in_range))
         && element.children().all(|child| counts_hold(shape, ty.field_of(child), child))
 }
@@ -239,8 +241,10 @@ impl Explainer<'_, '_> {
 
     fn missing(&mut self, parent: &Parent<'_>, number: usize) {
         let field = &parent.ty.fields()[number];
-        // One that was written as an attribute is reported there.
-        if parent.element.attribute("", &field.name).is_some() {
+        // One that was written as an attribute or as JSON is reported there.
+        if parent.element.attribute("", &field.name).is_some()
+            || parent.ty.gives_as_json(parent.element, field)
+        {
             return;
         }
         let error = match field.min {
@@ -336,6 +340,3 @@ fn count(parent: ElementRef<'_>, field: &Field) -> u32 {
 fn quote(value: &str) -> String {
     format!("\"{}\"", xml::clip(value, 80))
 }
-
-/// Enough to mend a message in one more try, and few enough to read.
-const MAX_FAULTS: usize = 10;

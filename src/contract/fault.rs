@@ -57,3 +57,6 @@ pub(super) fn nearest<'k>(
     });
     scored.min().map(|(_, name)| name)
 }
+
+/// Enough to mend a message in one more try, and few enough to read.
+pub(super) const MAX_FAULTS: usize = 10;

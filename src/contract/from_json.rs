@@ -3,7 +3,10 @@
 
 use serde_json::{Map, Value};
 
-use super::shape::{Content, Family, Field, JsonForm, List, Shape, Type};
+use super::exact::{self, element_survives, survives};
+use super::fault::nearest;
+use super::json_text;
+use super::shape::{Content, Family, Field, JsonForm, List, OtherKeys, Role, Shape, Type};
 use super::to_json::{TEXT_KEY, XML_KEY};
 use crate::xml::{self, XML_NAMESPACE, XSI_NAMESPACE};
 
@@ -68,6 +71,18 @@ impl Writer<'_> {
     }
 
     fn content(&mut self, ty: &Type, value: &Value) -> Written {
+        if let Some(union) = &ty.union {
+            // Written bare, a value of another type would be read as text.
+            if !union.types.admits(value) {
+                return Err(format!(
+                    "{} is not {}",
+                    xml::clip(&value.to_string(), 80),
+                    union.types.in_words()
+                ));
+            }
+            xml::push_text(&mut self.out, &union.write(value));
+            return Ok(());
+        }
         let inner = ty.fields().first();
         match (value, &ty.content, ty.json) {
             // A string is written bare unless it would then be read as some other JSON.
@@ -77,9 +92,15 @@ impl Writer<'_> {
             (_, _, JsonForm::Any) => xml::push_text(&mut self.out, &value.to_string()),
             (Value::Object(object), _, JsonForm::Map) => {
                 let held = self.shape.declared(inner).fields().first();
-                object.iter().try_for_each(|(key, value)| self.entry(key, held, value))?;
+                object.iter().try_for_each(|(key, value)| self.entry("entry", key, held, value))?;
             }
-            (Value::Object(object), ..) => self.members(ty, object)?,
+            (Value::Object(object), ..) => match ty.json_field() {
+                Some(json) => self.exact_members(ty, json, object)?,
+                None => self.members(ty, object)?,
+            },
+            (Value::Null, ..) if self.shape.is_exact => {
+                return Err("null is not allowed there".into());
+            }
             (_, Content::Text(simple), _) if simple.item.is_some() || !value.is_array() => {
                 xml::push_text(&mut self.out, &text(value, simple.family()));
             }
@@ -109,10 +130,57 @@ impl Writer<'_> {
                     self.out.push_str(markup);
                 }
                 _ if xml::is_name(key) => self.member(key, None, value)?,
-                _ => self.entry(key, None, value)?,
+                _ => self.entry("entry", key, None, value)?,
             }
         }
         Ok(())
+    }
+
+    /// A valid value that elements would change goes in a `<json>`.
+    fn exact_members(&mut self, ty: &Type, json: &Field, object: &Map<String, Value>) -> Written {
+        let shape = self.shape;
+        let is_valid = |key, value| exact::check_key(shape, ty, key, value).is_ok();
+        for field in ty.properties() {
+            let Some(value) = object.get(&field.key) else { continue };
+            if !survives(shape, field, value) && is_valid(&field.key, value) {
+                self.json(json, &field.key, value);
+            } else {
+                self.member(&field.name, Some(field), value)?;
+            }
+        }
+        let declared = || {
+            let attributes = ty.attributes.iter().map(|attribute| attribute.key.as_str());
+            attributes.chain(ty.properties().map(|field| field.key.as_str()))
+        };
+        let entry =
+            ty.fields().iter().find(|field| field.role == Role::Entry).zip(shape.entry_value(ty));
+        for (key, value) in object.iter().filter(|(key, _)| declared().all(|known| known != *key)) {
+            // The tool would most likely ignore it, so a slip in an optional key would go unseen.
+            let is_misspelt = ty.other_keys() == OtherKeys::Unstated
+                && xml::is_name(key)
+                && nearest(key, declared().filter(|known| !object.contains_key(*known))).is_some();
+            match entry {
+                Some((entry, held))
+                    if element_survives(shape, held, value) || !is_valid(key, value) =>
+                {
+                    self.entry(&entry.name, key, Some(held), value)?;
+                }
+                _ if is_misspelt && ty.fields().iter().all(|field| field.name != *key) => {
+                    self.element(key, None, value)?
+                }
+                _ if value.is_null() && ty.other_keys() == OtherKeys::Refused => {}
+                _ => self.json(json, key, value),
+            }
+        }
+        Ok(())
+    }
+
+    fn json(&mut self, json: &Field, key: &str, value: &Value) {
+        self.out.extend(["<", &json.name]);
+        xml::push_attribute(&mut self.out, "key", key);
+        self.out.push('>');
+        xml::push_text(&mut self.out, &json_text::write(value));
+        self.out.extend(["</", &json.name, ">"]);
     }
 
     fn member(&mut self, name: &str, field: Option<&Field>, value: &Value) -> Written {
@@ -130,12 +198,12 @@ impl Writer<'_> {
         }
     }
 
-    fn entry(&mut self, key: &str, held: Option<&Field>, value: &Value) -> Written {
-        self.out.push_str("<entry");
+    fn entry(&mut self, name: &str, key: &str, held: Option<&Field>, value: &Value) -> Written {
+        self.out.extend(["<", name]);
         xml::push_attribute(&mut self.out, "key", key);
         self.out.push('>');
         self.element("value", held, value)?;
-        self.out.push_str("</entry>");
+        self.out.extend(["</", name, ">"]);
         Ok(())
     }
 }

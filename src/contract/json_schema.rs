@@ -3,7 +3,9 @@
 
 use serde_json::{Map, Value, json};
 
-use super::shape::{Content, Family, Field, JsonForm, List, Shape, Simple, TypeId, UNBOUNDED};
+use super::shape::{
+    Content, Family, Field, JsonForm, List, OtherKeys, Shape, Simple, TypeId, UNBOUNDED,
+};
 use super::to_json::{TEXT_KEY, XML_KEY};
 
 /// `open` holds the types being described. One that holds itself is left open where it does.
@@ -24,7 +26,10 @@ pub(super) fn of(shape: &Shape, field: &Field, open: &mut Vec<TypeId>) -> Value 
     }
     let first = ty.fields().first();
     let whole = match (&ty.content, ty.json) {
-        (Content::Any, _) | (_, JsonForm::Any) => Some(json!({})),
+        (Content::Any, _) | (_, JsonForm::Any) => {
+            let own = ty.union.as_ref().map(|union| &union.schema).filter(|own| own.is_object());
+            Some(own.cloned().unwrap_or_else(|| json!({})))
+        }
         (_, JsonForm::Array) => {
             first.map(|item| json!({"type": "array", "items": of(shape, item, open)}))
         }
@@ -39,26 +44,34 @@ pub(super) fn of(shape: &Shape, field: &Field, open: &mut Vec<TypeId>) -> Value 
         (Content::Elements(elements), _) if elements.mixed => {
             properties.insert(XML_KEY.into(), json!({"type": "string"})).and(None)
         }
-        (Content::Elements(elements), _) => {
-            for child in &elements.fields {
+        (Content::Elements(_), _) => {
+            for child in ty.properties() {
                 let mut schema = of(shape, child, open);
                 if child.list != List::No {
-                    schema = json!({"type": "array", "items": schema, "minItems": child.min});
+                    schema = json!({"type": "array", "items": schema, "minItems": child.min.max(child.min_items)});
                     set(&mut schema, "maxItems", (child.max != UNBOUNDED).then_some(child.max));
                 }
-                properties.insert(child.key.clone(), schema);
-                required.extend((child.min > 0).then_some(child.key.as_str()));
+                properties.insert(child.key.clone(), or_null(schema, child.nulls.list));
+                let is_required =
+                    if shape.is_exact { child.is_required_key() } else { child.min > 0 };
+                required.extend(is_required.then_some(child.key.as_str()));
             }
             None
         }
     };
+    let mut schema = whole.unwrap_or_else(
+        || json!({"type": "object", "properties": properties, "required": required}),
+    );
+    if ty.other_keys() == OtherKeys::Invited {
+        schema["additionalProperties"] =
+            shape.entry_value(ty).map_or(true.into(), |value| of(shape, value, open));
+    }
     open.pop();
-    described(
-        whole.unwrap_or_else(
-            || json!({"type": "object", "properties": properties, "required": required}),
-        ),
-        &field.documentation,
-    )
+    described(or_null(schema, field.nulls.element), &field.documentation)
+}
+
+fn or_null(schema: Value, admits_null: bool) -> Value {
+    if admits_null { json!({"anyOf": [schema, {"type": "null"}]}) } else { schema }
 }
 
 fn scalar(simple: &Simple) -> Value {

@@ -1,6 +1,8 @@
 //! What a payload must look like: its schema, its shape, an example, and its typed JSON form.
 
+mod annotations;
 mod describe;
+mod exact;
 mod example;
 mod explain;
 mod fast;
@@ -8,6 +10,8 @@ mod fault;
 mod from_json;
 mod generate;
 mod json_schema;
+mod json_text;
+mod json_types;
 mod normalize;
 mod pattern;
 mod read_xsd;
@@ -18,6 +22,7 @@ mod source;
 mod tests;
 mod to_json;
 mod token;
+mod union;
 mod validator;
 mod xsd_node;
 
@@ -28,9 +33,9 @@ use serde_json::Value;
 pub(crate) use fast::Accepted;
 pub use fault::Fault;
 pub(crate) use fault::did_you_mean;
-#[cfg(feature = "mcp")]
-pub(crate) use generate::element_name;
 pub(crate) use generate::{GENERATED_MARK, json_schema_to_xsd};
+#[cfg(feature = "mcp")]
+pub(crate) use generate::{element_name, exact_arguments};
 pub(crate) use schema::Schema;
 pub(crate) use shape::{Content, Elements, Field, Shape, Type};
 pub(crate) use source::Source;
@@ -167,15 +172,14 @@ impl Contract {
         let ty = self.root_type();
         let attributes =
             ty.attributes.iter().map(|attribute| (attribute.key.as_str(), attribute.required));
-        attributes
-            .chain(ty.fields().iter().map(|field| (field.key.as_str(), field.min > 0)))
-            .collect()
+        attributes.chain(ty.properties().map(|field| (field.key.as_str(), field.min > 0))).collect()
     }
 
     /// Whether its JSON form is an object that can have no others.
     pub fn has_only_its_keys(&self) -> bool {
         let ty = self.root_type();
         ty.json == shape::JsonForm::Plain
+            && ty.other_keys() != shape::OtherKeys::Invited
             && matches!(&ty.content, Content::Elements(e) if !e.open && !e.mixed)
     }
 

@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 
+use super::annotations;
 use super::shape::{
-    ANY_TYPE, Attribute, Bound, Content, Elements, Field, JsonForm, List, Particle, Shape, Simple,
-    Term, Type, TypeId, UNBOUNDED,
+    ANY_TYPE, Attribute, Bound, Content, Elements, Field, List, Particle, Shape, Simple, Term,
+    Type, TypeId, UNBOUNDED,
 };
 use super::source::{SchemaError, Source, XSD_NAMESPACE};
 use super::xsd_node::{Name, XsdNode};
@@ -65,7 +66,8 @@ impl<'d> Reader<'d> {
         let counted =
             self.types.iter().any(|ty| matches!(&ty.content, Content::Elements(e) if e.counted));
         let has_tokens = self.types.iter().any(Type::is_token);
-        Ok(Shape { types: self.types, globals, named, counted, has_tokens })
+        let is_exact = self.types.iter().any(|ty| ty.json_field().is_some());
+        Ok(Shape { types: self.types, globals, named, counted, has_tokens, is_exact })
     }
 
     /// The definition that `name` refers to. Inside a redefinition, its own name is the original's.
@@ -97,16 +99,14 @@ impl<'d> Reader<'d> {
     }
 
     fn field(&mut self, declaration: XsdNode<'d>, namespace: &str) -> Field {
-        let name = declaration.name().1;
         let typed = self.type_definition(declaration);
         Field {
             ty: typed.map_or(ANY_TYPE, |definition| self.id_of(definition)),
-            key: declaration.annotated("key").unwrap_or(name).to_owned(),
             fixed: declaration.get("fixed").map(str::to_owned),
             default: declaration.get("default").map(str::to_owned),
             nillable: declaration.flag("nillable"),
             documentation: declaration.documentation().or_else(|| typed?.documentation()),
-            ..Field::untyped(name, namespace)
+            ..annotations::field(declaration, namespace)
         }
     }
 
@@ -140,12 +140,7 @@ impl<'d> Reader<'d> {
             (_, Some(built_in)) => self.named_type(definition, built_in),
             _ => text_type(self.simple(definition)),
         };
-        ty.json = match definition.annotated("json") {
-            Some("array") => JsonForm::Array,
-            Some("map") => JsonForm::Map,
-            Some("any") => JsonForm::Any,
-            _ => JsonForm::Plain,
-        };
+        (ty.json, ty.union) = (annotations::json_form(definition), annotations::union(definition));
         ty.concrete_type = definition.flag("abstract").then(|| self.derived(definition)).flatten();
         ty
     }
@@ -241,11 +236,6 @@ impl<'d> Reader<'d> {
         let Some(head) = part.get("ref").and_then(|name| self.find(&["element"], part, name))
         else {
             let mut field = self.field(part, part.local_namespace("elementFormDefault"));
-            field.list = match part.annotated("list") {
-                Some("always") => List::Always,
-                Some(_) => List::IfPresent,
-                None => List::No,
-            };
             if let Some((min, max)) = part.annotated("occurs").and_then(|o| o.split_once(' ')) {
                 (field.min, field.max, elements.counted) =
                     (count(Some(min)), count(Some(max)), true);

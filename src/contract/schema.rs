@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::fault::Fault;
 use super::shape::Shape;
 use super::source::{SchemaError, Source};
-use super::{explain, fast, read_xsd, validator};
+use super::{exact, explain, fast, read_xsd, validator};
 use crate::xml::{self, Bounds, ElementRef};
 
 /// An XSD that is known to compile, with the shape read from it.
@@ -49,6 +49,10 @@ impl Schema {
         canonical: &str,
     ) -> Result<(), Vec<Fault>> {
         let field = self.shape.global(root.namespace(), root.local());
+        // These come first, because they know the form that works where the XSD only refuses.
+        if let Some(field) = field.filter(|_| self.shape.is_exact) {
+            exact::check(&self.shape, field, root)?;
+        }
         let read = |(fast, field): (&fast::CompiledSchema, _)| {
             fast.read(field, canonical, 0, Bounds::WIDEST, false)
         };

@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
+use super::union::Union;
 use crate::xml::{self, ElementRef, XSI_NAMESPACE};
 
 /// An index into a shape's types, which may refer to each other in cycles.
@@ -22,6 +23,8 @@ pub(crate) struct Shape {
     pub(super) counted: bool,
     /// Whether some type is [`Simple::is_trimmed`].
     pub(super) has_tokens: bool,
+    /// Whether it is that of an [exact](super::exact) contract.
+    pub is_exact: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -29,6 +32,8 @@ pub(crate) struct Type {
     pub(super) attributes: Vec<Attribute>,
     pub content: Content,
     pub(super) json: JsonForm,
+    /// In an exact contract, which JSON its text may be.
+    pub(super) union: Option<Union>,
     /// A type to name in `xsi:type`, if this one is abstract.
     pub(super) concrete_type: Option<(String, String)>,
 }
@@ -70,6 +75,41 @@ pub(crate) struct Field {
     pub(super) default: Option<String>,
     pub(super) nillable: bool,
     pub(super) documentation: Option<String>,
+    pub(super) role: Role,
+    pub(super) nulls: Nulls,
+    /// The fewest items of a list that is given at all.
+    pub(super) min_items: u32,
+}
+
+/// Where a child gets its JSON key. Only an exact contract has the last two.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(super) enum Role {
+    #[default]
+    Property,
+    /// `<entry key="k"><value>…</value></entry>` gives a key that is not a property.
+    Entry,
+    /// `<json key="k">…</json>` gives a property, or another key, as JSON text.
+    Json(OtherKeys),
+}
+
+/// What an object's JSON Schema says of keys that are not among its properties.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum OtherKeys {
+    Refused,
+    /// They are valid, but seldom meant, so no sender is told of them.
+    Unstated,
+    Invited,
+}
+
+/// Where an exact contract admits `null`.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Nulls {
+    /// In place of one element.
+    pub element: bool,
+    /// In place of the whole list.
+    pub list: bool,
+    /// The key is required, so leaving the field out can only mean `null`.
+    pub if_absent: bool,
 }
 
 /// Whether a field is an array in JSON.
@@ -171,6 +211,7 @@ impl Shape {
             named: HashMap::new(),
             counted: false,
             has_tokens: false,
+            is_exact: false,
         });
         &UNTYPED
     }
@@ -193,6 +234,12 @@ impl Shape {
         named.map_or(self.declared(field), |&id| self.get(id))
     }
 
+    /// The `<value>` in the `<entry>` children of an exact object.
+    pub(super) fn entry_value(&self, object: &Type) -> Option<&Field> {
+        let entry = object.fields().iter().find(|field| field.role == Role::Entry)?;
+        self.get(entry.ty).fields().first()
+    }
+
     pub(super) fn global(&self, namespace: &str, name: &str) -> Option<&Field> {
         self.globals
             .iter()
@@ -207,6 +254,31 @@ impl Type {
             self.fields().iter().filter(|field| xml::same(&field.name, element.local()));
         let first = named.next()?;
         Some(named.find(|field| xml::same(&field.namespace, element.namespace())).unwrap_or(first))
+    }
+
+    pub(super) fn properties(&self) -> impl Iterator<Item = &Field> {
+        self.fields().iter().filter(|field| field.role == Role::Property)
+    }
+
+    /// The `<json>` child of an exact object.
+    pub(super) fn json_field(&self) -> Option<&Field> {
+        self.fields().last().filter(|field| matches!(field.role, Role::Json(_)))
+    }
+
+    pub(super) fn other_keys(&self) -> OtherKeys {
+        match self.json_field().map(|field| field.role) {
+            Some(Role::Json(other_keys)) => other_keys,
+            _ => OtherKeys::Refused,
+        }
+    }
+
+    /// Whether `element`, which has this type, gives `field` in a `<json>` child.
+    pub(super) fn gives_as_json(&self, element: ElementRef<'_>, field: &Field) -> bool {
+        self.json_field().is_some_and(|json| {
+            element.children().any(|child| {
+                child.local() == json.name && child.attribute("", "key") == Some(&field.key)
+            })
+        })
     }
 
     pub(super) fn is_token(&self) -> bool {
@@ -234,11 +306,20 @@ impl Elements {
             None => self.model.fields(&mut found),
         }
         found.retain(|&field| counts[field] < self.fields[field].max);
+        // A `<json>` stands in for another field, so a payload that has all of those is complete.
+        found.retain(|&field| {
+            !matches!(self.fields[field].role, Role::Json(OtherKeys::Refused | OtherKeys::Unstated))
+        });
         found
     }
 }
 
 impl Field {
+    /// Whether its JSON form always has it, though it may have no element.
+    pub(super) fn is_required_key(&self) -> bool {
+        self.min > 0 || self.list == List::Always || self.nulls.if_absent
+    }
+
     pub(super) fn untyped(name: &str, namespace: &str) -> Self {
         let (name, namespace) = (name.to_owned(), namespace.to_owned());
         Self { key: name.clone(), name, namespace, min: 1, max: 1, ..Self::default() }

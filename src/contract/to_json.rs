@@ -2,7 +2,8 @@
 
 use serde_json::{Map, Number, Value};
 
-use super::shape::{Content, Family, Field, JsonForm, List, Shape, Simple, Type};
+use super::json_text;
+use super::shape::{Content, Family, Field, JsonForm, List, Role, Shape, Simple, Type};
 use crate::xml::{self, ElementRef, Node, XSI_NAMESPACE};
 
 /// The key of an element's text when it also has attributes.
@@ -17,20 +18,22 @@ pub(super) fn typed(shape: &Shape, field: &Field, element: ElementRef<'_>) -> Va
     let ty = shape.governing(Some(field), element);
     let child =
         |child| ty.field_of(child).map_or_else(|| untyped(child), |f| typed(shape, f, child));
+    let key_of = |keyed: ElementRef<'_>| keyed.attribute("", "key").unwrap_or_default().to_owned();
+    let entry =
+        |entry| (key_of(entry), child(entry).get_mut("value").map(Value::take).unwrap_or_default());
     match (&ty.content, ty.json) {
         (Content::Any, _) => untyped(element),
         (_, JsonForm::Any) => {
             let text = element.text();
-            serde_json::from_str(&text).unwrap_or_else(|_| Value::String(text.into_owned()))
+            let exact = match &ty.union {
+                Some(union) => union.read(&text).ok(),
+                None => shape.is_exact.then(|| json_text::read(&text).ok()).flatten(),
+            };
+            // A payload that was stored under an older contract may have no exact reading.
+            exact.or_else(|| text.parse().ok()).unwrap_or_else(|| text.into())
         }
         (_, JsonForm::Array) => element.children().map(child).collect(),
-        (_, JsonForm::Map) => {
-            let entries = element.children().map(|entry| {
-                let key = entry.attribute("", "key").unwrap_or_default().to_owned();
-                (key, child(entry).get_mut("value").map(Value::take).unwrap_or_default())
-            });
-            Value::Object(entries.collect())
-        }
+        (_, JsonForm::Map) => Value::Object(element.children().map(entry).collect()),
         (Content::Text(simple), _) => {
             let text = element.text();
             let implied = field.fixed.as_deref().or(field.default.as_deref());
@@ -49,6 +52,10 @@ pub(super) fn typed(shape: &Shape, field: &Field, element: ElementRef<'_>) -> Va
             let mut object = attributes(ty, element);
             for inner in element.children() {
                 match ty.field_of(inner) {
+                    Some(field) if field.role == Role::Entry => object.extend([entry(inner)]),
+                    Some(field) if field.role != Role::Property => {
+                        object.extend([(key_of(inner), child(inner))])
+                    }
                     Some(field) => {
                         add(&mut object, &field.key, child(inner), field.list != List::No)
                     }
@@ -57,6 +64,9 @@ pub(super) fn typed(shape: &Shape, field: &Field, element: ElementRef<'_>) -> Va
             }
             for field in elements.fields.iter().filter(|field| field.list == List::Always) {
                 object.entry(&field.key).or_insert_with(|| Value::Array(Vec::new()));
+            }
+            for field in elements.fields.iter().filter(|field| field.nulls.if_absent) {
+                object.entry(&field.key).or_insert(Value::Null);
             }
             Value::Object(object)
         }
@@ -176,7 +186,10 @@ impl Typing<'_> {
                 let held = shape.declared(ty.fields().first()).fields().first();
                 Self::Element(shape, shape.declared(held))
             }
-            None => Self::Element(shape, shape.declared(ty.fields().iter().find(|f| f.key == key))),
+            None => {
+                let field = ty.properties().find(|field| field.key == key);
+                Self::Element(shape, shape.declared(field.or_else(|| shape.entry_value(ty))))
+            }
         }
     }
 

@@ -11,7 +11,7 @@ use crate::contract::source::Source;
 use crate::xml;
 
 #[derive(Debug, Default)]
-pub(in crate::contract) struct CompiledSchema {
+pub(crate) struct CompiledSchema {
     /// In the order of the shape's.
     pub(super) types: Vec<Type>,
     pub(super) steps: Vec<Step>,
@@ -103,7 +103,8 @@ impl CompiledSchema {
     pub fn new(source: &Source, shape: &Shape) -> Option<Self> {
         let target = &shape.globals.first()?.namespace;
         let mut fields = shape.types.iter().flat_map(shape::Type::fields).chain(&shape.globals);
-        if !subset::holds(source, shape)
+        if shape.is_exact
+            || !subset::holds(source, shape)
             || xml::is_reserved_namespace(target)
             || !fields.all(|field| field.namespace.is_empty() || field.namespace == *target)
         {

@@ -1,3 +1,4 @@
 //! Seeded property tests of whole contracts.
 
+mod exact;
 mod fast;
