@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::describe;
 use super::fault::{Fault, MAX_FAULTS, did_you_mean, nearest};
-use super::shape::{Content, Field, Shape, Simple, Type};
+use super::shape::{Content, Field, OtherKeys, Shape, Simple, Type};
 use super::source::Source;
 use super::validator::{self, Validation, Violation};
 use crate::xml::{self, ElementRef, Node};
@@ -205,7 +205,16 @@ impl Explainer<'_, '_> {
         };
         let error = format!("<{}> has no child <{name}>{hint}", parent.element.local());
         let path = format!("{}/{name}", parent.path);
-        self.faults.push(Fault::new(error).at(path).expecting(describe::text(ty)));
+        let mut expected = describe::text(ty);
+        if let Some(json) =
+            ty.json_field().filter(|_| near.is_none() && ty.other_keys() != OtherKeys::Refused)
+        {
+            expected += &format!(
+                "; or, to send a key that is not declared, {}",
+                describe::json_form(json, name, "VALUE AS JSON")
+            );
+        }
+        self.faults.push(Fault::new(error).at(path).expecting(expected));
         parent.is_out_of_sync |= matches!(ty.content, Content::Text(_));
         let number = ty.fields().iter().position(|field| Some(field.name.as_str()) == near)?;
         parent.totals[number] += 1;

@@ -1,6 +1,6 @@
 //! Finds the elements whose JSON would not be what their sender meant, and says what to write.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use serde_json::Value;
 
@@ -46,7 +46,9 @@ impl Key<'_> {
 
 impl Checker<'_> {
     fn children(&mut self, ty: &Type, parent: ElementRef<'_>, path: &str, outer: Option<Key<'_>>) {
-        let mut keys = HashSet::new();
+        let (mut keys, mut counts) = (HashSet::new(), HashMap::new());
+        parent.children().for_each(|child| *counts.entry(child.local()).or_insert(0_usize) += 1);
+        let count = |field: &Field| counts.get(field.name.as_str()).copied().unwrap_or(0);
         for child in parent.children() {
             if self.faults.len() >= MAX_FAULTS {
                 return;
@@ -62,18 +64,14 @@ impl Checker<'_> {
                 ),
                 (Some(field), Some(json)) if field.role == Role::Property => {
                     let key = Key { json, name: &field.key, is_whole: field.list == List::No };
-                    let is_named = |other: &ElementRef<'_>| other.local() == field.name;
-                    let is_only_item =
-                        !key.is_whole && parent.children().filter(is_named).nth(1).is_none();
+                    let is_only_item = !key.is_whole && count(field) == 1;
                     let whole = is_only_item.then(|| self.only_item(field, child, key)).flatten();
                     whole.or_else(|| self.element(field, child, &path, Some(key)))
                 }
                 (Some(field), Some(json)) => child.attribute("", "key").and_then(|name| {
                     let key = Key { json, name, is_whole: true };
                     let declared = ty.properties().find(|field| field.key == name);
-                    let is_given =
-                        |field: &Field| parent.children().any(|other| other.local() == field.name);
-                    if !keys.insert(name) || declared.is_some_and(is_given) {
+                    if !keys.insert(name) || declared.is_some_and(|field| count(field) > 0) {
                         return Some(
                             Fault::new(format!("the key \"{name}\" is given twice"))
                                 .expecting("it once"),
