@@ -66,6 +66,62 @@ fn a_real_server_on_stdio() {
 }
 
 #[test]
+#[ignore = "needs the reference servers from npm and PyPI, and git: run scripts/test-full"]
+fn the_reference_servers() {
+    let project = Project::new(
+        "listeners:
+  - {name: everything, mcp: [mcp-server-everything]}
+  - {name: files, mcp: [mcp-server-filesystem, .]}
+  - {name: git, mcp: [mcp-server-git]}",
+    );
+    assert!(
+        Command::new("git")
+            .args(["init", "--quiet"])
+            .arg(project.path(""))
+            .status()
+            .unwrap()
+            .success()
+    );
+    let calls = [
+        ("<get-sum><a>2</a><b>3.5</b></get-sum>", "5.5"),
+        (
+            "<get-structured-content><location>Chicago</location></get-structured-content>",
+            "\"temperature\":",
+        ),
+        ("<write_file><path>a.txt</path><content>a < b && c</content></write_file>", "a.txt"),
+        (
+            r#"<edit_file><path>a.txt</path><json key="edits">[{"oldText": "c", "newText": "1.10"}]</json></edit_file>"#,
+            "+a < b && 1.10",
+        ),
+        (
+            r#"<directory_tree><path>.</path><json key="excludePatterns">[]</json></directory_tree>"#,
+            "organism.yaml",
+        ),
+        ("<read_text_file><path>absent.txt</path></read_text_file>", "ENOENT"),
+        ("<git_add><repo_path>.</repo_path><files>a.txt</files></git_add>", "staged"),
+        (
+            "<git_commit><repo_path>.</repo_path><message>Add a file</message></git_commit>",
+            "committed",
+        ),
+        (
+            r#"<git_log><repo_path>.</repo_path><json key="end_timestamp">null</json></git_log>"#,
+            "Add a file",
+        ),
+    ];
+    let ran = project.pipe(
+        &["send", "--lines", "--json", "--in-flight", "1"],
+        calls.map(|(call, _)| call).join("\n"),
+    );
+    assert!(!ran.stderr.contains("left out"), "{}", ran.stderr);
+    assert_eq!(ran.json().len(), calls.len());
+    for (reply, (_, part)) in ran.json().iter().zip(calls) {
+        assert_holds(&reply["value"], &[part]);
+        assert_eq!(reply["value"]["code"] == "handler-failed", part == "ENOENT", "{reply}");
+    }
+    assert_eq!(project.read("a.txt"), "a < b && 1.10");
+}
+
+#[test]
 #[ignore = "needs the Python package mcp: run scripts/test-full"]
 fn a_real_server_on_streamable_http() {
     let server = Live::new(python("mcp_http_server.py", &Project::empty()).current_dir("/"));
