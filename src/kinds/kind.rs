@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use serde_json::Value;
-use tokio::sync::OnceCell;
+use tokio::sync::{Notify, OnceCell};
 
 use super::Capability;
 use crate::exchange::{ExchangeClient, Location};
@@ -71,6 +71,8 @@ pub(crate) struct Built {
     pub timeout: Duration,
     /// What it has spent, if it spends tokens.
     pub meter: Option<Arc<Meter>>,
+    /// See [`Listener::instructions`].
+    pub instructions: Option<Arc<str>>,
 }
 
 /// One entry under `listeners` that stands for several, each named `ENTRY.MEMBER`.
@@ -110,6 +112,8 @@ pub(crate) struct Shared {
     pub rate_limiters: RateLimiters,
     /// Whoever needs it first opens it.
     pub exchange: Arc<OnceCell<ExchangeClient>>,
+    /// A [`Group`] tells this when its members have changed by themselves.
+    pub members_changed: Arc<Notify>,
 }
 
 /// What [`Kind::link`] is told.
@@ -140,6 +144,7 @@ impl Built {
             max_concurrent: 64,
             timeout: TIMEOUT,
             meter: None,
+            instructions: None,
         }
     }
 

@@ -8,12 +8,13 @@ use tokio::sync::Semaphore;
 use super::contracts::Contracts;
 use super::flows;
 use super::handlers::Handlers;
+use super::members::{self, Named};
 use crate::config::{ListenerSettings, PayloadSettings, SchemaSettings, Settings, Tools};
-use crate::contract::{self, Contract, did_you_mean};
+use crate::contract::{Contract, did_you_mean};
 use crate::flow::Graph;
 use crate::kinds::agent::ANSWER;
 use crate::kinds::introspection::Introspection;
-use crate::kinds::{Built, Capability, Kind, Links, Made, Member, PayloadType, TIMEOUT};
+use crate::kinds::{Built, Capability, Kind, Links, Made, PayloadType, TIMEOUT};
 use crate::message::{self, BOOT, INTROSPECTION, Name};
 use crate::pipeline::{Pipeline, Visibility};
 use crate::pump::{Listener, Table};
@@ -26,7 +27,7 @@ pub(super) struct Assembly {
     pub types: Vec<Arc<Contract>>,
     pub flows: Vec<Arc<Graph>>,
     pub warnings: Vec<String>,
-    handlers: Handlers,
+    pub handlers: Handlers,
 }
 
 /// Nothing is started here. The result is fit for use only if no fault was added.
@@ -94,11 +95,22 @@ impl Assembly {
         settings: &Settings,
         registered: &HashMap<String, Capability>,
     ) -> Self {
-        if !self.handlers.discover().await {
-            return self;
+        if self.handlers.discover().await {
+            self.with_new_members(settings, registered)
+        } else {
+            self
         }
+    }
+
+    /// The same assembly, with the members that its groups have now. The settings have not
+    /// changed, so a fault that follows is only a warning.
+    pub fn with_new_members(
+        &self,
+        settings: &Settings,
+        registered: &HashMap<String, Capability>,
+    ) -> Self {
         let faults = Faults::default();
-        let mut assembly = assemble(settings, registered, &self, &faults);
+        let mut assembly = assemble(settings, registered, self, &faults);
         assembly.warnings.extend(
             faults.into_sorted().into_iter().map(|(line, fault)| format!("line {line}: {fault}")),
         );
@@ -161,18 +173,16 @@ impl<'a> Assembler<'a> {
         // One that borrows its contract comes last, since that may be the contract of any other.
         let (borrowing, others): (Vec<_>, Vec<_>) =
             self.settings.listeners.iter().partition(|listener| self.borrowed(listener).is_some());
-        let mut drafts = Vec::new();
+        let (mut drafts, mut members) = (Vec::new(), members::name(handlers.members()));
         for listener in others.into_iter().chain(borrowing) {
             let name = &listener.name.value;
             let warning = self.kind(listener).and_then(Kind::warning);
             self.assembly.warnings.extend(warning.map(|warning| format!("{name}: {warning}")));
             match handlers.get(name) {
-                Some(Made::Group(group)) => drafts.extend(
-                    group
-                        .members()
-                        .into_iter()
-                        .filter_map(|member| self.draft_member(member, listener)),
-                ),
+                Some(Made::Group(_)) => {
+                    let own = members.remove(name.as_str()).into_iter().flatten();
+                    drafts.extend(own.filter_map(|member| self.draft_member(member, listener)));
+                }
                 Some(Made::One(built)) => {
                     drafts.extend(self.draft(listener, Some(built.clone()), &drafts))
                 }
@@ -240,10 +250,11 @@ impl<'a> Assembler<'a> {
     }
 
     /// A member is not the configuration's doing, so one that cannot be used is only left out.
-    fn draft_member(&mut self, member: Member, group: &'a ListenerSettings) -> Option<Draft> {
-        let plain = contract::element_name(&member.name);
-        let name = format!("{}.{plain}", group.name.value);
-        let root = if message::is_reserved(&plain) { contract::element_name(&name) } else { plain };
+    fn draft_member(
+        &mut self,
+        Named { name, root, member }: Named,
+        group: &'a ListenerSettings,
+    ) -> Option<Draft> {
         let is_taken = self.settings.listeners.iter().any(|other| other.name.value == name)
             || self.names.iter().any(|(other, _)| **other == name);
         let made = if is_taken {
@@ -315,6 +326,7 @@ impl<'a> Assembler<'a> {
         let max_queue = settings.max_queue.unwrap_or(self.settings.limits.max_queue);
         Listener {
             description: settings.payload.description.clone(),
+            instructions: built.instructions.clone(),
             returns: replies.into_iter().map(reply).collect(),
             sees: self.visibility(&lists),
             kind: settings.handler.iter().map(|handler| handler.value.label.clone()).collect(),
@@ -366,6 +378,7 @@ impl<'a> Assembler<'a> {
             handler,
             kind: String::new(),
             description: None,
+            instructions: None,
             sees: self.visibility(&[]),
             returns: Vec::new(),
             gather: None,

@@ -1,9 +1,12 @@
 //! The handler of each entry under `listeners`, built by its kind or kept from before a reload.
 
 use std::collections::HashMap;
+use std::sync::Arc;
+
+use tokio::sync::Notify;
 
 use crate::config::{Settings, Store};
-use crate::kinds::{Capability, Context, HandlerSettings, Made, Shared};
+use crate::kinds::{Capability, Context, HandlerSettings, Made, Member, Shared};
 use crate::pipeline::Limits;
 use crate::settings::{At, Faults};
 
@@ -53,6 +56,19 @@ impl Handlers {
 
     pub fn is_group(&self, name: &str) -> bool {
         matches!(self.get(name), Some(Made::Group(_)))
+    }
+
+    /// The members of each group, by its name, as they are at this moment.
+    pub fn members(&self) -> HashMap<&str, Vec<Member>> {
+        let groups = self.made.iter().filter_map(|(name, (_, made))| match made {
+            Made::Group(group) => Some((name.as_str(), group.members())),
+            Made::One(_) => None,
+        });
+        groups.collect()
+    }
+
+    pub fn members_changed(&self) -> Arc<Notify> {
+        self.shared.members_changed.clone()
     }
 
     /// Whether `name` could be a member of some group. Only the group knows for sure.

@@ -7,6 +7,7 @@ mod flows;
 mod graph;
 mod handlers;
 mod intake;
+mod members;
 #[cfg(feature = "nats")]
 mod node;
 mod reload;

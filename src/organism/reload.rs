@@ -134,6 +134,26 @@ impl Reloader {
             return Ok(Changes::default());
         }
         assembly = assembly.discovered(&settings, &organism.builder.capabilities).await;
+        let changes = self.install(organism, assembly).await;
+        (organism.settings, organism.project, state.added) = (settings, project, added);
+        Ok(changes)
+    }
+
+    /// Keeps the listeners in step with the groups whose members change by themselves.
+    pub async fn follow_members(self) {
+        let changed = self.look(|organism| organism.assembly.handlers.members_changed()).await;
+        loop {
+            changed.notified().await;
+            let organism = &mut self.state.lock().await.organism;
+            let assembly = organism
+                .assembly
+                .with_new_members(&organism.settings, &organism.builder.capabilities);
+            let Changes { added, removed, replaced } = self.install(organism, assembly).await;
+            tracing::info!(?added, ?removed, ?replaced, "a server's tools have changed");
+        }
+    }
+
+    async fn install(&self, organism: &mut Organism, assembly: assemble::Assembly) -> Changes {
         let (old, new) = (&organism.assembly.table, &assembly.table);
         let mut changes = Changes::default();
         for listener in new.listeners() {
@@ -166,10 +186,9 @@ impl Reloader {
             .filter(|warning| !organism.assembly.warnings.contains(warning));
         fresh.for_each(|warning| tracing::warn!("{warning}"));
         self.pump.reload(new.clone()).await;
-        (organism.settings, organism.assembly, organism.project, state.added) =
-            (settings, assembly, project, added);
+        organism.assembly = assembly;
         organism.cache_schemas();
-        Ok(changes)
+        changes
     }
 }
 

@@ -14,7 +14,7 @@ use crate::pump::{Approver, Caller, Client, Event, Events, Observer, Pump, Reply
 pub struct Running {
     control: Control,
     task: JoinHandle<()>,
-    /// What feeds the pump from the exchange.
+    /// What feeds the pump from the exchange, and follows changes.
     pub(super) parts: JoinSet<()>,
     #[cfg(feature = "otel")]
     exporter: Option<crate::monitor::Exporter>,
@@ -111,10 +111,11 @@ impl Organism {
 
 impl Running {
     pub(super) fn new(control: Control, task: JoinHandle<()>) -> Self {
+        let parts = JoinSet::from_iter([control.reloader.clone().follow_members()]);
         Self {
             control,
             task,
-            parts: JoinSet::new(),
+            parts,
             #[cfg(feature = "otel")]
             exporter: None,
         }
@@ -192,5 +193,22 @@ impl Drop for Running {
 impl std::fmt::Debug for Running {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Running").finish_non_exhaustive()
+    }
+}
+
+#[cfg(all(test, feature = "mcp"))]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn every_tool_has_its_servers_instructions() {
+        let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/mcp");
+        let organism =
+            Organism::builder().parse("listeners: [{name: old, mcp: [sh, old-server.sh]}]", folder);
+        let table = organism.unwrap().start().await.unwrap().pump().table();
+        let [hello, bye] = ["old.hello", "old.bye"]
+            .map(|name| table.get(name).unwrap().instructions.clone().unwrap());
+        assert_eq!(&*hello, "Say hello first.");
+        assert!(Arc::ptr_eq(&hello, &bye));
     }
 }

@@ -18,6 +18,9 @@ pub(crate) struct Listener {
     /// How the handler is configured, such as `exec` or `calculator.add`.
     pub kind: String,
     pub description: Option<String>,
+    /// What its MCP server says about the use of its tools. They all share the one `Arc`.
+    #[cfg_attr(not(all(test, feature = "mcp")), expect(dead_code))]
+    pub instructions: Option<Arc<str>>,
     pub sees: Visibility,
     /// If empty, any reply is accepted.
     pub returns: Vec<Arc<Pipeline>>,

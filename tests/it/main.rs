@@ -7,6 +7,8 @@
 
 #[cfg(feature = "sandbox")]
 mod guests;
+#[cfg(feature = "mcp")]
+mod mcp_stand_in;
 mod nats;
 mod network;
 mod stand_in;
@@ -46,6 +48,8 @@ mod layers;
 mod manual;
 #[cfg(feature = "mcp")]
 mod mcp;
+#[cfg(feature = "mcp")]
+mod mcp_client;
 mod monitoring;
 mod process;
 mod providers;

@@ -1,0 +1,73 @@
+//! A tool's result as a reply.
+
+use rmcp::model::{CallToolResult, ContentBlock};
+use serde_json::{Value, json};
+
+use crate::kinds::io::text_result;
+use crate::message::Huh;
+use crate::pump::Output;
+use crate::xml;
+
+/// A call has one reply, so text beside structured content becomes one more key of it.
+pub(super) fn reply(result: CallToolResult) -> Result<Output, Huh> {
+    let texts = result.content.iter().map(|block| match block {
+        ContentBlock::Text(text) => Ok(text.text.clone()),
+        other => serde_json::to_string(other),
+    });
+    let mut texts = texts.collect::<Result<Vec<_>, _>>()?;
+    let structured = result.structured_content.filter(|value| !value.is_null() || texts.is_empty());
+    if result.is_error == Some(true) {
+        let unsaid = structured.filter(|value| !texts.iter().any(|text| is_all_of(value, text)));
+        texts.extend(unsaid.map(|value| value.to_string()));
+        return Err(Huh::failed(texts.join("\n")));
+    }
+    let Some(mut value) = structured else {
+        return Ok(Output::new().element(text_result(texts.join("\n").as_bytes())));
+    };
+    texts.retain(|text| !text.is_empty() && !is_part_of(&value, text));
+    if !texts.is_empty() {
+        if !value.is_object() || value.get(TEXT_KEY).is_some() {
+            value = json!({"result": value});
+        }
+        value[TEXT_KEY] = texts.join("\n").into();
+    }
+    Ok(Output::new().json_reply(None, writable(value)))
+}
+
+/// Servers repeat structured content as text for older clients. They wrap what is not an object in
+/// one key, and give a list as one block for each item.
+fn is_part_of(structured: &Value, text: &str) -> bool {
+    let parsed = text.parse::<Value>().ok();
+    let is_same = |value: &Value| value == text || Some(value) == parsed.as_ref();
+    let wrapped = only_value(structured);
+    let items = wrapped.unwrap_or(structured).as_array().into_iter().flatten();
+    [structured].into_iter().chain(wrapped).chain(items).any(is_same)
+}
+
+fn is_all_of(structured: &Value, text: &str) -> bool {
+    only_value(structured).is_some_and(|only| only == text)
+        || text.parse::<Value>().is_ok_and(|parsed| parsed == *structured)
+}
+
+fn only_value(structured: &Value) -> Option<&Value> {
+    structured.as_object().filter(|object| object.len() == 1)?.values().next()
+}
+
+/// The tool has run, so a character that XML cannot hold must not turn its result into a failure.
+fn writable(value: Value) -> Value {
+    let text = |text: String| match xml::first_forbidden(&text) {
+        Some(_) => xml::printable(&text).into_owned(),
+        None => text,
+    };
+    match value {
+        Value::String(own) => text(own).into(),
+        Value::Array(items) => items.into_iter().map(writable).collect(),
+        Value::Object(object) => {
+            object.into_iter().map(|(key, value)| (text(key), writable(value))).collect()
+        }
+        other => other,
+    }
+}
+
+/// As in typed JSON, where it is the text beside an element's attributes.
+const TEXT_KEY: &str = "$text";

@@ -1,0 +1,235 @@
+//! `mcp:` listeners, against servers that are awkward in the ways that real ones are.
+
+use serde_json::{Value, json};
+
+use crate::mcp_stand_in::{Era, McpStandIn, Refusal};
+use crate::stand_in::{StandIn, say};
+use crate::support::*;
+
+const ERAS: [Era; 5] = [
+    Era::Stateless,
+    Era::Handshake(Refusal::NotFound),
+    Era::Handshake(Refusal::ErrorWithoutId),
+    Era::Handshake(Refusal::ErrorWithId),
+    Era::Handshake(Refusal::PlainText),
+];
+
+fn awkward() -> McpStandIn {
+    McpStandIn::new(Era::Stateless, include_str!("../data/mcp/tools.json").parse().unwrap())
+}
+
+fn tool(name: &str) -> Value {
+    json!({"name": name, "inputSchema": {"type": "object", "properties": {"n": {"type": "integer"}}}})
+}
+
+fn tool_with(name: &str, key: &str, value: Value) -> Value {
+    let mut tool = tool(name);
+    tool[key] = value;
+    tool
+}
+
+fn project(server: &McpStandIn) -> Project {
+    Project::new(&format!("listeners: [{{name: far, mcp: '{}'}}]", server.url))
+}
+
+/// An organism that stays up between messages.
+struct Session(Live);
+
+impl Session {
+    fn new(project: &Project) -> Self {
+        Self(project.spawn(&["send", "--lines", "--json"]))
+    }
+
+    fn ask(&mut self, message: &str) -> Value {
+        self.0.say(message);
+        self.0.line().parse::<Value>().unwrap()["value"].take()
+    }
+}
+
+#[test]
+fn arguments_arrive_exact_or_are_refused_with_the_form_that_works() {
+    let server = awkward();
+    let project = project(&server);
+    let mut session = Session::new(&project);
+    for (root, inner, meant) in [
+        ("set_type", "", json!({"type": null})),
+        ("set_type", "<type>null</type>", json!({"type": null})),
+        ("set_type", "<type/>", json!({"type": ""})),
+        ("set_labels", "", json!({})),
+        ("set_labels", "<labels/>", json!({"labels": []})),
+        ("set_labels", "<labels>[]</labels>", json!({"labels": []})),
+        ("set_labels", "<labels>a</labels><labels/>", json!({"labels": ["a", ""]})),
+        ("run", "<inputs/>", json!({"inputs": {}})),
+        ("run", r#"<inputs>{"a": [1, null]}</inputs>"#, json!({"inputs": {"a": [1, null]}})),
+        (
+            "run",
+            r#"<json key="inputs">{"if": "a < b && c"}</json>"#,
+            json!({"inputs": {"if": "a < b && c"}}),
+        ),
+        ("label", "<v>1.10</v>", json!({"v": "1.10"})),
+        ("label", r#"<v>{"name": "1.10"}</v>"#, json!({"v": {"name": "1.10"}})),
+        ("write", r#"<json key="content">"\u001b[0m"</json>"#, json!({"content": "\u{1b}[0m"})),
+    ] {
+        let before = server.calls().len();
+        if let Some(expected) =
+            session.ask(&format!("<{root}>{inner}</{root}>"))["expected"].as_str()
+        {
+            let form = expected.split_inclusive("</json>").next().unwrap();
+            session.ask(&format!("<{root}>{form}</{root}>"));
+        }
+        assert_eq!(server.calls()[before..], [meant], "{inner}");
+    }
+}
+
+#[test]
+fn json_from_a_program_arrives_exact() {
+    let server = awkward();
+    let outer = Project::new(&format!(
+        "listeners: [{{name: near, mcp: ['{}', -c, near.yaml, mcp]}}]",
+        env!("CARGO_BIN_EXE_xmlpump")
+    ))
+    .with("near.yaml", format!("listeners: [{{name: far, mcp: '{}'}}]", server.url));
+    let mut session = Session::new(&outer);
+    for (tool, key, value) in [
+        ("set_type", "type", json!(null)),
+        ("set_type", "type", json!("null")),
+        ("set_labels", "labels", json!([])),
+        ("set_labels", "labels", json!([""])),
+        ("run", "inputs", json!({"a b": {"c": []}, "d": null})),
+        ("label", "v", json!("1.10")),
+    ] {
+        session.ask(&format!("<far.{tool}><json key='{key}'>{value}</json></far.{tool}>"));
+        assert_eq!(server.calls().last(), Some(&json!({key: value})));
+    }
+}
+
+#[test]
+fn a_model_is_told_the_forms_and_sees_text_beside_structured_content() {
+    let mut tools: Value = include_str!("../data/mcp/tools.json").parse().unwrap();
+    let result = json!({"content": [{"type": "text", "text": "only the first page"}], "structuredContent": {"rows": 17}});
+    tools.as_array_mut().unwrap().push(tool_with("query", "result", result));
+    let server = McpStandIn::new(Era::Stateless, tools);
+    let model = StandIn::scripted(&[say("<query/>"), say("<answer>done</answer>")]);
+    let yaml = format!(
+        "listeners: [{{name: far, mcp: '{}'}}]\nagents: [{{name: ask, model: claude-sonnet-4-6, tools: [far]}}]",
+        server.url
+    );
+    model.project(&yaml).send("<ask>go</ask>");
+    let seen = model.seen();
+    assert_holds(
+        &seen[0].system,
+        &[
+            r#"<json key="type">null</json>"#,
+            r#"<json key="labels">[]</json>"#,
+            r#"<json key="KEY">VALUE</json>"#,
+            r#"in quotes, as in "1.10""#,
+        ],
+    );
+    assert_holds(seen[1].turns.last().unwrap(), &["only the first page", "17"]);
+}
+
+#[test]
+fn a_result_keeps_all_that_the_tool_said_and_says_it_once() {
+    let text = |text: &str| json!({"type": "text", "text": text});
+    let cases = [
+        (
+            json!({"content": [text(r#"{ "a": 1 }"#)], "structuredContent": {"a": 1}}),
+            json!({"a": 1}),
+        ),
+        (
+            json!({"content": [text("1"), text("2")], "structuredContent": {"result": [1, 2]}}),
+            json!({"result": [1, 2]}),
+        ),
+        (
+            json!({"content": [text(r#"{"a":1}"#), text("stale")], "structuredContent": {"a": 1}}),
+            json!({"a": 1, "$text": "stale"}),
+        ),
+        (
+            json!({"content": [text("two")], "structuredContent": [1, 2]}),
+            json!({"result": [1, 2], "$text": "two"}),
+        ),
+    ];
+    let mut tools: Vec<_> = cases
+        .iter()
+        .zip(0..)
+        .map(|((result, _), n)| tool_with(&format!("t{n}"), "result", result.clone()))
+        .collect();
+    let failure = json!({"isError": true, "content": [text("red"), text("at line 3")], "structuredContent": {"failed": 2}});
+    tools.push(tool_with("test", "result", failure));
+    let project = project(&McpStandIn::new(Era::Stateless, tools.into()));
+    let mut session = Session::new(&project);
+    for ((_, value), n) in cases.iter().zip(0..) {
+        assert_eq!(session.ask(&format!("<t{n}/>")), *value);
+    }
+    let huh = session.ask("<test/>");
+    assert_eq!(
+        (&huh["code"], &huh["error"]),
+        (&json!("handler-failed"), &json!("red\nat line 3\n{\"failed\":2}"))
+    );
+    assert_holds(&self::project(&awkward()).send("<log/>")[0]["value"]["content"], &["PASS"]);
+}
+
+#[test]
+fn tools_of_one_name_on_two_servers_get_distinct_tags() {
+    let staging = McpStandIn::new(Era::Stateless, json!([tool("drop_table"), tool("seed")]));
+    let production = McpStandIn::new(ERAS[1], json!([tool("drop_table")]));
+    let project = Project::new(&format!(
+        "listeners:
+  - {{name: staging, mcp: '{}'}}
+  - {{name: production, mcp: '{}'}}
+  - {{name: audit, root_tag: seed, exec: [echo, <noted/>]}}",
+        staging.url, production.url
+    ));
+    let refused = &project.send("<drop_table/>")[0]["value"];
+    assert_holds(refused, &["no-route", "<staging.drop_table>", "<production.drop_table>"]);
+    project.send("<staging.drop_table><n>1</n></staging.drop_table>");
+    assert_eq!((staging.calls(), production.calls()), (vec![json!({"n": 1})], vec![]));
+    assert_eq!(project.send("<seed/>").len(), 2);
+}
+
+#[test]
+fn a_restart_costs_no_call_and_repeats_none() {
+    for era in ERAS {
+        let tools = json!([
+            tool("add"),
+            tool_with("vanish", "crash", 0.into()),
+            tool_with("fail", "crash", 500.into())
+        ]);
+        let server = McpStandIn::new(era, tools.clone());
+        let project = project(&server);
+        let mut session = Session::new(&project);
+        for (n, root) in ["add", "add", "vanish", "add", "fail", "add"].into_iter().enumerate() {
+            if n == 1 {
+                server.restart(tools.clone());
+            }
+            let reply = session.ask(&format!("<{root}><n>{n}</n></{root}>"));
+            match root {
+                "add" => assert_eq!(reply, json!({"n": n}).to_string(), "{era:?}"),
+                _ => assert_eq!(reply["code"], "handler-failed", "{era:?}"),
+            }
+        }
+        assert_eq!(server.calls(), (0..6).map(|n| json!({"n": n})).collect::<Vec<_>>(), "{era:?}");
+    }
+}
+
+#[test]
+fn the_tools_follow_the_servers_list() {
+    for era in [ERAS[0], ERAS[2]] {
+        let server = McpStandIn::new(era, json!([tool("first")]));
+        let project = project(&server);
+        let mut session = Session::new(&project);
+        eventually("it listens", || server.is_listened_to());
+        server.change_tools(json!([tool("second")]));
+        eventually("the new tool is there", || session.ask("<second/>") == "{}");
+        assert_eq!(session.ask("<first/>")["code"], "no-route");
+        server.restart(json!([tool("third")]));
+        eventually("the new server's tool is there", || session.ask("<third/>") == "{}");
+    }
+}
+
+#[test]
+fn a_server_that_exits_on_a_request_before_initialize_is_still_used() {
+    let project = Project::new("listeners: [{name: old, mcp: [sh, old.sh]}]")
+        .with("old.sh", include_str!("../data/mcp/old-server.sh"));
+    assert_eq!(project.send("<hello/>")[0]["value"], "hi");
+}
