@@ -205,6 +205,7 @@ fn a_restart_costs_no_call_and_repeats_none() {
             let reply = session.ask(&format!("<{root}><n>{n}</n></{root}>"));
             match root {
                 "add" => assert_eq!(reply, json!({"n": n}).to_string(), "{era:?}"),
+                "vanish" => assert_holds(reply, &["handler-failed", "may have acted"]),
                 _ => assert_eq!(reply["code"], "handler-failed", "{era:?}"),
             }
         }

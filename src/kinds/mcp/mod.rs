@@ -1,6 +1,7 @@
 //! `mcp`: each tool of a Model Context Protocol server is a listener.
 
 mod address;
+mod failure;
 mod result;
 mod server;
 mod session;

@@ -8,6 +8,7 @@ use rmcp::service::ServiceError;
 use tokio::sync::{Mutex, Notify};
 
 use super::address::Address;
+use super::failure::request_failure;
 use super::session::Session;
 use crate::message::Huh;
 
@@ -70,7 +71,7 @@ impl Server {
             let session = self.session().await?;
             match send(session.clone()).await {
                 Err(error) if session.may_repeat_after(&error) && is_first => is_first = false,
-                result => return Ok(result?),
+                result => return result.map_err(request_failure),
             }
         }
     }

@@ -18,6 +18,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::address::Address;
+use super::failure::opening_failure;
 use super::transport::{HttpClient, HttpError};
 use crate::kinds::child::{Group, Pipes, Tail};
 use crate::message::Huh;
@@ -100,7 +101,13 @@ impl Session {
                     )
                 };
                 tokio::spawn(async move { Tail::default().fill(&mut stderr, log).await });
-                (client.serve_with_lifecycle((stdout, stdin), mode).await?, Some(child))
+                (
+                    client
+                        .serve_with_lifecycle((stdout, stdin), mode)
+                        .await
+                        .map_err(opening_failure)?,
+                    Some(child),
+                )
             }
             Address::Http(http) => {
                 // rmcp's own recovery would keep the old server's tools, version and instructions.
@@ -111,7 +118,7 @@ impl Session {
                 .reinit_on_expired_session(false);
                 let http = HttpClient::new(crate::llm::http_client()?.clone(), changed.clone());
                 let transport = StreamableHttpClientTransport::with_client(http, config);
-                (client.serve_with_lifecycle(transport, mode).await?, None)
+                (client.serve_with_lifecycle(transport, mode).await.map_err(opening_failure)?, None)
             }
         };
         Ok(Self { service, is_stale: AtomicBool::new(false), subscription: JoinSet::new(), child })
