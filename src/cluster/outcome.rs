@@ -22,7 +22,7 @@ pub(super) enum PackedOutcome {
 impl PackedOutcome {
     pub fn new(from: &Name, outcome: Outcome) -> Self {
         let pack = |kind, to: &Name, payload: Payload| {
-            Packed::with_past(&Message::new(0, kind, from.clone(), to.clone(), payload))
+            Packed::with_metadata(&Message::new(0, kind, from.clone(), to.clone(), payload))
         };
         match outcome {
             Outcome::Call { to, payload } => Self::Call(pack(Kind::Call, &to, payload)),
