@@ -423,7 +423,7 @@ impl Simple {
 
     /// Whether every character of a value counts, its white space too.
     pub fn is_raw_string(&self) -> bool {
-        self.may_hold_markup() && self.base != "token" && self.item.is_none()
+        self.may_hold_markup() && self.base != "token" && !self.is_trimmed && self.item.is_none()
     }
 
     /// Whether a value may be a prefixed name, and so depend on a namespace declaration.

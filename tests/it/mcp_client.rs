@@ -32,6 +32,13 @@ fn project(server: &McpStandIn) -> Project {
     Project::new(&format!("listeners: [{{name: far, mcp: '{}'}}]", server.url))
 }
 
+fn with_agent(server: &McpStandIn) -> String {
+    format!(
+        "listeners: [{{name: far, mcp: '{}'}}]\nagents: [{{name: ask, model: claude-sonnet-4-6, tools: [far]}}]",
+        server.url
+    )
+}
+
 /// An organism that stays up between messages.
 struct Session(Live);
 
@@ -110,11 +117,7 @@ fn a_model_is_told_the_forms_and_sees_text_beside_structured_content() {
     tools.as_array_mut().unwrap().push(tool_with("query", "result", result));
     let server = McpStandIn::new(Era::Stateless, tools);
     let model = StandIn::scripted(&[say("<query/>"), say("<answer>done</answer>")]);
-    let yaml = format!(
-        "listeners: [{{name: far, mcp: '{}'}}]\nagents: [{{name: ask, model: claude-sonnet-4-6, tools: [far]}}]",
-        server.url
-    );
-    model.project(&yaml).send("<ask>go</ask>");
+    model.project(&with_agent(&server)).send("<ask>go</ask>");
     let seen = model.seen();
     assert_holds(
         &seen[0].system,
@@ -126,6 +129,23 @@ fn a_model_is_told_the_forms_and_sees_text_beside_structured_content() {
         ],
     );
     assert_holds(seen[1].turns.last().unwrap(), &["only the first page", "17"]);
+}
+
+#[test]
+fn a_models_json_and_raw_text_arrive_exact() {
+    let server = awkward();
+    let calls = r#"<set_labels><json key="labels">[]</json></set_labels>
+        <run><json key="inputs">{"if": "a < b && <c></c>", "else": null}</json></run>
+        <label><v>1.10</v></label>"#;
+    let model = StandIn::scripted(&[say(calls), say("<answer>done</answer>")]);
+    model.project(&with_agent(&server)).send("<ask>go</ask>");
+    for meant in [
+        json!({"labels": []}),
+        json!({"inputs": {"if": "a < b && <c></c>", "else": null}}),
+        json!({"v": "1.10"}),
+    ] {
+        assert!(server.calls().contains(&meant), "{meant} is not in {:?}", server.calls());
+    }
 }
 
 #[test]
