@@ -7,8 +7,8 @@
 use std::sync::Arc;
 
 use super::describe;
-use super::fault::{Fault, did_you_mean, nearest};
-use super::shape::{Content, Field, Shape, Simple, Type};
+use super::fault::{Fault, MAX_FAULTS, did_you_mean, nearest};
+use super::shape::{Content, Field, OtherKeys, Shape, Simple, Type};
 use super::source::Source;
 use super::validator::{self, Validation, Violation};
 use crate::xml::{self, ElementRef, Node};
@@ -46,7 +46,9 @@ pub(super) fn counts_hold(shape: &Shape, field: Option<&Field>, element: Element
     }
     let ty = shape.governing(field, element);
     let counted = matches!(&ty.content, Content::Elements(elements) if elements.counted);
-    let in_range = |field: &Field| (field.min..=field.max).contains(&count(element, field));
+    let in_range = |field: &Field| {
+        (field.min..=field.max).contains(&count(element, field)) || ty.gives_as_json(element, field)
+    };
     (!counted || ty.fields().iter().all(in_range))
         && element.children().all(|child| counts_hold(shape, ty.field_of(child), child))
 }
@@ -203,7 +205,16 @@ impl Explainer<'_, '_> {
         };
         let error = format!("<{}> has no child <{name}>{hint}", parent.element.local());
         let path = format!("{}/{name}", parent.path);
-        self.faults.push(Fault::new(error).at(path).expecting(describe::text(ty)));
+        let mut expected = describe::text(ty);
+        if let Some(json) =
+            ty.json_field().filter(|_| near.is_none() && ty.other_keys() != OtherKeys::Refused)
+        {
+            expected += &format!(
+                "; or, to send a key that is not declared, {}",
+                describe::json_form(json, name, "VALUE AS JSON")
+            );
+        }
+        self.faults.push(Fault::new(error).at(path).expecting(expected));
         parent.is_out_of_sync |= matches!(ty.content, Content::Text(_));
         let number = ty.fields().iter().position(|field| Some(field.name.as_str()) == near)?;
         parent.totals[number] += 1;
@@ -239,8 +250,10 @@ impl Explainer<'_, '_> {
 
     fn missing(&mut self, parent: &Parent<'_>, number: usize) {
         let field = &parent.ty.fields()[number];
-        // One that was written as an attribute is reported there.
-        if parent.element.attribute("", &field.name).is_some() {
+        // One that was written as an attribute or as JSON is reported there.
+        if parent.element.attribute("", &field.name).is_some()
+            || parent.ty.gives_as_json(parent.element, field)
+        {
             return;
         }
         let error = match field.min {
@@ -336,6 +349,3 @@ fn count(parent: ElementRef<'_>, field: &Field) -> u32 {
 fn quote(value: &str) -> String {
     format!("\"{}\"", xml::clip(value, 80))
 }
-
-/// Enough to mend a message in one more try, and few enough to read.
-const MAX_FAULTS: usize = 10;

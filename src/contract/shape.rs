@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
+use super::union::Union;
 use crate::xml::{self, ElementRef, XSI_NAMESPACE};
 
 /// An index into a shape's types, which may refer to each other in cycles.
@@ -20,6 +21,10 @@ pub(crate) struct Shape {
     pub(super) named: HashMap<(String, String), TypeId>,
     /// Whether some type has counts that XSD 1.0 cannot state: see [`Elements::counted`].
     pub(super) counted: bool,
+    /// Whether some type is [`Simple::is_trimmed`].
+    pub(super) has_tokens: bool,
+    /// Whether it is that of an [exact](super::exact) contract.
+    pub is_exact: bool,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -27,6 +32,8 @@ pub(crate) struct Type {
     pub(super) attributes: Vec<Attribute>,
     pub content: Content,
     pub(super) json: JsonForm,
+    /// In an exact contract, which JSON its text may be.
+    pub(super) union: Option<Union>,
     /// A type to name in `xsi:type`, if this one is abstract.
     pub(super) concrete_type: Option<(String, String)>,
 }
@@ -68,6 +75,41 @@ pub(crate) struct Field {
     pub(super) default: Option<String>,
     pub(super) nillable: bool,
     pub(super) documentation: Option<String>,
+    pub(super) role: Role,
+    pub(super) nulls: Nulls,
+    /// The fewest items of a list that is given at all.
+    pub(super) min_items: u32,
+}
+
+/// Where a child gets its JSON key. Only an exact contract has the last two.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(super) enum Role {
+    #[default]
+    Property,
+    /// `<entry key="k"><value>…</value></entry>` gives a key that is not a property.
+    Entry,
+    /// `<json key="k">…</json>` gives a property, or another key, as JSON text.
+    Json(OtherKeys),
+}
+
+/// What an object's JSON Schema says of keys that are not among its properties.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum OtherKeys {
+    Refused,
+    /// They are valid, but seldom meant, so no sender is told of them.
+    Unstated,
+    Invited,
+}
+
+/// Where an exact contract admits `null`.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Nulls {
+    /// In place of one element.
+    pub element: bool,
+    /// In place of the whole list.
+    pub list: bool,
+    /// The key is required, so leaving the field out can only mean `null`.
+    pub if_absent: bool,
 }
 
 /// Whether a field is an array in JSON.
@@ -139,6 +181,8 @@ pub(crate) struct Simple {
     pub(super) fraction_digits: Option<usize>,
     pub(super) item: Option<Box<Simple>>,
     pub(super) members: Vec<Simple>,
+    /// White space around it is layout. `xs:token` would also collapse the white space inside it.
+    pub(super) is_trimmed: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -166,6 +210,8 @@ impl Shape {
             globals: Vec::new(),
             named: HashMap::new(),
             counted: false,
+            has_tokens: false,
+            is_exact: false,
         });
         &UNTYPED
     }
@@ -186,6 +232,12 @@ impl Shape {
             self.named.get(&(namespace.to_owned(), local.to_owned()))
         });
         named.map_or(self.declared(field), |&id| self.get(id))
+    }
+
+    /// The `<value>` in the `<entry>` children of an exact object.
+    pub(super) fn entry_value(&self, object: &Type) -> Option<&Field> {
+        let entry = object.fields().iter().find(|field| field.role == Role::Entry)?;
+        self.get(entry.ty).fields().first()
     }
 
     pub(super) fn global(&self, namespace: &str, name: &str) -> Option<&Field> {
@@ -209,6 +261,35 @@ impl Type {
         Some(named.find(|field| xml::same(&field.namespace, element.namespace())).unwrap_or(first))
     }
 
+    pub(super) fn properties(&self) -> impl Iterator<Item = &Field> {
+        self.fields().iter().filter(|field| field.role == Role::Property)
+    }
+
+    /// The `<json>` child of an exact object.
+    pub(super) fn json_field(&self) -> Option<&Field> {
+        self.fields().last().filter(|field| matches!(field.role, Role::Json(_)))
+    }
+
+    pub(super) fn other_keys(&self) -> OtherKeys {
+        match self.json_field().map(|field| field.role) {
+            Some(Role::Json(other_keys)) => other_keys,
+            _ => OtherKeys::Refused,
+        }
+    }
+
+    /// Whether `element`, which has this type, gives `field` in a `<json>` child.
+    pub(super) fn gives_as_json(&self, element: ElementRef<'_>, field: &Field) -> bool {
+        self.json_field().is_some_and(|json| {
+            element.children().any(|child| {
+                child.local() == json.name && child.attribute("", "key") == Some(&field.key)
+            })
+        })
+    }
+
+    pub(super) fn is_token(&self) -> bool {
+        matches!(&self.content, Content::Text(simple) if simple.is_trimmed)
+    }
+
     pub(super) fn fields(&self) -> &[Field] {
         match &self.content {
             Content::Elements(elements) => &elements.fields,
@@ -230,11 +311,20 @@ impl Elements {
             None => self.model.fields(&mut found),
         }
         found.retain(|&field| counts[field] < self.fields[field].max);
+        // A `<json>` stands in for another field, so a payload that has all of those is complete.
+        found.retain(|&field| {
+            !matches!(self.fields[field].role, Role::Json(OtherKeys::Refused | OtherKeys::Unstated))
+        });
         found
     }
 }
 
 impl Field {
+    /// Whether its JSON form always has it, though it may have no element.
+    pub(super) fn is_required_key(&self) -> bool {
+        self.min > 0 || self.list == List::Always || self.nulls.if_absent
+    }
+
     pub(super) fn untyped(name: &str, namespace: &str) -> Self {
         let (name, namespace) = (name.to_owned(), namespace.to_owned());
         Self { key: name.clone(), name, namespace, min: 1, max: 1, ..Self::default() }
@@ -333,7 +423,7 @@ impl Simple {
 
     /// Whether every character of a value counts, its white space too.
     pub fn is_raw_string(&self) -> bool {
-        self.may_hold_markup() && self.base != "token" && self.item.is_none()
+        self.may_hold_markup() && self.base != "token" && !self.is_trimmed && self.item.is_none()
     }
 
     /// Whether a value may be a prefixed name, and so depend on a namespace declaration.
