@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::task;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpListener;
@@ -23,6 +24,6 @@ pub(crate) async fn serve(socket: TcpListener, router: axum::Router) {
         http.timer(TokioTimer::new()).header_read_timeout(Duration::from_secs(10));
         let serving =
             http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
-        tokio::spawn(async move { (serving.await, place) });
+        task::spawn(async move { (serving.await, place) });
     }
 }

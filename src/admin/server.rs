@@ -25,6 +25,7 @@ use crate::exchange::Record;
 use crate::organism::Control;
 use crate::pump::TelemetryEvent;
 use crate::settings::Project;
+use crate::task;
 use crate::xml::{self, Bounds};
 
 /// Where a running organism notes its channel's address, so that `xmlpump admin` finds it.
@@ -105,13 +106,13 @@ impl Admin {
         let shared =
             Arc::new(Shared { keys, audit, patience, commands, shut_down: Box::new(shut_down) });
         tracing::info!("admin listening on {url}");
-        tokio::spawn(async move {
+        task::spawn(async move {
             let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
             while let Ok(project) = places.clone().acquire_owned().await {
                 match port.accept().await {
                     Ok((stream, peer)) => {
                         let shared = shared.clone();
-                        tokio::spawn(async move {
+                        task::spawn(async move {
                             (serve_connection(stream, &peer, &shared).await, project)
                         });
                     }

@@ -18,6 +18,7 @@ use self::access::AccessControl;
 use crate::config::BusSettings;
 use crate::pump::Pump;
 use crate::settings::Project;
+use crate::task;
 
 /// A bus whose port is open, and which serves once it has a pump.
 pub(crate) struct Bus {
@@ -66,7 +67,7 @@ impl Bus {
         let (stop, stopping) = watch::channel(false);
         let connections = Arc::new(Semaphore::new(settings.max_connections));
         let shared = Arc::new(Shared { pump, access_control, settings, connections, stopping });
-        tokio::spawn(transport::accept(socket, tls, shared.clone()));
+        task::spawn(transport::accept(socket, tls, shared.clone()));
         Ok(Serving { shared, stop })
     }
 }

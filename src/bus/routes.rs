@@ -23,6 +23,7 @@ use super::frames::{self, Format};
 use crate::message::{Code, Huh, Payload};
 use crate::pipeline::Outcome;
 use crate::pump::{Client, Event, Events};
+use crate::task;
 
 #[derive(Deserialize)]
 struct Options {
@@ -114,7 +115,7 @@ async fn messages(
     );
     let is_resuming = bytes.trim_ascii_start().starts_with(b"<resume ");
     // The replies must be read while it is sent, since one body may hold many messages.
-    tokio::spawn(async move { execute_bytes(&client, &bytes, &shared).await });
+    task::spawn(async move { execute_bytes(&client, &bytes, &shared).await });
     let first = events.next().await;
     // An answer with no receipt before it is that of an organism that is not taking messages.
     let is_refused = matches!(&first, Some(Event::Reply(reply)) if reply.payload().huh().is_some() && !is_resuming);

@@ -21,6 +21,7 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::{Shared, routes};
 use crate::config::BusSettings;
+use crate::task;
 
 pub(super) fn acceptor(settings: &BusSettings) -> Result<Option<TlsAcceptor>, String> {
     let Some((cert, key)) = &settings.tls else { return Ok(None) };
@@ -77,7 +78,7 @@ pub(super) async fn accept(socket: TcpListener, tls: Option<TlsAcceptor>, shared
             _place: project,
         };
         let (tls, shared, router) = (tls.clone(), shared.clone(), router.clone());
-        tokio::spawn(async move {
+        task::spawn(async move {
             match tls {
                 None => serve(connection, router, &shared).await,
                 Some(tls) => {

@@ -117,7 +117,7 @@ pub(super) fn run(arguments: AdminArguments, config: Option<&Path>) -> Done {
         .map_err(|error| Failure::Usage(format!("{error}; name the key with --key")))?;
     let port = if let Command::Ui { port } = arguments.command { Some(port) } else { None };
     let request = request(arguments.command, file)?;
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+    super::signals::run_here(Box::pin(async {
         let mut connection = Connection::open(&url, key.clone()).await.map_err(Failure::Usage)?;
         let mut answer = connection.ask(&request).await;
         if let Some(port) = port.filter(|_| answer.is_ok()) {
@@ -130,7 +130,10 @@ pub(super) fn run(arguments: AdminArguments, config: Option<&Path>) -> Done {
             let (name, body) = match answer {
                 Ok(answer) => answer,
                 Err(refusal) if arguments.json => {
-                    print(&format!("{}\n", serde_json::json!({"error": {"code": refusal.code, "message": refusal.reason}})))?;
+                    print(&format!(
+                        "{}\n",
+                        serde_json::json!({"error": {"code": refusal.code, "message": refusal.reason}})
+                    ))?;
                     return verdict(false);
                 }
                 Err(refusal) => {
@@ -138,14 +141,19 @@ pub(super) fn run(arguments: AdminArguments, config: Option<&Path>) -> Done {
                     return verdict(false);
                 }
             };
-            let passed = body["reply"].as_array().into_iter().flatten().all(|reply| reply["kind"] != "huh");
-            print(&if arguments.json { format!("{}\n", serde_json::json!({name: body})) } else { xml::printable(&render(&name, &body)).into_owned() })?;
+            let passed =
+                body["reply"].as_array().into_iter().flatten().all(|reply| reply["kind"] != "huh");
+            print(&if arguments.json {
+                format!("{}\n", serde_json::json!({name: body}))
+            } else {
+                xml::printable(&render(&name, &body)).into_owned()
+            })?;
             match if request.command == "subscribe" { connection.next().await } else { None } {
                 Some(event) => answer = event,
                 None => return verdict(passed),
             }
         }
-    })
+    }))
 }
 
 /// The file may be the very thing that is broken, so nothing here needs it to be sound.

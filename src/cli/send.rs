@@ -14,6 +14,7 @@ use crate::kinds::console::write_stdout;
 use crate::organism::Organism;
 use crate::pipeline::{Limits, Outcome};
 use crate::pump::{Caller, Events};
+use crate::task;
 
 pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
     organism.cache_schemas();
@@ -32,7 +33,7 @@ pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
             (found, number.map(|number| number.to_smolstr()))
         });
         let (pump, ending) = (running.pump().clone(), stop.clone());
-        tokio::spawn(async move {
+        task::spawn(async move {
             pump.failed().await;
             ending.ask();
         });

@@ -13,6 +13,7 @@ use crate::config::{Address, Settings, Store};
 use crate::monitor::Metrics;
 use crate::organism::Organism;
 use crate::pump::{Approver, Membership};
+use crate::task;
 
 pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
     let settings = with_addresses(organism.settings().clone(), &arguments)
@@ -43,7 +44,7 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
             .start_with(Store::Durable, approver(has_admin || console.is_some()), observers)
             .await?;
         let (pump, ending) = (running.pump().clone(), stop.clone());
-        tokio::spawn(async move {
+        task::spawn(async move {
             tokio::select! {
                 // A held call would keep its client waiting, and so the bus from draining.
                 () = ending.asked() => pump.set_approver(Approver::Later).await,
@@ -57,7 +58,7 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
         if let Some((socket, metrics)) = metrics {
             tracing::info!("metrics listening on http://{}/metrics", socket.local_addr()?);
             let control = running.control().clone();
-            tokio::spawn(crate::port::serve(
+            task::spawn(crate::port::serve(
                 socket,
                 metrics.router(running.pump().clone(), move || control.coordinates()),
             ));

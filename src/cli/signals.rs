@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use futures_util::future::{BoxFuture, LocalBoxFuture};
 use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
@@ -33,7 +34,7 @@ pub(super) fn run<F>(work: impl FnOnce(Stop) -> F) -> Done
 where
     F: Future<Output = Done> + Send + 'static,
 {
-    drive(Runtime::new()?, work)
+    drive(Runtime::new()?, Box::new(|stop| Box::pin(work(stop))))
 }
 
 /// The same, with this many async threads.
@@ -41,13 +42,13 @@ pub(super) fn run_on<F>(threads: usize, work: impl FnOnce(Stop) -> F) -> Done
 where
     F: Future<Output = Done> + Send + 'static,
 {
-    drive(Builder::new_multi_thread().worker_threads(threads).enable_all().build()?, work)
+    drive(
+        Builder::new_multi_thread().worker_threads(threads).enable_all().build()?,
+        Box::new(|stop| Box::pin(work(stop))),
+    )
 }
 
-fn drive<F>(runtime: Runtime, work: impl FnOnce(Stop) -> F) -> Done
-where
-    F: Future<Output = Done> + Send + 'static,
-{
+fn drive(runtime: Runtime, work: Box<dyn FnOnce(Stop) -> BoxFuture<'static, Done> + '_>) -> Done {
     let result = runtime.block_on(async {
         let (mut interrupt, mut terminate) =
             (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
@@ -73,4 +74,9 @@ where
     runtime.shutdown_timeout(Duration::from_secs(1));
     console::restore_terminal();
     result
+}
+
+/// Runs `work` on this thread alone, for a command that only talks to a running organism or a store.
+pub(super) fn run_here(work: LocalBoxFuture<'_, Done>) -> Done {
+    Builder::new_current_thread().enable_all().build()?.block_on(work)
 }

@@ -22,6 +22,7 @@ use crate::pump::driver::Driver;
 use crate::pump::input::{BATCH, Input, Query, Request};
 use crate::pump::outbox::{Outbox, Outgoing, ReturnAddress};
 use crate::pump::packed::Packed;
+use crate::task;
 
 use crate::pump::submission::Submission;
 use crate::pump::{
@@ -116,7 +117,7 @@ async fn serve(node: &Arc<Node>, writer: &Arc<JournalWriter>, mut frames: Subscr
         is_watched: false,
     };
     driver.runner = Some(runs.clone());
-    own.tasks.spawn(driver.run(inputs));
+    task::spawn_in(&mut own.tasks, driver.run(inputs));
     loop {
         tokio::select! {
             () = &mut listening => return Err(ExchangeError("the connection is closed".into())),
@@ -189,8 +190,10 @@ impl Coordinator<'_> {
     fn open(&mut self, instance: u64, [link, back]: [Link; 2]) {
         let ((outbox, outgoing), (others, rest)) = (mpsc::unbounded_channel(), mpsc::channel(4096));
         others.try_send(Down::Watched(self.is_watched)).ok();
-        let sending =
-            self.tasks.spawn(send(self.node.clone(), self.writer.clone(), back, outgoing, rest));
+        let sending = task::spawn_in(
+            &mut self.tasks,
+            send(self.node.clone(), self.writer.clone(), back, outgoing, rest),
+        );
         // A node that only begins anew is still there, and still hosts what it did.
         let presence = self.live(instance).map(|live| live.presence.clone()).unwrap_or_default();
         self.sessions.insert(
@@ -244,7 +247,7 @@ impl Coordinator<'_> {
                     Query::Nodes => drop(answer.send(json!(self.nodes()))),
                     query => self.pump.request(Request::Ask(query, answer)).await,
                 }
-                self.tasks.spawn(async move {
+                task::spawn_in(&mut self.tasks, async move {
                     if let Ok(value) = answered.await {
                         others.send(Down::Answer(tag, value)).await.ok();
                     }

@@ -19,6 +19,7 @@ use crate::message::Huh;
 use crate::pipeline::Outcome;
 use crate::pump::dispatch::dispatch;
 use crate::pump::{Account, ActivityLog, Delivery, Listener, Meter, Table};
+use crate::task;
 
 struct Host {
     node: Arc<Node>,
@@ -78,7 +79,9 @@ impl Host {
                 if free == 0 {
                     return drop(runs.join_next().await);
                 }
-                let start = |remote| drop(runs.spawn(self.clone().work(name.clone(), remote)));
+                let start = |remote| {
+                    drop(task::spawn_in(&mut runs, self.clone().work(name.clone(), remote)))
+                };
                 if let Err(error) = self.take(&name, &mut consumer, free, start).await {
                     tracing::debug!("{name} could not take work: {error}");
                     consumer = None;

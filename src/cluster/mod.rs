@@ -24,6 +24,7 @@ use self::gateway::Gateway;
 use crate::exchange::Done;
 use crate::exchange::nats::{Nats, token};
 use crate::pump::{Approver, Membership, Observer, Pump, Revision, Table, Telemetry};
+use crate::task;
 
 /// A node that has found, or become, the coordinator.
 pub(crate) struct Joined {
@@ -81,12 +82,12 @@ pub(crate) async fn join(
     let (mut pings, own) = (node.nats.listen(election::PING).await?, node.clone());
     let gateway = Gateway::new(node.clone(), pump.clone(), approver).await?;
     let (leaving, left) = watch::channel(false);
-    let task = tokio::spawn(async move {
+    let task = task::spawn(async move {
         // They are dropped with this task, if it is aborted.
         let (mut electing, mut hosting, client) =
             (JoinSet::new(), JoinSet::new(), own.nats.client.clone());
-        electing.spawn(election.run(own.clone(), leadership, left));
-        hosting.spawn(host::run(own.clone()));
+        task::spawn_in(&mut electing, election.run(own.clone(), leadership, left));
+        task::spawn_in(&mut hosting, host::run(own.clone()));
         let answering = async {
             while let Some(call) = pings.next().await {
                 if let Some(caller) = call.reply {

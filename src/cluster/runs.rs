@@ -24,6 +24,7 @@ use crate::pump::dispatch::dispatch;
 use crate::pump::driver::Runner;
 use crate::pump::packed::Packed;
 use crate::pump::{Access, Account, Activity, Delivery, Listener, Meter, Usage};
+use crate::task;
 
 pub(super) const ABORT: &str = "abort";
 const CANCELLED: &str = "cancelled";
@@ -188,7 +189,7 @@ impl Runner for Runs {
         }) else {
             return;
         };
-        tokio::spawn(async move {
+        task::spawn(async move {
             let nats = &self.node.nats;
             let aborting = async {
                 nats.results

@@ -55,11 +55,8 @@ impl ExchangeClient {
     pub async fn open(location: &Location) -> Done<Self> {
         match location.clone() {
             Location::File(path) => {
-                let opening =
-                    tokio::task::spawn_blocking(move || sqlite::ExchangeClient::open(&path));
-                opening
+                crate::task::blocking(move || sqlite::ExchangeClient::open(&path))
                     .await
-                    .map_err(|error| super::ExchangeError(error.to_string()))?
                     .map(Self::Sqlite)
             }
             #[cfg(feature = "nats")]
@@ -189,7 +186,7 @@ impl ExchangeClient {
         match self.clone() {
             Self::Sqlite(client) => client.withdraw(id),
             #[cfg(feature = "nats")]
-            Self::Nats(nats) => drop(tokio::spawn(async move { nats.withdraw(&id).await })),
+            Self::Nats(nats) => drop(crate::task::spawn(async move { nats.withdraw(&id).await })),
         }
     }
 

@@ -10,6 +10,7 @@ use super::{Event, Graph, Item, Machine};
 use crate::message::{Code, Huh, Name, ThreadId};
 use crate::pipeline::{Directory, Limits, Outcome, Pipeline, Replies, Sender, Visibility};
 use crate::pump::{self, Caller, Client, Events, Pump};
+use crate::task;
 
 pub(crate) struct Stream {
     pub machine: Machine,
@@ -36,7 +37,7 @@ impl Stream {
         let (mut keeper, (toucher, _), own) =
             (JoinSet::new(), pump.connect(caller, 1), label.clone());
         let pause = pump.table().limits.idle_timeout / 4;
-        keeper.spawn(async move {
+        task::spawn_in(&mut keeper, async move {
             loop {
                 tokio::time::sleep(pause).await;
                 toucher.touch(&own).await;

@@ -16,6 +16,7 @@ use crate::message::{Code, Huh};
 use crate::pump::{Delivery, Output};
 use crate::settings::reader::path;
 use crate::settings::{Item, Reader, settings};
+use crate::task;
 use crate::xml;
 
 register!(Settings, capabilities ["files.read", "files.list", "files.search", "files."]);
@@ -111,7 +112,7 @@ where
             let dir = Dir::open_ambient_dir(&folder, cap_std::ambient_authority())?;
             work(&dir, delivery.payload().deserialize()?, &delivery)
         };
-        async move { tokio::task::spawn_blocking(blocking).await? }
+        task::blocking(blocking)
     };
     Capability::new(handle).takes::<I>()
 }

@@ -19,6 +19,7 @@ use crate::message::{Huh, Message, Name};
 use crate::pipeline::Limits;
 use crate::pump::{Delivery, Handled, Handler, Output};
 use crate::settings::settings;
+use crate::task;
 use crate::xml;
 
 register!(Settings, key "process");
@@ -211,7 +212,7 @@ impl Process {
             Supervisor { listener, program, limits: self.limits, shared: shared.clone() };
         let child = Arc::new(Child { requests, shared, _held: held });
         slot.child =
-            Some((child.clone(), tokio::spawn(supervisor.run(group, pipes, queue, released))));
+            Some((child.clone(), task::spawn(supervisor.run(group, pipes, queue, released))));
         Ok(Ok(child))
     }
 }

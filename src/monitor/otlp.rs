@@ -15,6 +15,7 @@ use tokio::task::JoinSet;
 
 use super::spans::{SpanQueue, Tracer, text};
 use crate::pump::Observer;
+use crate::task;
 
 #[derive(Debug, Clone)]
 pub(crate) struct TraceSettings {
@@ -47,7 +48,7 @@ impl Exporter {
         let resource =
             Resource { attributes: vec![text("service.name", organism)], ..Resource::default() };
         let (mut task, told) = (JoinSet::new(), ending.clone());
-        task.spawn(async move {
+        task::spawn_in(&mut task, async move {
             let mut has_failed = false;
             while !(waiting.is_closed() && waiting.is_empty()) {
                 if waiting.len() < BATCH && !waiting.is_closed() {

@@ -9,6 +9,7 @@ use crate::exchange::ExchangeClient;
 use crate::exchange::nats::{Nats, token};
 use crate::kinds::console::Console;
 use crate::pump::{Approver, Observer};
+use crate::task;
 
 impl Organism {
     pub(super) async fn join(
@@ -32,9 +33,9 @@ impl Organism {
         control.replicator = Some(replicator.clone());
         let mut running = Running::new(control.clone(), task);
         replicator.join(&control.reloader).await.map_err(std::io::Error::other)?;
-        running.parts.spawn(replicator.follow(control.reloader));
+        task::spawn_in(&mut running.parts, replicator.follow(control.reloader));
         let mut is_coordinator = node.is_coordinator.subscribe();
-        running.parts.spawn(async move {
+        task::spawn_in(&mut running.parts, async move {
             while is_coordinator.wait_for(|holds| *holds).await.is_ok() {
                 tokio::select! {
                     () = intake::run(exchange.clone(), pump.clone()) => {}

@@ -9,6 +9,7 @@ use super::{Control, Organism, intake};
 use crate::config::{ExchangeSettings, Store};
 use crate::exchange::{Exchange, ExchangeClient, Location, Memory, Sqlite};
 use crate::pump::{Approver, Caller, Client, Event, Events, Observer, Pump, Reply, Status};
+use crate::task;
 
 /// A running organism. Dropping it stops everything at once; [`Running::drain`] finishes first.
 pub struct Running {
@@ -66,10 +67,8 @@ impl Organism {
             match (store.unwrap_or(default), location.clone()) {
                 (Store::Memory, _) => (Box::new(Memory::default()), None),
                 (_, Location::File(file)) => {
-                    let opening = tokio::task::spawn_blocking(move || {
-                        Sqlite::open(&file, relaxed, retention)
-                    });
-                    let journal = Box::new(opening.await?.map_err(io::Error::other)?);
+                    let opening = task::blocking(move || Sqlite::open(&file, relaxed, retention));
+                    let journal = Box::new(opening.await.map_err(io::Error::other)?);
                     (
                         journal,
                         Some(ExchangeClient::open(&location).await.map_err(io::Error::other)?),
@@ -90,7 +89,7 @@ impl Organism {
             Pump::start(table, journal, approver, observers).map_err(io::Error::other)?;
         let mut running =
             Running::new(Control::new(organism, pump.clone(), exchange.clone()), task);
-        exchange.map(|exchange| running.parts.spawn(intake::run(exchange, pump)));
+        exchange.map(|exchange| task::spawn_in(&mut running.parts, intake::run(exchange, pump)));
         running.boot(true).await;
         Ok(running)
     }
@@ -122,7 +121,7 @@ impl Running {
 
     pub(super) async fn boot(&self, with_local: bool) {
         let mut booted = self.pump().boot(with_local).await;
-        tokio::spawn(async move {
+        task::spawn(async move {
             while let Some(event) = booted.next().await {
                 let Event::Reply(reply) = event else { continue };
                 match reply.payload().huh() {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use super::dispatch::{LARGE, off_thread};
+use super::dispatch::LARGE;
 use super::driver::let_others_run;
 use super::input::{Input, Request};
 use super::outbox::{Outbox, ReturnAddress};
@@ -14,6 +14,7 @@ use super::{Access, Event, Events, Pump, Reply, Table};
 use crate::exchange::Origin;
 use crate::message::{Code, Form, Huh, Name, Payload, SYSTEM, ThreadId, TraceParent};
 use crate::pipeline::{Finds, Found, Header, Outcome, Replies, Visibility};
+use crate::task;
 
 /// Who a client is.
 #[derive(Debug, Clone)]
@@ -107,7 +108,7 @@ impl Pump {
         client.submit_all(client.extract(text, only).await, None).await;
         let Event::Stored { thread, .. } = events.next().await? else { return None };
         // They would be dead letters if no one took them.
-        tokio::spawn(async move { while events.next().await.is_some() {} });
+        task::spawn(async move { while events.next().await.is_some() {} });
         Some(client.conversation(&thread))
     }
 
@@ -192,7 +193,7 @@ impl Client {
             return self.pump.extract(&self.caller, text, only);
         }
         let (pump, caller, text) = (self.pump.clone(), self.caller.clone(), text.to_owned());
-        off_thread(move || pump.extract(&caller, &text, only)).await
+        task::blocking(move || pump.extract(&caller, &text, only)).await
     }
 
     /// Sends what has been checked, or refused, already.

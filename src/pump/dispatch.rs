@@ -10,6 +10,7 @@ use super::output::Part;
 use super::{Delivery, Listener, Table};
 use crate::message::{self, Code, Huh, Kind, Payload};
 use crate::pipeline::{Outcome, Pipeline, Sender};
+use crate::task;
 use crate::xml;
 
 /// The checked output of `listener`'s handler for one delivery, or why the handler failed.
@@ -43,7 +44,7 @@ pub(crate) fn dispatch(
         });
         match size.sum::<usize>() {
             ..LARGE => check(parts, &listener, &table),
-            _ => Box::pin(off_thread(move || check(parts, &listener, &table))).await,
+            _ => Box::pin(task::blocking(move || check(parts, &listener, &table))).await,
         }
     };
     AssertUnwindSafe(work).catch_unwind().unwrap_or_else(|panic| {
@@ -53,16 +54,6 @@ pub(crate) fn dispatch(
             .or(panic.downcast_ref::<&str>().copied());
         Err(Huh::failed(format!("the handler panicked: {}", text.unwrap_or("no message"))))
     })
-}
-
-/// Runs `work` off the async threads.
-pub(crate) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
-        Ok(result) => result,
-        Err(Ok(panic)) => std::panic::resume_unwind(panic),
-        // The runtime is shutting down, and will drop this task too.
-        Err(Err(_)) => std::future::pending().await,
-    }
 }
 
 /// From this size on, a text may take a millisecond to check.

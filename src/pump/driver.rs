@@ -21,6 +21,7 @@ use super::{Approver, Delivery, Listener, Mark, Observer, Pump, Table};
 use crate::exchange::{Done, Exchange, ExchangeError};
 use crate::message::{Code, Huh, ThreadId};
 use crate::pipeline::Outcome;
+use crate::task;
 
 /// Runs deliveries somewhere else.
 pub(crate) trait Runner: Send + Sync {
@@ -57,7 +58,7 @@ impl Pump {
         observers: Vec<Arc<dyn Observer>>,
     ) -> Done<(Self, JoinHandle<()>)> {
         let (driver, receiver) = Driver::new(table, exchange, approver, observers)?;
-        Ok((driver.pump.clone(), tokio::spawn(driver.run(receiver))))
+        Ok((driver.pump.clone(), task::spawn(driver.run(receiver))))
     }
 }
 
@@ -280,7 +281,7 @@ impl Driver {
                                 self.finished.push(Input::Finished { thread, run, result });
                                 continue;
                             }
-                            spawn(work, inputs, thread, run)
+                            spawn(work as BoxFuture<_>, inputs, thread, run)
                         }
                         None => spawn(dispatch(listener, delivery), inputs, thread, run),
                     };

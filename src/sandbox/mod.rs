@@ -22,6 +22,7 @@ pub(crate) use descriptor::{Capture, Stream};
 use self::process::{Command, Handle};
 use self::tree::Tree;
 use crate::message::{Code, Huh};
+use crate::task;
 
 /// A pipeline, and all that it may use.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -100,7 +101,7 @@ impl Sandbox {
     /// Compiles the modules ahead of the first run, which will report whatever goes wrong.
     pub fn warm(&self) {
         for path in self.modules().map(Path::to_owned) {
-            process::runtime().spawn(async move { modules::load(&path).await.ok() });
+            process::runtime().spawn(task::boxed(async move { modules::load(&path).await }));
         }
     }
 

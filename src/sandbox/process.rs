@@ -14,6 +14,7 @@ use super::folder::{Folder, Listing};
 use super::tree::{Reservation, Resource, Tree};
 
 use crate::message::Huh;
+use crate::task;
 
 /// The statuses that a shell gives after SIGKILL and SIGABRT.
 pub(super) const KILLED: u32 = 137;
@@ -79,7 +80,7 @@ pub(super) fn spawn(
     let ((pid, presence), tree, engine) =
         (tree.enter(), tree.clone(), program.module().engine().clone());
     let ((kill_on_drop, cut), (ending, status)) = (oneshot::channel::<()>(), watch::channel(None));
-    runtime().spawn_blocking(move || {
+    let work: Box<dyn FnOnce() + Send> = Box::new(move || {
         let mut store = Store::new(program.module().engine(), process);
         store.limiter(|process| process);
         store.set_epoch_deadline(1);
@@ -99,6 +100,7 @@ pub(super) fn spawn(
         ending.send_replace(Some(result.unwrap_or(TRAPPED)));
         drop(presence);
     });
+    runtime().spawn_blocking(work);
     Ok(Handle { pid, status, engine, kill_on_drop: Some(kill_on_drop) })
 }
 
@@ -140,12 +142,12 @@ impl Drop for Handle {
         }
         // A guest in a loop looks for its kill signal only when the epoch moves.
         let (status, engine) = (self.status.clone(), self.engine.clone());
-        runtime().spawn(async move {
+        runtime().spawn(task::boxed(async move {
             while status.has_changed().is_ok() {
                 engine.increment_epoch();
                 tokio::time::sleep(Duration::from_millis(2)).await;
             }
-        });
+        }));
     }
 }
 

@@ -55,15 +55,13 @@ pub(super) fn run(arguments: ExchangeArguments, config: Option<&Path>) -> Done {
                 Ok(worker.run(&ExchangeClient::open(&location).await?, stop.asked()).await?)
             })
         }
-        verb => {
-            tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-                let session =
-                    Session { exchange: ExchangeClient::open(&location).await?, json, recheck };
-                let done = session.execute(verb).await;
-                session.exchange.flush().await;
-                done
-            })
-        }
+        verb => signals::run_here(Box::pin(async {
+            let session =
+                Session { exchange: ExchangeClient::open(&location).await?, json, recheck };
+            let done = session.execute(verb).await;
+            session.exchange.flush().await;
+            done
+        })),
     }
 }
 

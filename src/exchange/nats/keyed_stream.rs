@@ -10,6 +10,7 @@ use async_nats::jetstream::stream::{self, RawMessageError, RawMessageErrorKind, 
 use async_nats::jetstream::{Context, ErrorCode};
 use async_nats::{Client, HeaderMap, Subscriber};
 use axum::body::Bytes;
+use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 
 use super::{ConnectionRole, decode, failure};
@@ -45,6 +46,7 @@ pub(super) fn piece_bytes(client: &Client) -> usize {
     client.max_payload().saturating_sub(2048).clamp(1024, 1 << 20)
 }
 
+// The futures are boxed, since an `async fn` is compiled again wherever it is awaited.
 impl KeyedStream {
     pub(super) async fn new(
         context: &Context,
@@ -58,28 +60,37 @@ impl KeyedStream {
 
     /// Writes only if the key's latest entry is number `after`, or with 0 if it has none.
     /// Gives the new entry's number.
-    pub async fn put(&self, key: &str, after: u64, note: &str, bytes: &[u8]) -> Done<Option<u64>> {
-        let (write, most) =
-            (uuid::Uuid::new_v4().simple().to_string(), piece_bytes(&self.context.client()));
-        let (mut headers, is_large) = (HeaderMap::new(), bytes.len() > most);
-        headers.insert(WRITE, write.as_str());
-        if is_large {
-            for (number, piece) in bytes.chunks(most).enumerate() {
-                self.publish(&format!("pieces.{key}.{write}.{number}"), 0, &headers, piece).await?;
+    pub fn put<'a>(
+        &'a self,
+        key: &'a str,
+        after: u64,
+        note: &'a str,
+        bytes: &'a [u8],
+    ) -> BoxFuture<'a, Done<Option<u64>>> {
+        Box::pin(async move {
+            let (write, most) =
+                (uuid::Uuid::new_v4().simple().to_string(), piece_bytes(&self.context.client()));
+            let (mut headers, is_large) = (HeaderMap::new(), bytes.len() > most);
+            headers.insert(WRITE, write.as_str());
+            if is_large {
+                for (number, piece) in bytes.chunks(most).enumerate() {
+                    self.publish(&format!("pieces.{key}.{write}.{number}"), 0, &headers, piece)
+                        .await?;
+                }
+                headers.insert(PIECES, bytes.len().div_ceil(most).to_string());
             }
-            headers.insert(PIECES, bytes.len().div_ceil(most).to_string());
-        }
-        if !note.is_empty() {
-            headers.insert(NOTE, note);
-        }
-        let written =
-            self.publish(key, after, &headers, if is_large { &[] } else { bytes }).await?;
-        // If an answer was lost, the write may have been made and been followed by another.
-        let Published::Refused { is_certain } = written else { return Ok(written.seq()) };
-        if is_large && is_certain {
-            self.purge(&format!("pieces.{key}.{write}.*"), None).await?;
-        }
-        Ok(None)
+            if !note.is_empty() {
+                headers.insert(NOTE, note);
+            }
+            let written =
+                self.publish(key, after, &headers, if is_large { &[] } else { bytes }).await?;
+            // If an answer was lost, the write may have been made and been followed by another.
+            let Published::Refused { is_certain } = written else { return Ok(written.seq()) };
+            if is_large && is_certain {
+                self.purge(&format!("pieces.{key}.{write}.*"), None).await?;
+            }
+            Ok(None)
+        })
     }
 
     async fn publish(
@@ -126,19 +137,23 @@ impl KeyedStream {
     }
 
     /// `pattern` is a key, and may have wildcards.
-    pub async fn last(&self, pattern: &str) -> Done<Option<Entry>> {
-        let subject = self.subject(pattern);
-        self.get(|| self.stream.get_last_raw_message_by_subject(&subject)).await
+    pub fn last<'a>(&'a self, pattern: &'a str) -> BoxFuture<'a, Done<Option<Entry>>> {
+        Box::pin(async move {
+            let subject = self.subject(pattern);
+            self.get(|| self.stream.get_last_raw_message_by_subject(&subject)).await
+        })
     }
 
     /// The first entry after number `after`.
-    pub async fn next(&self, pattern: &str, after: u64) -> Done<Option<Entry>> {
-        let subject = self.subject(pattern);
-        self.get(|| self.stream.get_first_raw_message_by_subject(&subject, after + 1)).await
+    pub fn next<'a>(&'a self, pattern: &'a str, after: u64) -> BoxFuture<'a, Done<Option<Entry>>> {
+        Box::pin(async move {
+            let subject = self.subject(pattern);
+            self.get(|| self.stream.get_first_raw_message_by_subject(&subject, after + 1)).await
+        })
     }
 
-    pub async fn at(&self, seq: u64) -> Done<Option<Entry>> {
-        self.get(|| self.stream.get_raw_message(seq)).await
+    pub fn at(&self, seq: u64) -> BoxFuture<'_, Done<Option<Entry>>> {
+        Box::pin(async move { self.get(|| self.stream.get_raw_message(seq)).await })
     }
 
     async fn get<F>(&self, request: impl Fn() -> F) -> Done<Option<Entry>>
@@ -208,15 +223,17 @@ impl KeyedStream {
         Ok(())
     }
 
-    async fn purge(&self, pattern: &str, up_to: Option<u64>) -> Done<bool> {
-        let below = up_to.map_or(0, |seq| seq + 1);
-        let purge =
-            || self.stream.purge().filter(self.subject(pattern)).sequence(below).into_future();
-        Ok(self.persist(purge).await?.purged > 0)
+    fn purge<'a>(&'a self, pattern: &'a str, up_to: Option<u64>) -> BoxFuture<'a, Done<bool>> {
+        Box::pin(async move {
+            let below = up_to.map_or(0, |seq| seq + 1);
+            let purge =
+                || self.stream.purge().filter(self.subject(pattern)).sequence(below).into_future();
+            Ok(self.persist(purge).await?.purged > 0)
+        })
     }
 
-    pub async fn state(&self) -> Done<stream::State> {
-        Ok(self.persist(|| self.stream.get_info()).await?.state)
+    pub fn state(&self) -> BoxFuture<'_, Done<stream::State>> {
+        Box::pin(async move { Ok(self.persist(|| self.stream.get_info()).await?.state) })
     }
 
     /// Whether the server says that there is no such stream.
@@ -231,17 +248,24 @@ impl KeyedStream {
     }
 
     /// The consumer of this name, which all who ask for it share.
-    pub async fn consumer(&self, name: &str, pattern: &str, lease: Duration) -> Done<PullConsumer> {
-        let config = pull::Config {
-            durable_name: Some(name.into()),
-            filter_subject: self.subject(pattern),
-            ack_wait: lease,
-            // The pump starts no more than the nodes have room for.
-            max_ack_pending: -1,
-            max_waiting: 8192,
-            ..pull::Config::default()
-        };
-        self.persist(|| self.stream.create_consumer(config.clone())).await
+    pub fn consumer<'a>(
+        &'a self,
+        name: &'a str,
+        pattern: &'a str,
+        lease: Duration,
+    ) -> BoxFuture<'a, Done<PullConsumer>> {
+        Box::pin(async move {
+            let config = pull::Config {
+                durable_name: Some(name.into()),
+                filter_subject: self.subject(pattern),
+                ack_wait: lease,
+                // The pump starts no more than the nodes have room for.
+                max_ack_pending: -1,
+                max_waiting: 8192,
+                ..pull::Config::default()
+            };
+            self.persist(|| self.stream.create_consumer(config.clone())).await
+        })
     }
 
     fn subject(&self, key: &str) -> String {

@@ -12,6 +12,7 @@ use std::time::Duration;
 use async_nats::jetstream::stream::{Config, RetentionPolicy};
 use async_nats::jetstream::{self, Context};
 use async_nats::{Client, Subscriber};
+use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -68,40 +69,48 @@ impl std::ops::Deref for Nats {
 }
 
 impl Nats {
-    pub async fn connect(settings: &NatsSettings, role: ConnectionRole) -> Done<Self> {
-        let client = settings.dial().await?;
-        let mut context = jetstream::new(client.clone());
-        context.set_timeout((settings.lease / 2).max(Duration::from_secs(1)));
-        let open = async |name, config| {
-            create(&context, settings, role, name, Config { max_messages_per_subject: 1, ..config })
+    pub fn connect(settings: &NatsSettings, role: ConnectionRole) -> BoxFuture<'_, Done<Self>> {
+        Box::pin(async move {
+            let client = settings.dial().await?;
+            let mut context = jetstream::new(client.clone());
+            context.set_timeout((settings.lease / 2).max(Duration::from_secs(1)));
+            let open = async |name, config| {
+                create(
+                    &context,
+                    settings,
+                    role,
+                    name,
+                    Config { max_messages_per_subject: 1, ..config },
+                )
                 .await
-        };
-        let journal =
-            create(&context, settings, ConnectionRole::Script, "journal", Config::default());
-        let identity = identity(&journal.await?).await?;
-        let retention = settings.retention;
-        let kept = Config {
-            max_age: retention.max_age,
-            max_bytes: retention.max_bytes as i64,
-            ..Config::default()
-        };
-        let recent = Config {
-            max_age: Duration::from_secs(3600),
-            max_bytes: settings.max_results_bytes() as i64,
-            max_messages: 200_000,
-            ..Config::default()
-        };
-        let queue = Config { retention: RetentionPolicy::WorkQueue, ..Config::default() };
-        Ok(Self(Arc::new(Connection {
-            journal: create(&context, settings, role, "journal", Config::default()).await?,
-            messages: open("messages", kept).await?,
-            work: create(&context, settings, role, "work", queue).await?,
-            results: open("results", recent).await?,
-            jobs: open("jobs", Config::default()).await?,
-            client,
-            settings: settings.clone(),
-            identity,
-        })))
+            };
+            let journal =
+                create(&context, settings, ConnectionRole::Script, "journal", Config::default());
+            let identity = identity(&journal.await?).await?;
+            let retention = settings.retention;
+            let kept = Config {
+                max_age: retention.max_age,
+                max_bytes: retention.max_bytes as i64,
+                ..Config::default()
+            };
+            let recent = Config {
+                max_age: Duration::from_secs(3600),
+                max_bytes: settings.max_results_bytes() as i64,
+                max_messages: 200_000,
+                ..Config::default()
+            };
+            let queue = Config { retention: RetentionPolicy::WorkQueue, ..Config::default() };
+            Ok(Self(Arc::new(Connection {
+                journal: create(&context, settings, role, "journal", Config::default()).await?,
+                messages: open("messages", kept).await?,
+                work: create(&context, settings, role, "work", queue).await?,
+                results: open("results", recent).await?,
+                jobs: open("jobs", Config::default()).await?,
+                client,
+                settings: settings.clone(),
+                identity,
+            })))
+        })
     }
 
     /// A subject for what is not stored.
@@ -110,17 +119,19 @@ impl Nats {
     }
 
     /// It may be lost, so whoever waits for it must also look for themselves.
-    pub async fn signal(&self, name: &str, bytes: Vec<u8>) {
-        // The client would keep it for later, when it is stale.
-        if self.client.connection_state() != async_nats::connection::State::Connected {
-            return;
-        }
-        let sending = self.client.publish(self.subject(name), bytes.into());
-        tokio::time::timeout(self.settings.lease, sending).await.ok();
+    pub fn signal<'a>(&'a self, name: &'a str, bytes: Vec<u8>) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            // The client would keep it for later, when it is stale.
+            if self.client.connection_state() != async_nats::connection::State::Connected {
+                return;
+            }
+            let sending = self.client.publish(self.subject(name), bytes.into());
+            tokio::time::timeout(self.settings.lease, sending).await.ok();
+        })
     }
 
-    pub async fn listen(&self, name: &str) -> Done<Subscriber> {
-        self.client.subscribe(self.subject(name)).await.map_err(failure)
+    pub fn listen<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Done<Subscriber>> {
+        Box::pin(async move { self.client.subscribe(self.subject(name)).await.map_err(failure) })
     }
 
     /// Ends if the server has lost the journal, which no waiting will bring back. A NATS cluster

@@ -8,6 +8,7 @@ use rusqlite::{Connection, OptionalExtension};
 use super::client::{self, COLUMNS, ExchangeClient};
 use super::{notifier, now};
 use crate::exchange::{Claim, ClaimStatus, Done, Draft, Job, Record, date};
+use crate::task;
 
 impl ExchangeClient {
     /// Claims the oldest free jobs of each topic, up to `most` in all.
@@ -105,12 +106,10 @@ impl ExchangeClient {
     /// Takes back a job that is no longer wanted. Its worker, if it has one, loses the lease.
     pub fn withdraw(&self, id: String) {
         let store = self.store().clone();
-        tokio::task::spawn_blocking(move || {
-            store
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .write(|transaction| withdraw(transaction, &id))
-        });
+        task::spawn_blocking(Box::new(move || {
+            let mut store = store.lock().unwrap_or_else(PoisonError::into_inner);
+            store.write(|transaction| withdraw(transaction, &id)).ok();
+        }));
     }
 
     /// A message's claims, oldest first. One whose lease has run out shows as expired.

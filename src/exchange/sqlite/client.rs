@@ -9,6 +9,7 @@ use super::file::{Opener, Store, failure};
 use super::notifier::{self, Notifier};
 use super::retention;
 use crate::exchange::{self, Done, Draft, Filter, Record, Search};
+use crate::task;
 
 /// A handle on the file. Its clones share one connection.
 #[derive(Clone)]
@@ -125,10 +126,8 @@ impl ExchangeClient {
         work: impl FnOnce(&mut Store) -> Done<T> + Send + 'static,
     ) -> Done<T> {
         let store = self.store.clone();
-        let working = tokio::task::spawn_blocking(move || {
-            work(&mut store.lock().unwrap_or_else(PoisonError::into_inner))
-        });
-        working.await.unwrap_or_else(|error| Err(failure(&self.path, error)))
+        task::blocking(move || work(&mut store.lock().unwrap_or_else(PoisonError::into_inner)))
+            .await
     }
 
     pub(super) fn store(&self) -> &Arc<Mutex<Store>> {
