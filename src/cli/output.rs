@@ -9,18 +9,23 @@ use super::input::BATCH_BYTES;
 use crate::kinds::console::write_stdout;
 
 pub(super) struct Printer {
-    chunks: mpsc::Sender<String>,
+    chunks: mpsc::Sender<Chunk>,
     written: oneshot::Receiver<io::Result<()>>,
 }
+
+/// It appends its text.
+type Chunk = Box<dyn FnOnce(&mut String) + Send>;
 
 impl Printer {
     pub fn start() -> Self {
         let ((chunks, mut queue), (finished, written)) =
-            (mpsc::channel::<String>(CHUNKS), oneshot::channel());
+            (mpsc::channel::<Chunk>(CHUNKS), oneshot::channel());
         std::thread::spawn(move || {
-            let mut ready = Vec::new();
+            let (mut ready, mut text) = (Vec::new(), String::new());
             while queue.blocking_recv_many(&mut ready, CHUNKS) > 0 {
-                let text = std::mem::take(&mut ready).concat();
+                text.clear();
+                text.shrink_to(CHUNKS * BATCH_BYTES);
+                ready.drain(..).for_each(|chunk| chunk(&mut text));
                 if let Err(error) = write_stdout(&text) {
                     return finished.send(Err(error)).is_ok();
                 }
@@ -37,8 +42,13 @@ impl Printer {
     /// Waits while stdout is behind. If a write has failed, `finish` gives the reason.
     pub async fn print(&self, text: String) {
         if !text.is_empty() {
-            self.chunks.send(text).await.ok();
+            self.print_with(move |out| out.push_str(&text)).await;
         }
+    }
+
+    /// The same, for text that is made on the printer's thread, which has time to spare.
+    pub async fn print_with(&self, write: impl FnOnce(&mut String) + Send + 'static) {
+        self.chunks.send(Box::new(write)).await.ok();
     }
 
     /// Waits until a write has failed.

@@ -13,7 +13,7 @@ use crate::bus::Remote;
 use crate::kinds::console::write_stdout;
 use crate::organism::Organism;
 use crate::pipeline::{Limits, Outcome};
-use crate::pump::{Caller, Events};
+use crate::pump::{Caller, Events, Reply};
 use crate::task;
 
 pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
@@ -111,18 +111,25 @@ async fn print_replies(mut events: Events, arguments: SendArguments) -> io::Resu
     let formatting = async {
         while let Some(first) = events.next_reply().await {
             // Replies that are ready together are written together, and none waits for a later one.
-            let (mut out, mut next) = (String::with_capacity(8192), Some(first));
+            let (mut replies, mut bytes, mut next) = (Vec::with_capacity(64), 0, Some(first));
             while let Some(reply) = next {
                 passed &= reply.payload().huh().is_none();
-                match (arguments.json, arguments.lines) {
-                    (true, _) => out.push_str(&reply.to_json().to_string()),
-                    (_, true) => reply.write_line(&mut out),
-                    _ => reply.write_envelope(&mut out),
-                }
-                out.push('\n');
-                next = (out.len() < BATCH_BYTES).then(|| events.ready_reply()).flatten();
+                bytes += reply.payload().xml().len() + size_of::<Reply>();
+                replies.push(reply);
+                next = (bytes < BATCH_BYTES).then(|| events.ready_reply()).flatten();
             }
-            printer.print(out).await;
+            printer
+                .print_with(move |out| {
+                    for reply in replies {
+                        match (arguments.json, arguments.lines) {
+                            (true, _) => out.push_str(&reply.to_json().to_string()),
+                            (_, true) => reply.write_line(out),
+                            _ => reply.write_envelope(out),
+                        }
+                        out.push('\n');
+                    }
+                })
+                .await;
         }
     };
     tokio::select! {

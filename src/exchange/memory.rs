@@ -20,7 +20,7 @@ pub(crate) struct Memory {
 /// A message is made a record only if someone looks.
 enum Kept {
     Posted(Posted),
-    Consulted(Box<Record>),
+    Activity(Box<Record>),
 }
 
 impl Exchange for Memory {
@@ -30,7 +30,7 @@ impl Exchange for Memory {
 
     fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>> {
         steps.ended.clear();
-        let activities = steps.activities.drain(..).map(|record| Kept::Consulted(Box::new(record)));
+        let activities = steps.activities.drain(..).map(|record| Kept::Activity(Box::new(record)));
         for kept in activities.chain(steps.posted.drain(..).map(Kept::Posted)) {
             self.bytes += size(&kept);
             self.recent.push_back(kept);
@@ -71,7 +71,7 @@ impl Exchange for Memory {
     fn kept(&self) -> Vec<Record> {
         let record = |kept: &Kept| match kept {
             Kept::Posted(posted) => posted.record(self.identity),
-            Kept::Consulted(record) => (**record).clone(),
+            Kept::Activity(record) => (**record).clone(),
         };
         self.recent.iter().map(record).collect()
     }
@@ -83,7 +83,7 @@ fn size(kept: &Kept) -> usize {
             message.payload.xml().len()
                 + message.payload.repaired().map_or(0, |past| past.raw.len())
         }
-        Kept::Consulted(record) => record.body.len(),
+        Kept::Activity(record) => record.body.len(),
     }
 }
 

@@ -118,7 +118,7 @@ where
 }
 
 fn read(dir: &Dir, ReadFile { path }: ReadFile, delivery: &Delivery) -> Result<Output, Huh> {
-    let limits = &delivery.table.limits.text;
+    let (limits, path) = (&delivery.table.limits.text, without_layout(dir, path));
     let bytes = contents(dir, Path::new(&path), limits.max_message_bytes)
         .map_err(|e| refused(&path, &e))?;
     let bytes = bytes.ok_or_else(|| limits.too_large(&path))?;
@@ -127,7 +127,10 @@ fn read(dir: &Dir, ReadFile { path }: ReadFile, delivery: &Delivery) -> Result<O
 }
 
 fn list(dir: &Dir, ListFiles { path }: ListFiles, _: &Delivery) -> Result<Output, Huh> {
-    let path = path.filter(|path| !path.is_empty()).unwrap_or_else(|| ".".into());
+    let path = path
+        .map(|path| without_layout(dir, path))
+        .filter(|path| !path.is_empty())
+        .unwrap_or_else(|| ".".into());
     let mut listing = Listing::default();
     for entry in
         entries(dir, Path::new(&path), &mut listing.truncated).map_err(|e| refused(&path, &e))?
@@ -180,6 +183,11 @@ fn search(dir: &Dir, Search { query, limit }: Search, delivery: &Delivery) -> Re
     matches.truncated |= matches.hit.len() > limit;
     matches.hit.truncate(limit);
     Ok(Output::new().reply(matches))
+}
+
+/// White space around a path is layout, unless a file really has that name.
+fn without_layout(dir: &Dir, path: String) -> String {
+    if path.trim_ascii() == path || dir.exists(&path) { path } else { path.trim_ascii().into() }
 }
 
 /// `None` if the file has more than `max` bytes.

@@ -27,6 +27,8 @@ mod registry;
 
 pub use capability::Capability;
 pub(crate) use capability::PayloadType;
-pub(crate) use kind::{Built, Context, Group, Kind, Links, Made, Member, Shared, TIMEOUT};
+#[cfg(feature = "mcp")]
+use kind::Group;
+pub(crate) use kind::{Built, Context, Kind, Links, Made, Member, Shared, TIMEOUT};
 use registry::register;
 pub(crate) use registry::{HandlerKeys, HandlerSettings};

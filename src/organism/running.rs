@@ -194,20 +194,3 @@ impl std::fmt::Debug for Running {
         f.debug_struct("Running").finish_non_exhaustive()
     }
 }
-
-#[cfg(all(test, feature = "mcp"))]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn every_tool_has_its_servers_instructions() {
-        let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/mcp");
-        let organism =
-            Organism::builder().parse("listeners: [{name: old, mcp: [sh, old-server.sh]}]", folder);
-        let table = organism.unwrap().start().await.unwrap().pump().table();
-        let [hello, bye] = ["old.hello", "old.bye"]
-            .map(|name| table.get(name).unwrap().instructions.clone().unwrap());
-        assert_eq!(&*hello, "Say hello first.");
-        assert!(Arc::ptr_eq(&hello, &bye));
-    }
-}

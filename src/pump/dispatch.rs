@@ -92,14 +92,13 @@ fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Out
                 let root = xml::local_part(&text[1..xml::name_end(&text, 1)]);
                 reply(listener, sender, Some(root), |pipeline| pipeline.check(&text, sender.limits))
             }
-            Part::Reply { root, mut value } => {
+            Part::Reply { root, value } => {
                 let check = |value: &Value| {
                     reply(listener, sender, root.as_deref(), |pipeline| {
                         pipeline.check_json(value, sender.limits)
                     })
                 };
-                check(&value)
-                    .or_else(|huh| if make_readable(&mut value) { check(&value) } else { Err(huh) })
+                check(&value).or_else(|_| check(&readable(value)))
             }
             Part::Call { to, value } => call(sender, &to, &value),
             Part::Checked(outcome) => Ok(outcome),
@@ -118,18 +117,19 @@ fn replies_without_colours(sender: Sender<'_>, text: &str) -> Option<Finds> {
     found.iter().all(|found| matches!(found.outcome, Outcome::Reply(_))).then_some(found)
 }
 
-/// Takes colours out of a reply's strings, and spells out what else XML cannot hold. It says whether
-/// there was any.
-fn make_readable(value: &mut Value) -> bool {
-    let any = |found: bool, value: &mut Value| make_readable(value) | found;
+/// Takes colours out of a reply's strings, and spells out what else XML cannot hold.
+fn readable(value: Value) -> Value {
+    let text = |text: String| match xml::first_forbidden(&text) {
+        Some(_) => xml::spell_forbidden(&message::without_ansi(&text)),
+        None => text,
+    };
     match value {
-        Value::String(text) if xml::first_forbidden(text).is_some() => {
-            *text = xml::spell_forbidden(&message::without_ansi(text));
-            true
+        Value::String(own) => text(own).into(),
+        Value::Array(items) => items.into_iter().map(readable).collect(),
+        Value::Object(members) => {
+            members.into_iter().map(|(key, value)| (text(key), readable(value))).collect()
         }
-        Value::Array(items) => items.iter_mut().fold(false, any),
-        Value::Object(members) => members.values_mut().fold(false, any),
-        _ => false,
+        other => other,
     }
 }
 

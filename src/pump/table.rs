@@ -19,7 +19,6 @@ pub(crate) struct Listener {
     pub kind: String,
     pub description: Option<String>,
     /// What its MCP server says about the use of its tools. They all share the one `Arc`.
-    #[cfg_attr(not(all(test, feature = "mcp")), expect(dead_code))]
     pub instructions: Option<Arc<str>>,
     pub sees: Visibility,
     /// If empty, any reply is accepted.

@@ -67,3 +67,14 @@ fn no_path_or_link_leads_out() {
         );
     }
 }
+
+#[test]
+fn white_space_around_a_path_is_layout_unless_it_is_in_the_name() {
+    let project = Project::new("listeners: [{name: read, capability: files.read, folder: .}]")
+        .with("a", "plain")
+        .with("a ", "spaced");
+    let read = |path| {
+        project.send(&format!("<read-file><path>{path}</path></read-file>"))[0]["value"].clone()
+    };
+    assert_eq!([read("\n  a\n"), read("a ")], ["plain", "spaced"]);
+}

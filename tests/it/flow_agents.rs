@@ -54,7 +54,10 @@ fn the_debate_runs_as_a_stream_and_as_an_agents_tool() {
                 assert_eq!(heard, "<tuple><for>Yes.</for><against>No.</against></tuple>");
                 say("<verdict><winner>for</winner><reason>Shorter.</reason></verdict>")
             }
-            (_, heard) if heard.contains("<tool-result from=\"debate\"><verdict>") => {
+            (_, heard)
+                if heard
+                    .contains("<tool-result from=\"debate\" call=\"1: debate Tabs\"><verdict>") =>
+            {
                 say("Tabs won.")
             }
             _ => {

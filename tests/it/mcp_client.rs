@@ -149,6 +149,15 @@ fn a_models_json_and_raw_text_arrive_exact() {
 }
 
 #[test]
+fn a_model_is_shown_how_to_send_an_empty_list() {
+    let server = awkward();
+    let call = say("<set_labels><labels>[]</labels></set_labels>");
+    let model = StandIn::scripted(&[call, say("<answer>done</answer>")]);
+    model.project(&with_agent(&server)).send("<ask>go</ask>");
+    assert_holds(model.seen()[1].turns.last().unwrap(), &["json key=", "for the whole list"]);
+}
+
+#[test]
 fn a_result_keeps_all_that_the_tool_said_and_says_it_once() {
     let text = |text: &str| json!({"type": "text", "text": text});
     let cases = [

@@ -264,6 +264,18 @@ fn coloured_output_arrives_as_text() {
     }
 }
 
+#[test]
+#[cfg(feature = "mcp")]
+fn an_mcp_servers_instructions_are_in_the_prompt_once() {
+    let server = StandIn::scripted(&[say("ok")]);
+    let script = std::fs::read(repository("tests/data/mcp/old-server.sh")).unwrap();
+    let yaml = "listeners: [{name: old, mcp: [sh, server.sh]}]\nagents: [{name: bot, model: gpt-5, tools: [old]}]";
+    server.project(yaml).with("server.sh", script).send("<bot/>");
+    let system = &server.seen()[0].system;
+    assert_holds(system, &["old.hello takes", "old.bye takes"]);
+    assert_eq!(system.matches("<instructions>Say hello first.</instructions>").count(), 1);
+}
+
 const SAVE_AND_SHOW: &str =
     "<shell>sleep 0.3; echo new > f; exit 1</shell><silent/><shell>cat f</shell>";
 

@@ -1,6 +1,7 @@
 //! What an agent's model is told: its instructions, its tools, and the thread so far.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::AgentSettings;
@@ -58,10 +59,19 @@ fn system(settings: &AgentSettings, listener: &Listener, delivery: &Delivery) ->
         PROTOCOL.replace("@ORDER", order),
         "# Tools".to_owned(),
     ];
+    let mut last_notes = None;
     for tool in
         sender.visible().into_iter().filter_map(|pipeline| delivery.table.get(&pipeline.name))
     {
         let (name, root) = (tool.name(), tool.pipeline.contract.root());
+        // A server's tools stand together, since each is named after it.
+        if let Some(notes) = tool
+            .instructions
+            .as_ref()
+            .filter(|notes| last_notes.replace(*notes).is_none_or(|last| !Arc::ptr_eq(last, notes)))
+        {
+            parts.push(server_notes(name, notes));
+        }
         parts.push(match sender.listeners(root).count() {
             _ if name == listener.name() => format!("{name} is you. Write <{root}> only to hand a smaller part of the task to a fresh copy of yourself."),
             1 => tool.describe(),
@@ -84,6 +94,16 @@ fn system(settings: &AgentSettings, listener: &Listener, delivery: &Delivery) ->
         .filter(|part| !part.is_empty())
         .collect::<Vec<_>>()
         .join("\n\n")
+}
+
+/// They are another party's text, so they stand in CDATA if they could pass for markup of ours.
+fn server_notes(tool: &str, notes: &str) -> String {
+    let mut element = String::new();
+    xml::push_element(&mut element, "instructions", &xml::printable(notes.trim()));
+    format!(
+        "The server of {tool} says this of its tools:\n{}",
+        readable(&element, Style::Unambiguous)
+    )
 }
 
 /// The present exchange, and as many whole ones before it as fit.

@@ -3,10 +3,9 @@
 use rmcp::model::{CallToolResult, ContentBlock};
 use serde_json::{Value, json};
 
-use crate::kinds::io::text_result;
+use crate::kinds::io::output_result;
 use crate::message::Huh;
 use crate::pump::Output;
-use crate::xml;
 
 /// A call has one reply, so text beside structured content becomes one more key of it.
 pub(super) fn reply(result: CallToolResult) -> Result<Output, Huh> {
@@ -22,7 +21,7 @@ pub(super) fn reply(result: CallToolResult) -> Result<Output, Huh> {
         return Err(Huh::failed(texts.join("\n")));
     }
     let Some(mut value) = structured else {
-        return Ok(Output::new().element(text_result(texts.join("\n").as_bytes())));
+        return Ok(Output::new().element(output_result(texts.join("\n").as_bytes())));
     };
     texts.retain(|text| !text.is_empty() && !is_part_of(&value, text));
     if !texts.is_empty() {
@@ -31,7 +30,7 @@ pub(super) fn reply(result: CallToolResult) -> Result<Output, Huh> {
         }
         value[TEXT_KEY] = texts.join("\n").into();
     }
-    Ok(Output::new().json_reply(None, writable(value)))
+    Ok(Output::new().json_reply(None, value))
 }
 
 /// Servers repeat structured content as text for older clients. They wrap what is not an object in
@@ -51,22 +50,6 @@ fn is_all_of(structured: &Value, text: &str) -> bool {
 
 fn only_value(structured: &Value) -> Option<&Value> {
     structured.as_object().filter(|object| object.len() == 1)?.values().next()
-}
-
-/// The tool has run, so a character that XML cannot hold must not turn its result into a failure.
-fn writable(value: Value) -> Value {
-    let text = |text: String| match xml::first_forbidden(&text) {
-        Some(_) => xml::printable(&text).into_owned(),
-        None => text,
-    };
-    match value {
-        Value::String(own) => text(own).into(),
-        Value::Array(items) => items.into_iter().map(writable).collect(),
-        Value::Object(object) => {
-            object.into_iter().map(|(key, value)| (text(key), writable(value))).collect()
-        }
-        other => other,
-    }
 }
 
 /// As in typed JSON, where it is the text beside an element's attributes.

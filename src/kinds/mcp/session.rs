@@ -22,7 +22,7 @@ use super::failure::opening_failure;
 use super::transport::{HttpClient, HttpError};
 use crate::kinds::child::{Excerpt, Group, Pipes};
 use crate::message::Huh;
-use crate::xml;
+use crate::{task, xml};
 
 pub(super) struct Session {
     pub service: RunningService<RoleClient, Notifications>,
@@ -58,7 +58,10 @@ impl Session {
         session.service.set_response_cache_config(ClientCacheConfig::disabled()).await;
         let tools = session.service.peer_info().and_then(|info| info.capabilities.tools.clone());
         if !session.has_handshake() && tools.is_some_and(|tools| tools.list_changed == Some(true)) {
-            session.subscription.spawn(subscribe(session.service.peer().clone(), changed.clone()));
+            task::spawn_in(
+                &mut session.subscription,
+                subscribe(session.service.peer().clone(), changed.clone()),
+            );
         }
         Ok(session)
     }
@@ -100,7 +103,7 @@ impl Session {
                         xml::printable(&String::from_utf8_lossy(piece.trim_ascii()))
                     )
                 };
-                tokio::spawn(async move { Excerpt::default().fill(&mut stderr, log).await });
+                task::spawn(async move { Excerpt::default().fill(&mut stderr, log).await });
                 (
                     client
                         .serve_with_lifecycle((stdout, stdin), mode)

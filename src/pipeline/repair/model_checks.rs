@@ -76,6 +76,8 @@ impl<'a> Repairer<'_, 'a> {
             [b'<', .., b'>'] => element_items(raw),
             _ => None,
         };
+        // To an MCP tool, no items is not the same as no list. Its contract knows the right form.
+        let items = items.filter(|items| !(items.is_empty() && self.shape.is_exact));
         let Some(items) = items else { return Ok(()) };
         let name = own.name;
         let right: String =

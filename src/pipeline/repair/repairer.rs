@@ -65,7 +65,7 @@ pub(in crate::pipeline) fn repair<'a>(
 pub(super) struct Repairer<'r, 'a> {
     pub text: &'a str,
     pub index: &'r Index<'a>,
-    shape: &'r Shape,
+    pub shape: &'r Shape,
     bounds: Bounds,
     envelope: Option<&'a str>,
     is_root: &'a dyn Fn(&str) -> bool,
