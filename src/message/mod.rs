@@ -80,6 +80,7 @@ pub struct ThreadId(uuid::Uuid);
 
 // As one number, which is much cheaper to hash than sixteen bytes with their length.
 impl std::hash::Hash for ThreadId {
+    #[inline]
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         state.write_u128(u128::from_ne_bytes(self.0.into_bytes()));
     }

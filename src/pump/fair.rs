@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 
+use super::hash::HashMap;
 use crate::message::ThreadId;
 
 #[derive(Default)]
@@ -12,7 +13,7 @@ pub(super) struct FairQueue {
     /// The conversations that have something waiting, in the order of their next turn.
     turns: VecDeque<ThreadId>,
     /// The first thread stands apart, so that the usual single one needs no allocation.
-    keyed: foldhash::HashMap<ThreadId, (ThreadId, VecDeque<ThreadId>)>,
+    keyed: HashMap<ThreadId, (ThreadId, VecDeque<ThreadId>)>,
 }
 
 impl FairQueue {
@@ -26,16 +27,16 @@ impl FairQueue {
             return;
         }
         if let Some((conversation, thread)) = self.lone.take() {
-            self.line_up(conversation, thread);
+            self.append(conversation, thread);
         }
-        self.line_up(conversation, thread);
+        self.append(conversation, thread);
     }
 
-    fn line_up(&mut self, conversation: ThreadId, thread: ThreadId) {
+    fn append(&mut self, conversation: ThreadId, thread: ThreadId) {
         match self.keyed.entry(conversation) {
-            Entry::Occupied(thread_key) => thread_key.into_mut().1.push_back(thread),
-            Entry::Vacant(thread_key) => {
-                thread_key.insert((thread, VecDeque::new()));
+            Entry::Occupied(entry) => entry.into_mut().1.push_back(thread),
+            Entry::Vacant(entry) => {
+                entry.insert((thread, VecDeque::new()));
                 self.turns.push_back(conversation);
             }
         }

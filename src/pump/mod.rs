@@ -12,6 +12,7 @@ pub(crate) mod driver;
 mod events;
 mod fair;
 mod handle;
+mod hash;
 pub(crate) mod input;
 mod node;
 mod observe;

@@ -208,6 +208,7 @@ impl Table {
         access == Access::Client && self.clients.get(client).is_some_and(|client| client.from_model)
     }
 
+    #[inline]
     pub fn get(&self, name: &str) -> Option<&Arc<Listener>> {
         self.by_name.get(name)
     }

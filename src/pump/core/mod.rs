@@ -17,12 +17,11 @@ mod sequence;
 mod thread;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::hash::Hasher;
+
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use foldhash::{HashMap, HashSet};
-use siphasher::sip128::{Hasher128, SipHasher13};
+use siphasher::sip128::SipHasher13;
 use smallvec::SmallVec;
 
 use tokio::time::Instant;
@@ -35,6 +34,7 @@ use self::inspect::Counts;
 use self::saved::Changed;
 use self::thread::{Cause, Keyed, State, Thread, Work};
 use super::fair::FairQueue;
+use super::hash::{HashMap, HashSet};
 use super::outbox::{Outbox, Outgoing, ReturnAddress};
 use super::submission::{Intent, Submission};
 use super::{Account, Delivery, Listener, Mark, Table};
@@ -91,12 +91,13 @@ pub(crate) struct Core {
 /// Derives the ids of a conversation and of its first threads from the client's label. The same
 /// label then gives the same threads with nothing kept in between, and no one can guess them.
 pub(super) fn derive(identity: Identity, parts: &[&[u8]]) -> ThreadId {
-    let mut hasher = SipHasher13::new_with_key(&identity.secret);
+    // One write is much cheaper than one for each part.
+    let mut bytes = Vec::with_capacity(parts.iter().map(|part| 8 + part.len()).sum());
     for part in parts {
-        hasher.write(&(part.len() as u64).to_le_bytes());
-        hasher.write(part);
+        bytes.extend_from_slice(&(part.len() as u64).to_le_bytes());
+        bytes.extend_from_slice(part);
     }
-    ThreadId::from_bits(hasher.finish128().as_u128())
+    ThreadId::from_bits(SipHasher13::new_with_key(&identity.secret).hash(&bytes).as_u128())
 }
 
 struct Conversation {

@@ -74,10 +74,12 @@ enum Saved {
 }
 
 impl Core {
+    #[inline]
     pub(super) fn changed(&mut self, changed: Changed) {
         self.unsaved.iter_mut().for_each(|unsaved| _ = unsaved.insert(changed));
     }
 
+    #[inline]
     pub(super) fn save_work(&mut self, thread: ThreadId, work: &Work) {
         let Work { cause, held, attempts, .. } = *work;
         self.save(|| {
@@ -94,6 +96,7 @@ impl Core {
         });
     }
 
+    #[inline]
     pub(super) fn forget_work(&mut self, work: &Work) {
         self.save(|| (work_key(work), None));
     }

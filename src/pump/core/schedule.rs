@@ -32,7 +32,7 @@ impl Core {
         while self.running() < self.table.limits.max_concurrent
             && let Some(name) = self.runnable.pop_front()
         {
-            let Some(queue) = self.queues.get_mut(&name) else { continue };
+            let Some(queue) = self.queues.get_mut(&*name) else { continue };
             queue.runnable = false;
             if let Some(id) = queue.has_slot().then(|| queue.ready.pop()).flatten() {
                 self.start(id);
@@ -157,7 +157,7 @@ impl Core {
 
     /// Lists a queue as runnable if it is, and drops it if it is of no more use.
     pub(super) fn offer(&mut self, name: &Name) {
-        let Some(queue) = self.queues.get_mut(name).filter(|queue| !queue.runnable) else {
+        let Some(queue) = self.queues.get_mut(&**name).filter(|queue| !queue.runnable) else {
             return;
         };
         if !queue.ready.is_empty() && queue.has_slot() {

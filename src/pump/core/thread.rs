@@ -3,12 +3,12 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use foldhash::HashSet;
 use serde::{Deserialize, Serialize};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
 use crate::message::{Kind, Message, Name, ThreadId, ThreadKey};
+use crate::pump::hash::HashSet;
 use crate::pump::{ActivityLog, Gather, Handler};
 
 pub(super) struct Thread {
