@@ -6,7 +6,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
 use crate::exchange::{ClaimStatus, Done, Draft, ExchangeClient, Job};
-use crate::kinds::child::{Program, Ran};
+use crate::kinds::child::{self, Program, Ran};
 use crate::pipeline::Limits;
 
 pub(crate) struct Worker {
@@ -86,28 +86,28 @@ impl Worker {
             ),
         ];
         let (limits, name) = (Limits::default(), self.program.name());
-        let failure = match tokio::time::timeout(
-            self.timeout,
-            self.program.run(message.body.clone().into(), &env, &limits),
-        )
-        .await
-        {
-            Err(_) => {
-                let body = format!(
-                    "{name} did not finish within {}",
-                    humantime::format_duration(self.timeout)
-                );
-                return (ClaimStatus::TimedOut, format!("{}.timed_out", self.topic), body);
-            }
-            Ok(Ok(Ran { status: Ok(status), output, .. })) if status.success() => {
-                match String::from_utf8(output) {
-                    Ok(body) => return (ClaimStatus::Completed, self.success_topic.clone(), body),
-                    Err(_) => format!("the output of {name} is not UTF-8 text"),
+        let deadline = tokio::time::Instant::now() + self.timeout;
+        let failure =
+            match self.program.run(message.body.clone().into(), &env, &limits, deadline).await {
+                Ok(ran) if ran.is_timed_out() => {
+                    let slow = format!(
+                        "{name} did not finish within {}",
+                        humantime::format_duration(self.timeout)
+                    );
+                    let body = child::failure(slow, &ran.stderr, &ran.output);
+                    return (ClaimStatus::TimedOut, format!("{}.timed_out", self.topic), body);
                 }
-            }
-            Ok(Ok(Ran { status, output, stderr })) => self.program.ending(status, &stderr, &output),
-            Ok(Err(huh)) => huh.faults()[0].error.clone(),
-        };
+                Ok(Ran { status: Ok(status), output, .. }) if status.success() => {
+                    match String::from_utf8(output) {
+                        Ok(body) => {
+                            return (ClaimStatus::Completed, self.success_topic.clone(), body);
+                        }
+                        Err(_) => format!("the output of {name} is not UTF-8 text"),
+                    }
+                }
+                Ok(Ran { status, output, stderr }) => self.program.ending(status, &stderr, &output),
+                Err(huh) => huh.faults()[0].error.clone(),
+            };
         (ClaimStatus::Failed, self.failure_topic.clone(), failure)
     }
 }

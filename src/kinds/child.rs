@@ -8,6 +8,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::json;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
+use tokio::time::Instant;
 
 use crate::message::{self, Huh};
 use crate::pipeline::Limits;
@@ -41,6 +42,12 @@ pub(crate) struct Ran {
     pub status: std::io::Result<ExitStatus>,
     pub output: Vec<u8>,
     pub stderr: Excerpt,
+}
+
+impl Ran {
+    pub fn is_timed_out(&self) -> bool {
+        self.status.as_ref().is_err_and(|error| error.kind() == std::io::ErrorKind::TimedOut)
+    }
 }
 
 impl Program {
@@ -83,12 +90,14 @@ impl Program {
         Ok((group, Pipes { stdin, stdout, stderr }))
     }
 
-    /// Runs it to its end on `input`. Too much output is an error, and kills it.
+    /// Runs it to its end on `input`. Too much output is an error, and kills it. At `deadline` it is
+    /// killed too, and its status is the error `TimedOut`.
     pub async fn run(
         &self,
         input: Vec<u8>,
         env: &[(&str, OsString)],
         limits: &Limits,
+        deadline: Instant,
     ) -> Result<Ran, Huh> {
         let (mut group, Pipes { mut stdin, stdout, mut stderr }) = self.spawn(env)?;
 
@@ -111,6 +120,10 @@ impl Program {
                         has_read = true;
                     }
                     ended = group.child.wait(), if status.is_none() => status = Some(ended),
+                    () = tokio::time::sleep_until(deadline) => {
+                        status = Some(Err(std::io::ErrorKind::TimedOut.into()));
+                        break;
+                    }
                     // What the program left running holds its pipes open.
                     () = tokio::time::sleep(LINGER), if status.is_some() => {
                         group.kill();
@@ -131,7 +144,7 @@ impl Program {
         stdout: &[u8],
     ) -> String {
         let how = status.map_or_else(|error| error.to_string(), |status| status.to_string());
-        failure(self.name(), &how, stderr, stdout)
+        failure(format!("{} ended with {how}", self.name()), stderr, stdout)
     }
 
     fn file(&self) -> PathBuf {
@@ -200,9 +213,8 @@ impl Excerpt {
     }
 }
 
-/// How a program failed, with all that it said: a test run tells why it is red on stdout.
-pub(super) fn failure(name: &str, status: &str, stderr: &Excerpt, stdout: &[u8]) -> String {
-    let mut report = format!("{name} ended with {status}");
+/// Adds all that a program said to the `report` of its failure: a test run tells why it is red on stdout.
+pub(crate) fn failure(mut report: String, stderr: &Excerpt, stdout: &[u8]) -> String {
     for (label, text) in [(": ", stderr.text()), ("\nstdout:\n", Excerpt::of(stdout).text())] {
         if !text.is_empty() {
             report.extend([label, &text]);

@@ -1,11 +1,12 @@
 //! `exec`: one process for each message.
 
 use std::io::Write;
+use std::time::Duration;
 
 use super::child::{self, Environment, Program, Ran};
 use super::io::{self, Io};
 use super::{Built, Context, Kind, Made, register};
-use crate::message::Huh;
+use crate::message::{Code, Huh};
 use crate::pump::{Delivery, Handled, Handler, Output};
 use crate::settings::settings;
 use crate::xml;
@@ -59,7 +60,20 @@ impl Exec {
         ];
         let history = history_file(&delivery)?;
         env.extend(history.as_ref().map(|file| ("XMLPUMP_HISTORY", file.path().into())));
-        let Ran { status, output, stderr } = self.program.run(input, &env, limits).await?;
+        // Just ahead of the pump's own deadline, at which what it has written would be lost.
+        let deadline = delivery.deadline - Duration::from_millis(20);
+        let ran = self.program.run(input, &env, limits, deadline).await?;
+        if ran.is_timed_out() {
+            let slow = delivery
+                .table
+                .get(message.to())
+                .map(|listener| listener.too_slow().faults()[0].error.clone());
+            return Err(Huh::new(
+                Code::Timeout,
+                child::failure(slow.unwrap_or_default(), &ran.stderr, &ran.output),
+            ));
+        }
+        let Ran { status, output, stderr } = ran;
         if !status.as_ref().is_ok_and(std::process::ExitStatus::success) {
             return Err(Huh::failed(self.program.ending(status, &stderr, &output)));
         }

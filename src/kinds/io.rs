@@ -43,7 +43,8 @@ impl Io {
             Self::Text => Ok(Output::new().element(output_result(bytes))),
             Self::Xml => Ok(Output::new().xml(limits.decode(bytes)?)),
             Self::Json => {
-                let text = limits.decode(bytes)?;
+                let coloured = limits.decode(bytes)?;
+                let text = message::without_ansi(&coloured);
                 let values = serde_json::Deserializer::from_str(&text).into_iter::<Value>();
                 values.take(limits.max_payloads + 1).try_fold(Output::new(), |output, value| {
                     match value {

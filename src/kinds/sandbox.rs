@@ -120,13 +120,8 @@ impl Sandboxed {
         let stderr = Excerpt::of(&stderr.take());
         // As in a shell, the last stage decides: `grep` finding nothing ahead of `sort` is no failure.
         if let (None, Some(status @ 1..)) = (&failure, statuses.last()) {
-            let status = format!("exit status: {status}");
-            return Err(Huh::failed(child::failure(
-                &sandbox.last_name(),
-                &status,
-                &stderr,
-                &stdout.take(),
-            )));
+            let ending = format!("{} ended with exit status: {status}", sandbox.last_name());
+            return Err(Huh::failed(child::failure(ending, &stderr, &stdout.take())));
         }
         let complaint = stderr.text();
         if !complaint.is_empty() {

@@ -185,6 +185,13 @@ impl Progress {
             .take(MAX_INTERLEAVED)
             .position(is_same)
             .map(|back| self.calls.len() - 1 - back);
+        // With no id either, a name after whole arguments begins the next call.
+        let is_whole = |at: &usize| {
+            serde_json::from_str::<serde::de::IgnoredAny>(&self.calls[*at].1.arguments).is_ok()
+        };
+        let at = at.filter(|at| {
+            !(id.is_empty() && !name.is_empty() && arguments.starts_with('{') && is_whole(at))
+        });
         let at = at.unwrap_or_else(|| {
             self.call_bytes += size_of::<NativeCall>() + id.len();
             self.calls.push(((number, id.into()), NativeCall::default()));

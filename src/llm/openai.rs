@@ -42,7 +42,7 @@ pub(super) fn request(
 /// Reads one chunk of a stream, or a whole completion from a server that does not stream.
 pub(super) fn read(chunk: &Value, progress: &mut Progress) {
     let choice = &chunk["choices"][0];
-    let part = choice.get("delta").unwrap_or(&choice["message"]);
+    let part = choice.get("delta").filter(|delta| !delta.is_null()).unwrap_or(&choice["message"]);
     let text = |key: &str| part[key].as_str().unwrap_or_default();
     read_content(&part["content"], progress);
     progress.text.push_str(text("refusal"));

@@ -103,7 +103,7 @@ impl Huh {
     pub(crate) fn with_faults(code: Code, mut faults: Vec<Fault>) -> Self {
         for fault in &mut faults {
             fault.error = match code {
-                Code::HandlerFailed => report(&fault.error),
+                Code::HandlerFailed | Code::Timeout => report(&fault.error),
                 _ => excerpt(&fault.error, MAX_TEXT_BYTES),
             };
             let texts = [fault.path.as_mut(), fault.expected.as_mut()];
@@ -143,6 +143,12 @@ impl Huh {
 
     pub(crate) fn is_dead_letter(&self) -> bool {
         self.0.is_dead_letter
+    }
+
+    /// Adds a sentence of advice to the first fault.
+    pub(crate) fn with_hint(mut self, hint: &str) -> Self {
+        self.0.faults.iter_mut().take(1).for_each(|fault| fault.error.extend([". ", hint]));
+        self
     }
 
     /// Says where it happened, ahead of what did.

@@ -154,7 +154,8 @@ pub struct Message {
     pub(crate) kind: Kind,
     pub(crate) role: Role,
     pub(crate) thread_key: ThreadKey,
-    /// The id of the call that it answers, if it goes to a listener that made one. Otherwise 0.
+    /// The id of the call that it answers, if it goes to a listener that made one. For a correction,
+    /// that of the message whose handling gave the output. Otherwise 0.
     pub(crate) in_reply_to: u64,
     pub(crate) from: Name,
     pub(crate) to: Name,

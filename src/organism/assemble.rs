@@ -176,7 +176,16 @@ impl<'a> Assembler<'a> {
         // One that borrows its contract comes last, since that may be the contract of any other.
         let (borrowing, others): (Vec<_>, Vec<_>) =
             self.settings.listeners.iter().partition(|listener| self.borrowed(listener).is_some());
-        let (mut drafts, mut members) = (Vec::new(), members::name(handlers.members()));
+        // A member with the tag of an agent's reply would take that reply for a call.
+        let built = self.settings.listeners.iter().filter_map(|listener| {
+            match handlers.get(&listener.name.value)? {
+                Made::One(built) => built.meter.as_ref().map(|_| built),
+                Made::Group(_) => None,
+            }
+        });
+        let taken: Vec<_> =
+            built.flat_map(|built| &built.capability.returns).map(|reply| &*reply.root).collect();
+        let (mut drafts, mut members) = (Vec::new(), members::name(handlers.members(), &taken));
         for listener in others.into_iter().chain(borrowing) {
             let name = &listener.name.value;
             let warning = self.kind(listener).and_then(Kind::warning);

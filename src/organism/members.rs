@@ -14,7 +14,11 @@ pub(super) struct Named {
 
 /// A member's tag is its own name, unless a member of another group could have that tag too. It is
 /// then `GROUP.MEMBER`, since no one chose that one call should run on both.
-pub(super) fn name(groups: HashMap<&str, Vec<Member>>) -> HashMap<&str, Vec<Named>> {
+/// No member gets one of the tags that are `taken`.
+pub(super) fn name<'a>(
+    groups: HashMap<&'a str, Vec<Member>>,
+    taken: &[&str],
+) -> HashMap<&'a str, Vec<Named>> {
     let mut claims: HashMap<String, Vec<&str>> = HashMap::new();
     for (group, members) in &groups {
         for own in members.iter().map(|member| element_name(&member.name)) {
@@ -27,7 +31,11 @@ pub(super) fn name(groups: HashMap<&str, Vec<Member>>) -> HashMap<&str, Vec<Name
         let own = element_name(&member.name);
         let name = format!("{group}.{own}");
         let is_shared = claims.get(&own).is_some_and(|all| all.iter().any(|other| *other != group));
-        let root = if is_shared || message::is_reserved(&own) { element_name(&name) } else { own };
+        let root = if is_shared || taken.contains(&&*own) || message::is_reserved(&own) {
+            element_name(&name)
+        } else {
+            own
+        };
         Named { name, root, member }
     };
     let all = groups.into_iter().map(|(group, members)| {

@@ -150,6 +150,6 @@ pub(super) fn check_characters(raw: &str) -> Result<(), Problem> {
 
 pub(super) fn two_readings(why: &str) -> Problem {
     Problem::Malformed(format!(
-        "the value can be read in two ways, because {why}: write every & as &amp; and every < as &lt;"
+        "the value can be read in two ways, because {why}: put all of it in one <![CDATA[ ]]>, or else write every & as &amp; and every < as &lt;"
     ))
 }

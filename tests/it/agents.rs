@@ -350,7 +350,7 @@ agents: [{name: researcher, type: llm, model: claude-sonnet-4, system_prompt: Re
     assert_eq!(tokio::task::spawn_blocking(run).await.unwrap()[0]["value"], "Wet.");
     assert_holds(
         &server.seen()[1].turns[2],
-        &["<search-result><hit><title>Wet <b></title><link>https://a.test/</link>"],
+        &["<search-result><hit><title><![CDATA[Wet <b>]]></title><link>https://a.test/</link>"],
     );
 }
 

@@ -176,7 +176,7 @@ fn results_come_in_the_order_of_their_calls_and_name_them() {
     let (_, turns, _) = ask("", &[say(&calls), say("ok")]);
     let expected = [
         "<tool-result from=\"timer\" call=\"1: sleep ms=300\"><result>300</result></tool-result>",
-        "<tool-result from=\"shell\" call=\"2: shell exit 3\"><huh code=\"handler-failed\" retry=\"false\"><error>sh ended with exit status: 3</error></huh></tool-result>",
+        "<tool-result from=\"shell\" call=\"2: shell exit 3\" failed=\"true\"><huh code=\"handler-failed\" retry=\"false\"><error>sh ended with exit status: 3</error></huh></tool-result>",
         "<tool-result from=\"silent\" call=\"3: silent\">The call has ended with no result.</tool-result>",
         "<tool-result from=\"calculator\" call=\"4: add a=1 b=2\"><result>3</result></tool-result>",
     ];
@@ -365,6 +365,84 @@ fn an_agents_conversation_in_a_version_1_file_replays_and_resumes() {
             .iter()
             .any(|message| message["body"] == "<answer>resumed</answer>")
     );
+}
+
+#[test]
+fn a_sequence_stops_at_a_refused_call_and_its_history_keeps_the_order() {
+    let output = format!(
+        "{}<write><content>no path</content></write><shell>touch written</shell>",
+        add(1, 2)
+    );
+    let server = StandIn::scripted(&[say(&output), say("ok")]);
+    let project = project(&server, "parallel: false");
+    project.send("<bot/>");
+    let turns = &server.seen()[1].turns;
+    assert_eq!(
+        (turns.len(), turns[1].replace('\n', ""), project.path("written").exists()),
+        (3, output, false)
+    );
+    assert!(
+        ["<result>3<", "invalid-payload", "was not run"]
+            .map(|part| turns[2].find(part).unwrap())
+            .is_sorted()
+    );
+}
+
+#[test]
+fn what_a_tool_gets_wrong_is_not_the_models_fault() {
+    let server = StandIn::scripted(&[vec![say("<bad/><slow/>"); 4], vec![say("ok")]].concat());
+    let project = server.project(
+        "listeners:
+  - {name: bad, exec: [printf, '<result>a &amp; b < c</result>']}
+  - {name: slow, exec: [sh, -c, 'echo test 2 hangs; sleep 60'], timeout: 1s}
+agents: [{name: bot, model: gpt-5, tools: all}]",
+    );
+    assert_eq!(project.send("<bot/>")[0]["value"], "ok");
+    assert_holds(
+        &server.seen()[4].turns[8],
+        &["bad has run, but its output was refused", "slow did not finish within 1s"],
+    );
+    assert_holds(server.seen()[4].turns.concat(), &["1s\nstdout:\ntest 2 hangs"]);
+}
+
+#[test]
+fn a_structured_result_keeps_its_empty_values_and_its_structure() {
+    let server = StandIn::scripted(&[say("<query/>"), say("ok")]);
+    let project = server.project("listeners: [{name: query, exec: [cat, out], io: json}]\nagents: [{name: bot, model: gpt-5, tools: all}]");
+    project.with("out", "\x1b[1m{\x1b[0m\"rows\": [], \"next\": null, \"a\": \"x</a><ok>1</ok>\", \"b\": \"1 < 2\"}").send("<bot/>");
+    assert_holds(
+        &server.seen()[1].turns[2],
+        &[
+            "<a><![CDATA[x</a><ok>1</ok>]]></a><b>1 < 2</b>",
+            "\nEmpty values: rows = [], next = null<",
+        ],
+    );
+}
+
+#[test]
+fn an_answer_that_quotes_xml_is_told_how_to_say_so() {
+    const QUOTED: &str = "Add <dependency><groupId>x</groupId></dependency> to it.";
+    let (answer, turns, _) = ask("", &[say(QUOTED), say(&format!("<answer>{QUOTED}</answer>"))]);
+    assert_eq!(answer, QUOTED);
+    assert_holds(&turns[1], &["put the whole answer inside <answer>"]);
+}
+
+#[test]
+fn whole_native_calls_with_no_number_or_id_are_kept_apart() {
+    let call = |a: u32| json!({"tool_calls": [{"function": {"name": "add", "arguments": json!({"a": a, "b": 1}).to_string()}}]});
+    let (_, turns, _) = ask("", &[deltas(&[call(1), call(5)], "tool_calls"), say("ok")]);
+    assert_holds(&turns[1], &["<result>2</result>", "<result>6</result>"]);
+}
+
+#[test]
+#[cfg(feature = "mcp")]
+fn an_mcp_tool_does_not_take_the_tag_of_an_agents_answer() {
+    let server = StandIn::scripted(&[say("<answer>END</answer>")]);
+    let script = std::fs::read_to_string(repository("tests/data/mcp/old-server.sh")).unwrap();
+    let yaml = "listeners: [{name: old, mcp: [sh, server.sh]}]\nagents: [{name: bot, model: gpt-5, tools: [old]}]";
+    let project = server.project(yaml).with("server.sh", script.replace("bye", "answer"));
+    assert_eq!(project.send("<bot/>")[0]["value"], "END");
+    assert_holds(&server.seen()[0].system, &["old.answer takes <old.answer>"]);
 }
 
 crate::nats::also_on_nats!(

@@ -189,21 +189,28 @@ fn read(
             outcomes.push(outcome);
         }
     }
+    let takes_prose = matches!(listener.returns.as_slice(), [only] if only.contract.root() == ANSWER
+    && matches!(&only.contract.root_type().content, Content::Text(_)));
+    // Prose that quotes XML cannot be told from a call to a misspelt tool.
+    let hinted = |outcome| match outcome {
+        Outcome::Refused(huh) if takes_prose && calls.is_empty() && huh.code() == Code::NoRoute => {
+            Outcome::Refused(huh.with_hint(QUOTING_HINT))
+        }
+        other => other,
+    };
     if !outcomes.is_empty() || delivery.open_calls() > 0 {
-        return Ok(outcomes);
+        return Ok(outcomes.into_iter().map(hinted).collect());
     }
     let prose = sender.without_thinking(text);
     match listener.returns.as_slice() {
-        _ if prose.trim().is_empty() => correct("the output was empty"),
-        [only]
-            if only.contract.root() == ANSWER
-                && matches!(&only.contract.root_type().content, Content::Text(_)) =>
-        {
-            Ok(vec![
-                only.check_json(&prose.trim().into(), sender.limits)
-                    .map_or_else(Outcome::Refused, Outcome::Reply),
-            ])
+        _ if takes_prose && prose.trim().is_empty() && !text.trim().is_empty() => {
+            correct(&format!("the output was empty but for its thinking. {QUOTING_HINT}"))
         }
+        _ if prose.trim().is_empty() => correct("the output was empty"),
+        [only] if takes_prose => Ok(vec![
+            only.check_json(&prose.trim().into(), sender.limits)
+                .map_or_else(Outcome::Refused, Outcome::Reply),
+        ]),
         _ => Ok(vec![Outcome::Refused(
             sender
                 .unknown(Code::Malformed, "", "the output holds no payload".into())
@@ -211,6 +218,9 @@ fn read(
         )]),
     }
 }
+
+const QUOTING_HINT: &str =
+    "If the tag is only a part of your answer, put the whole answer inside <answer>";
 
 fn is_same_call(one: &Outcome, other: &Outcome) -> bool {
     matches!((one, other), (Outcome::Call { to: a, payload: x }, Outcome::Call { to: b, payload: y }) if a == b && x.xml() == y.xml())

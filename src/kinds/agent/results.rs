@@ -19,16 +19,21 @@ const FRAME: &str = "tool-result";
 
 /// `call` is `None` for a result that was stored without the id of its call.
 pub(super) fn show(result: &Message, call: Option<Call<'_>>) -> String {
-    frame(call.map_or(result.from(), |call| call.message.to()), call, &text(result.payload()))
+    frame(
+        call.map_or(result.from(), |call| call.message.to()),
+        call,
+        result.payload().huh().is_some(),
+        &text(result.payload()),
+    )
 }
 
 pub(super) fn show_nothing(call: Call<'_>) -> String {
-    frame(call.message.to(), Some(call), "The call has ended with no result.")
+    frame(call.message.to(), Some(call), false, "The call has ended with no result.")
 }
 
 /// The text is not escaped, so a text that mentions the frame gets one of another name. That name
 /// holds the text's own hash, which the text cannot hold.
-fn frame(from: &str, call: Option<Call<'_>>, text: &str) -> String {
+fn frame(from: &str, call: Option<Call<'_>>, has_failed: bool, text: &str) -> String {
     let mut name = FRAME.to_owned();
     if mentions_frame(text) {
         name.push('-');
@@ -39,6 +44,8 @@ fn frame(from: &str, call: Option<Call<'_>>, text: &str) -> String {
     if let Some(Call { number, message }) = call {
         xml::push_attribute(&mut out, "call", &format!("{number}: {}", summary(message.payload())));
     }
+    // A result may hold text that looks like a huh, but cannot write here.
+    out.push_str(if has_failed { " failed=\"true\"" } else { "" });
     out.extend([">", text, "</", &name, ">"]);
     out
 }
@@ -49,13 +56,17 @@ fn mentions_frame(text: &str) -> bool {
     letters.to_ascii_lowercase().contains("toolresult")
 }
 
-/// A call in a few words, such as `add a=1 b=2`. It has none of the characters that need escaping.
+/// A call in a few words, such as `add a=1 b=2`. A value is cut at its first line end, and where it
+/// would need escaping, so that what is shown of it is exact.
 fn summary(call: &Payload) -> String {
     const MAX_VALUE_BYTES: usize = 60;
     const MAX_BYTES: usize = 200;
     let brief = |value: &Value| {
-        let text = value.as_str().map_or_else(|| value.to_string(), str::to_owned);
-        xml::clip(&text, MAX_VALUE_BYTES).into_owned()
+        let text = value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_owned());
+        let shown = text
+            .split_once(|c: char| c.is_control() || "<&\"".contains(c))
+            .map(|(start, _)| format!("{start}…"));
+        xml::clip(shown.as_ref().unwrap_or(&text), MAX_VALUE_BYTES).into_owned()
     };
     let arguments = match call.value() {
         Value::Object(fields) => {
@@ -64,20 +75,29 @@ fn summary(call: &Payload) -> String {
         Value::Null => String::new(),
         value => format!(" {}", brief(value)),
     };
-    let all = format!("{}{arguments}", call.root());
-    let words = all
-        .split(|c: char| c.is_whitespace() || "<>&\"".contains(c))
-        .filter(|word| !word.is_empty());
-    xml::clip(&words.collect::<Vec<_>>().join(" "), MAX_BYTES).into_owned()
+    xml::clip(format!("{}{arguments}", call.root()).trim_end(), MAX_BYTES).into_owned()
 }
 
 fn text(payload: &Payload) -> String {
     let encoded = payload.xml().strip_prefix("<result encoding=\"base64\">");
     let bytes =
         encoded.and_then(|rest| BASE64_STANDARD.decode(rest.strip_suffix("</result>")?).ok());
-    bytes
-        .and_then(|bytes| nearly_text(&bytes))
-        .unwrap_or_else(|| readable(payload.xml(), Style::Raw))
+    if let Some(text) = bytes.and_then(|bytes| nearly_text(&bytes)) {
+        return text;
+    }
+    if payload.huh().is_some() {
+        return readable(payload.xml(), Style::Raw);
+    }
+    // Among several values, one must not pass for the tags around the others.
+    let is_one_value = payload.xml().matches('<').count() <= 2;
+    let mut text =
+        readable(payload.xml(), if is_one_value { Style::Raw } else { Style::Unambiguous });
+    let mut empty = Vec::new();
+    list_empty(payload.value(), "", &mut empty);
+    if !empty.is_empty() {
+        text.extend(["\nEmpty values: ", &empty.join(", ")]);
+    }
+    text
 }
 
 /// Bytes travel as base64 if just one of them is not text, as in a log with a form feed or a
@@ -92,4 +112,29 @@ fn nearly_text(bytes: &[u8]) -> Option<String> {
         const NOTE: &str = "not exact: colours are removed, control characters spelt out, and bytes that are not UTF-8 replaced";
         format!("<result note=\"{NOTE}\">{}</result>", xml::spell_forbidden(&plain))
     })
+}
+
+/// XML has no form for `null` or `[]`, yet "no rows" is a result too.
+fn list_empty(value: &Value, path: &str, found: &mut Vec<String>) {
+    const MOST: usize = 32;
+    let mut inside = |step: String, inner| list_empty(inner, &format!("{path}{step}"), found);
+    match value {
+        Value::Array(items) if !items.is_empty() => {
+            items.iter().enumerate().for_each(|(at, item)| inside(format!("[{at}]"), item))
+        }
+        Value::Object(members) if !members.is_empty() => {
+            members.iter().for_each(|(key, member)| inside(format!(".{key}"), member))
+        }
+        Value::Null | Value::Array(_) | Value::Object(_) if found.len() <= MOST => {
+            let name = Some(path.trim_start_matches('.'))
+                .filter(|name| !name.is_empty())
+                .unwrap_or("result");
+            found.push(if found.len() < MOST {
+                format!("{name} = {value}")
+            } else {
+                "and more".into()
+            });
+        }
+        _ => {}
+    }
 }

@@ -1,6 +1,6 @@
 //! A tool's result as a reply.
 
-use rmcp::model::{CallToolResult, ContentBlock};
+use rmcp::model::{CallToolResult, ContentBlock, EmbeddedResource, ResourceContents};
 use serde_json::{Value, json};
 
 use crate::kinds::io::output_result;
@@ -11,6 +11,10 @@ use crate::pump::Output;
 pub(super) fn reply(result: CallToolResult) -> Result<Output, Huh> {
     let texts = result.content.iter().map(|block| match block {
         ContentBlock::Text(text) => Ok(text.text.clone()),
+        ContentBlock::Resource(EmbeddedResource {
+            resource: ResourceContents::TextResourceContents { uri, text, .. },
+            ..
+        }) => Ok(format!("{uri}:\n{text}")),
         other => serde_json::to_string(other),
     });
     let mut texts = texts.collect::<Result<Vec<_>, _>>()?;

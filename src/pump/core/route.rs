@@ -59,7 +59,17 @@ impl Core {
                 .get(&from)
                 .is_some_and(|l| l.owes_answer && cause.retries >= l.max_retries);
         let (is_sequence, mut previous) = (self.is_sequence(&from, &outcomes), None);
-        for outcome in outcomes {
+        let mut is_broken = false;
+        for mut outcome in outcomes {
+            // What follows a refused call in a sequence counted on it.
+            if let (Outcome::Call { payload, .. }, true) = (&outcome, is_broken && !gives_up) {
+                let huh = Huh::new(
+                    Code::Cancelled,
+                    "this call was not run, because one before it was refused",
+                );
+                outcome = Outcome::Refused(huh.retryable(true).with_attempt(payload.xml()));
+            }
+            is_broken |= is_sequence && matches!(outcome, Outcome::Refused(_));
             match outcome {
                 Outcome::Call { to, payload } if gives_up => {
                     let message = self.message(Kind::Call, from.clone(), to, payload);
@@ -82,7 +92,11 @@ impl Core {
                 Outcome::Notice(payload) => self.tell_caller(id, cause, payload),
                 Outcome::Refused(huh) => {
                     let message = self.system_message(Kind::Huh, Payload::from_huh(huh));
-                    self.answer(Some(id), cause, Message { role: Role::Correction, ..message });
+                    self.answer(
+                        Some(id),
+                        cause,
+                        Message { role: Role::Correction, in_reply_to: cause.message, ..message },
+                    );
                 }
             }
         }
@@ -203,8 +217,21 @@ impl Core {
         mut cause: Cause,
         mut message: Message,
     ) -> Option<Message> {
+        let mut refused_output_of = None;
         while let Some((id, thread)) = to.and_then(|id| Some((id, self.threads.get_mut(&id)?))) {
             let listener = || self.table.get(&thread.listener);
+            // A model must not take the huh about a tool's reply for one about its own call.
+            if let Some((tool, huh)) = refused_output_of
+                .as_ref()
+                .zip(message.payload.huh())
+                .filter(|_| listener().is_some_and(|own| own.from_model))
+            {
+                let failure =
+                    Huh::failed(format!("{tool} has run, but its output was refused: {huh}"));
+                message.payload =
+                    Payload::from_huh(failure.with_attempt(huh.attempt().unwrap_or_default()));
+                refused_output_of = None;
+            }
             // To a model, a tool that fails is a result like any other: its call was sound.
             let is_result = || {
                 message.role != Role::Correction
@@ -218,6 +245,9 @@ impl Core {
             // Past its retries a handler is skipped, so that huhs cannot go back and forth forever.
             let max_retries = || listener().map_or(0, |listener| listener.max_retries);
             if thread.gather.is_none() || (retries > 0 && retries > max_retries()) {
+                if message.role == Role::Correction {
+                    refused_output_of = Some(thread.listener.clone());
+                }
                 // The huh is this listener's answer now.
                 (thread.owing, message.role) = (None, Role::Received);
                 to = thread.pass_up(&mut cause, &mut message);
