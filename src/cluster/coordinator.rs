@@ -356,7 +356,9 @@ fn submission(tag: u64, sending: Sending, outbox: Outbox, table: &Table) -> Box<
     let outcomes = outcomes.into_iter().map(|outcome| outcome.unpack(table));
     // A client has no caller to reply to.
     let outcomes = outcomes
-        .filter(|outcome| !matches!(outcome, Outcome::Reply(_) | Outcome::Notice(_)))
+        .filter(|outcome| {
+            !matches!(outcome, Outcome::Reply(_) | Outcome::Notice(_) | Outcome::Note(_))
+        })
         .collect();
     Box::new(Submission {
         conversation,

@@ -14,6 +14,7 @@ pub(super) enum PackedOutcome {
     Refused(Packed),
     #[serde(rename = "Aside")]
     Notice(Packed),
+    Note(Packed),
     Step(ThreadKey, Packed),
     Recall(ThreadKey),
     Forget(ThreadKey),
@@ -28,6 +29,7 @@ impl PackedOutcome {
             Outcome::Call { to, payload } => Self::Call(pack(Kind::Call, &to, payload)),
             Outcome::Reply(payload) => Self::Reply(pack(Kind::Reply, from, payload)),
             Outcome::Notice(payload) => Self::Notice(pack(Kind::Reply, from, payload)),
+            Outcome::Note(payload) => Self::Note(pack(Kind::Reply, from, payload)),
             Outcome::Refused(huh) => Self::Refused(pack(Kind::Huh, from, Payload::from_huh(huh))),
             Outcome::Command(thread_key, command) => match *command {
                 ThreadCommand::Call { to, payload } => {
@@ -47,6 +49,7 @@ impl PackedOutcome {
             Self::Call(packed) => call(packed).map(|(to, payload)| Outcome::Call { to, payload }),
             Self::Reply(packed) => payload(packed).map(Outcome::Reply),
             Self::Notice(packed) => payload(packed).map(Outcome::Notice),
+            Self::Note(packed) => payload(packed).map(Outcome::Note),
             Self::Refused(packed) => {
                 payload(packed).and_then(|huh| huh.huh().cloned()).map(Outcome::Refused)
             }

@@ -145,6 +145,8 @@ pub(crate) enum Role {
     Sent,
     /// A huh about the thread's own output, as opposed to the failure of a call that it made.
     Correction,
+    /// What the listener keeps for its own later runs, such as a model's thinking.
+    Note,
 }
 
 /// A payload with the sender and receiver that the pump has stamped on it.

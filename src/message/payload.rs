@@ -142,7 +142,9 @@ impl Payload {
     /// A thread's history, for the flow that the thread is a step of.
     pub(crate) fn memory(history: &[Message]) -> Self {
         let mut out = String::from("<control-reply><kind>memory</kind><action>dump</action>");
-        for message in history.iter().filter(|message| message.role != Role::Correction) {
+        for message in
+            history.iter().filter(|message| matches!(message.role, Role::Received | Role::Sent))
+        {
             out.push_str("<messages>");
             xml::push_element(&mut out, "from", message.from());
             xml::push_element(&mut out, "to", message.to());

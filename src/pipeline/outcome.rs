@@ -27,6 +27,8 @@ pub(crate) enum Outcome {
     Command(ThreadKey, Box<ThreadCommand>),
     /// For the caller, in the system's name. It is kept in no history of the sender's.
     Notice(Payload),
+    /// For the history of the sender's own thread. It goes to no one.
+    Note(Payload),
 }
 
 /// Most texts hold one payload.
@@ -41,7 +43,10 @@ impl From<Outcome> for Finds {
 impl Outcome {
     pub fn into_payload(self) -> Payload {
         match self {
-            Self::Call { payload, .. } | Self::Reply(payload) | Self::Notice(payload) => payload,
+            Self::Call { payload, .. }
+            | Self::Reply(payload)
+            | Self::Notice(payload)
+            | Self::Note(payload) => payload,
             Self::Command(_, command) => match *command {
                 ThreadCommand::Call { payload, .. } => payload,
                 ThreadCommand::Recall | ThreadCommand::Forget => Payload::done(),

@@ -19,11 +19,15 @@ mod admin;
 mod agents;
 mod approval;
 mod bus;
+mod chaos;
+mod children;
 mod cli;
 #[cfg(feature = "nats")]
 mod cluster;
 #[cfg(feature = "nats")]
 mod cluster_access;
+#[cfg(feature = "nats")]
+mod cluster_faults;
 mod config;
 mod console;
 mod contracts;
@@ -40,6 +44,7 @@ mod flow_checks;
 mod flow_control;
 mod flow_laws;
 mod flows;
+mod grammar;
 mod http;
 mod huh;
 mod introspection;
@@ -50,15 +55,20 @@ mod manual;
 mod mcp;
 #[cfg(feature = "mcp")]
 mod mcp_client;
+mod media;
 mod model_io;
 mod monitoring;
+mod native_calls;
 mod process;
 mod providers;
+mod recovery;
 mod reload;
 mod repair;
 mod replay;
 mod routing;
 #[cfg(feature = "sandbox")]
 mod sandbox;
+mod secrets;
+mod unused_settings;
 mod workers;
 mod xsd;

@@ -42,7 +42,7 @@ impl Core {
             Outcome::Command(thread_key, command) => {
                 self.command(None, client.clone(), cause, thread_key, *command)
             }
-            Outcome::Reply(_) | Outcome::Notice(_) => unreachable!(
+            Outcome::Reply(_) | Outcome::Notice(_) | Outcome::Note(_) => unreachable!(
                 "a sender outside has no caller, so nothing it sends is read as a reply"
             ),
         }
@@ -90,6 +90,10 @@ impl Core {
                     self.command(Some(id), from.clone(), cause, thread_key, *command)
                 }
                 Outcome::Notice(payload) => self.tell_caller(id, cause, payload),
+                Outcome::Note(payload) => {
+                    let message = self.message(Kind::Reply, from.clone(), from.clone(), payload);
+                    self.remember(id, &message, Role::Note);
+                }
                 Outcome::Refused(huh) => {
                     let message = self.system_message(Kind::Huh, Payload::from_huh(huh));
                     self.answer(

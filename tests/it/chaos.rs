@@ -1,0 +1,1 @@
+//! A seeded mix of faults under load.

@@ -1,0 +1,1 @@
+//! Pictures and PDFs on their way to a model.

@@ -1,0 +1,1 @@
+//! Calls in the providers' own formats.

@@ -1,0 +1,1 @@
+//! Restores, timers, approvals and shutdown on a durable exchange.

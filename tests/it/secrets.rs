@@ -1,0 +1,1 @@
+//! What the file tools never serve, and how `.env` is read.
