@@ -3,6 +3,7 @@
 mod prompt;
 mod results;
 mod settings;
+mod system;
 
 use std::sync::{Arc, Mutex};
 
