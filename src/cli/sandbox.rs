@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::{Done, Failure, complain};
+use super::{DEFAULT_FILE, Done, Failure, complain};
 use crate::message::Payload;
 use crate::sandbox::{Ended, Limits, Mount, Sandbox, Stage, Stream};
-use crate::settings::parse_bytes;
+use crate::settings::{Faults, Guard, Project, parse_bytes};
+use crate::{config, organism};
 
 #[derive(clap::Args)]
 pub(super) struct SandboxArguments {
@@ -17,6 +18,9 @@ pub(super) struct SandboxArguments {
     /// Show a folder as /NAME; it is read-only without :rw
     #[arg(long, value_name = "NAME=FOLDER[:rw]", value_parser = mount)]
     mount: Vec<Mount>,
+    /// Let guests open secrets and an organism's own files in the mounts
+    #[arg(long, requires = "mount")]
+    allow_secrets: bool,
     /// A module that guests may spawn
     #[arg(long, value_name = "FILE")]
     program: Vec<PathBuf>,
@@ -47,6 +51,7 @@ pub(super) fn run(arguments: SandboxArguments) -> Done {
     let SandboxArguments {
         pipeline,
         mount,
+        allow_secrets,
         program,
         env,
         status,
@@ -65,14 +70,20 @@ pub(super) fn run(arguments: SandboxArguments) -> Done {
         fds,
     };
     let is_mid_line = Arc::default();
-    let (sandbox, [stdin, stdout, stderr]) = (
+    let (sandbox, streams) = (
         Sandbox { stages, mounts: mount, programs: program, env, limits },
         Stream::host(&is_mid_line),
     );
     sandbox.check().map_err(Failure::Usage)?;
+    // The organism in this folder, if there is one, names some of the files that are closed.
+    let project = Project::new(".".into());
+    if let Ok(yaml) = organism::read_file(Path::new(DEFAULT_FILE)) {
+        config::read(&yaml, &project, &Faults::default());
+    }
+    let guard = Guard::new(&project, allow_secrets).for_call(sandbox.folders());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     let Ended { statuses, failure } = runtime
-        .block_on(sandbox.run(stdin, stdout, stderr))
+        .block_on(sandbox.run(streams, Box::new(guard)))
         .map_err(|huh| Failure::Usage(huh.faults()[0].error.clone()))?;
     if (status || failure.is_some()) && is_mid_line.load(Ordering::Relaxed) {
         complain("");

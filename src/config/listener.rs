@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::fields;
+use super::{fields, unused};
 use crate::kinds::{HandlerKeys, HandlerSettings};
 use crate::message::{self, BOOT};
 use crate::pump::Gather;
@@ -34,6 +34,9 @@ pub(crate) struct ListenerSettings {
     pub timeout: Option<Duration>,
     pub max_concurrent: Option<usize>,
     pub max_queue: Option<usize>,
+    /// The keys that are written, for a warning about one that has no effect.
+    pub given: Vec<At<String>>,
+    pub has_reply_only_io: bool,
 }
 
 /// The listeners that a listener or a client sees.
@@ -127,7 +130,10 @@ pub(super) fn listener() -> Reader<ListenerSettings> {
         if !is_agent && !keys.handles_replies {
             item.get("gather").map(|gather| gather.fault::<()>("it needs on_reply: handle"));
         }
+        unused::warn_of_listener(item, is_agent);
         Some(ListenerSettings {
+            given: item.keys(),
+            has_reply_only_io: unused::has_reply_only_io(item),
             name: keys.name,
             root_tag: keys.root_tag,
             payload: keys.payload.check(item),

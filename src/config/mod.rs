@@ -9,16 +9,21 @@ mod listener;
 mod monitor;
 mod nats;
 mod ports;
+mod unused;
 
 pub(crate) use exchange::{ExchangeSettings, Store};
 pub(crate) use listener::{ListenerSettings, PayloadSettings, SchemaSettings, Tools};
+pub(crate) use monitor::TRACE_HEADERS;
 pub(crate) use ports::{Address, AdminSettings, BusSettings};
+
+use std::path::PathBuf;
 
 use sha2::{Digest, Sha256};
 
 use self::agents::{Agent, AgentEntry};
 use self::exchange::ExchangeKeys;
 use self::monitor::MonitorSettings;
+use crate::exchange::Location;
 use crate::flow::Spec;
 use crate::kinds::agent;
 use crate::kinds::introspection::{self, Policies};
@@ -45,6 +50,10 @@ pub(crate) struct Settings {
     pub monitor: MonitorSettings,
     pub bus: Option<BusSettings>,
     pub admin: Option<AdminSettings>,
+    /// About `.env`.
+    pub env_warnings: Vec<String>,
+    /// The keys that have no effect, each with its line.
+    pub unused: Vec<(usize, String)>,
 }
 
 settings! {
@@ -89,7 +98,11 @@ pub(crate) fn read(text: &str, project: &Project, faults: &Faults) -> Settings {
             (file.agents.into_iter().map(resolve).collect(), file.listeners);
         agents::join_all(&agents, &mut listeners, faults);
         let digest = Sha256::digest(crate::xml::line_ends(text).trim());
+        let limits = Limits { budget: file.budget, ..file.limits };
+        unused::warn(top, &limits, listeners.iter().any(|own| own.gather.is_some()));
         Some(Settings {
+            env_warnings: project.warnings().to_vec(),
+            unused: faults.take_warnings(),
             edition: digest[..4].iter().map(|byte| format!("{byte:02x}")).collect(),
             types: file.types,
             listeners,
@@ -98,17 +111,35 @@ pub(crate) fn read(text: &str, project: &Project, faults: &Faults) -> Settings {
             flows: file.flows.into_iter().filter_map(|(_, spec)| spec).collect(),
             exchange: file.exchange.resolve(top, &file.name, file.limits.text.max_message_bytes),
             name: file.name,
-            limits: Limits { budget: file.budget, ..file.limits },
+            limits,
             monitor: file.monitor,
             meta: file.meta,
             bus: file.bus,
             admin: file.admin,
         })
     });
-    settings.unwrap_or_else(|| Settings {
+    let settings = settings.unwrap_or_else(|| Settings {
         exchange: ExchangeSettings::usual(project),
         ..Settings::default()
-    })
+    });
+    settings.secret_files().into_iter().for_each(|file| project.secrets.add(file));
+    settings
+}
+
+impl Settings {
+    /// The files that it names which hold keys, credentials or stored messages.
+    fn secret_files(&self) -> Vec<&PathBuf> {
+        let mut files = match &self.exchange.location {
+            Location::File(file) => vec![file],
+            #[cfg(feature = "nats")]
+            Location::Nats(nats) => {
+                nats.credentials.iter().chain(nats.certificate.iter().map(|(_, key)| key)).collect()
+            }
+        };
+        files.extend(self.bus.iter().flat_map(|bus| &bus.tls).map(|(_, key)| key));
+        files.extend(self.admin.iter().map(|admin| &admin.audit_log));
+        files
+    }
 }
 
 /// Reads one listener: a mapping, or a list that holds just one.

@@ -37,6 +37,9 @@ settings! {
     }
 }
 
+/// The variable that holds the collector's credentials.
+pub(crate) const TRACE_HEADERS: &str = "OTEL_EXPORTER_OTLP_HEADERS";
+
 #[cfg(not(feature = "otel"))]
 type TraceSettings = std::convert::Infallible;
 
@@ -51,7 +54,6 @@ fn traces(
     TraceKeys { endpoint, payloads, sample }: TraceKeys,
 ) -> Option<TraceSettings> {
     use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
-    const HEADERS: &str = "OTEL_EXPORTER_OTLP_HEADERS";
 
     let project = item.project;
     let base = endpoint.or_else(|| project.variable("OTEL_EXPORTER_OTLP_ENDPOINT"));
@@ -78,9 +80,9 @@ fn traces(
         Some((name.trim().parse::<HeaderName>().ok()?, value))
     };
     let headers: Option<HeaderMap> = project
-        .variable(HEADERS)
+        .variable(TRACE_HEADERS)
         .map_or(Some(HeaderMap::new()), |pairs| pairs.split(',').map(header).collect());
     let headers =
-        headers.or_else(|| item.fault(format!("{HEADERS} is not NAME=VALUE,NAME=VALUE")))?;
+        headers.or_else(|| item.fault(format!("{TRACE_HEADERS} is not NAME=VALUE,NAME=VALUE")))?;
     Some(TraceSettings { url, headers, sample, has_payloads: payloads })
 }

@@ -20,6 +20,8 @@ pub struct Capability {
     pub(crate) handler: Arc<dyn Handler>,
     pub(crate) takes: Option<PayloadType>,
     pub(crate) returns: Vec<PayloadType>,
+    /// Whether it is known to make no calls, so that settings about its calls have no effect.
+    pub(crate) only_replies: bool,
 }
 
 #[derive(Clone)]
@@ -50,7 +52,7 @@ impl Capability {
                 })
             }
         };
-        Self::new(handle).takes::<I>().returns::<O>()
+        Self { only_replies: true, ..Self::new(handle).takes::<I>().returns::<O>() }
     }
 
     /// A function with the whole [`Delivery`] at hand, which may call other listeners.
@@ -62,7 +64,7 @@ impl Capability {
     }
 
     pub(crate) fn shared(handler: Arc<dyn Handler>) -> Self {
-        Self { handler, takes: None, returns: Vec::new() }
+        Self { handler, takes: None, returns: Vec::new(), only_replies: false }
     }
 
     /// Takes the contract from `T`, for a listener that has no `schema` or `fields` of its own.

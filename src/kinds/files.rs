@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use cap_std::fs::{Dir, DirEntry, OpenOptions, OpenOptionsExt};
+use cap_std::fs::{Dir, DirEntry};
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -15,17 +15,19 @@ use super::{Built, Capability, Context, Kind, Made, register};
 use crate::message::{Code, Huh};
 use crate::pump::{Delivery, Output};
 use crate::settings::reader::path;
-use crate::settings::{Item, Reader, settings};
+use crate::settings::{Closed, Guard, GuardedCall, Item, Reader, settings};
 use crate::task;
 use crate::xml;
 
 register!(Settings, capabilities ["files.read", "files.list", "files.search", "files."]);
 
 settings! {
-    #[derive(PartialEq)]
+    #[derive(Clone, PartialEq)]
     struct Settings {
         /// What a files capability is confined to.
         folder: PathBuf = folder().or_default(),
+        /// Whether it may open secrets and the organism's own files.
+        guard as "allow_secrets": Guard = Guard::reader(),
     }
 }
 
@@ -46,9 +48,9 @@ impl Kind for Settings {
 
     fn build(&self, context: &mut Context<'_>) -> Result<Made, String> {
         let capability = match context.capability {
-            "files.read" => in_folder(&self.folder, read),
-            "files.list" => in_folder(&self.folder, list).returns::<Listing>(),
-            _ => in_folder(&self.folder, search).returns::<Matches>(),
+            "files.read" => in_folder(self, read),
+            "files.list" => in_folder(self, list).returns::<Listing>(),
+            _ => in_folder(self, search).returns::<Matches>(),
         };
         Ok(Built::of(capability).into())
     }
@@ -101,39 +103,49 @@ struct Hit {
     text: String,
 }
 
-fn in_folder<I>(folder: &Path, work: fn(&Dir, I, &Delivery) -> Result<Output, Huh>) -> Capability
+/// The folder, as one call sees it.
+struct Folder {
+    dir: Dir,
+    guard: GuardedCall,
+}
+
+type Work<I> = fn(&Folder, I, &Delivery) -> Result<Output, Huh>;
+
+fn in_folder<I>(settings: &Settings, work: Work<I>) -> Capability
 where
     I: DeserializeOwned + JsonSchema + 'static,
 {
-    let folder: Arc<Path> = folder.into();
+    let settings = Arc::new(settings.clone());
     let handle = move |delivery: Delivery| {
-        let folder = folder.clone();
+        let settings = settings.clone();
         let blocking = move || {
-            let dir = Dir::open_ambient_dir(&folder, cap_std::ambient_authority())?;
-            work(&dir, delivery.payload().deserialize()?, &delivery)
+            let dir = Dir::open_ambient_dir(&settings.folder, cap_std::ambient_authority())?;
+            let guard = settings.guard.for_call(vec![settings.folder.clone()]);
+            work(&Folder { dir, guard }, delivery.payload().deserialize()?, &delivery)
         };
         task::blocking(blocking)
     };
-    Capability::new(handle).takes::<I>()
+    Capability { only_replies: true, ..Capability::new(handle).takes::<I>() }
 }
 
-fn read(dir: &Dir, ReadFile { path }: ReadFile, delivery: &Delivery) -> Result<Output, Huh> {
-    let (limits, path) = (&delivery.table.limits.text, without_layout(dir, path));
-    let bytes = contents(dir, Path::new(&path), limits.max_message_bytes)
+fn read(folder: &Folder, ReadFile { path }: ReadFile, delivery: &Delivery) -> Result<Output, Huh> {
+    let (limits, path) = (&delivery.table.limits.text, without_layout(&folder.dir, path));
+    let bytes = contents(folder, Path::new(&path), limits.max_message_bytes)
         .map_err(|e| refused(&path, &e))?;
     let bytes = bytes.ok_or_else(|| limits.too_large(&path))?;
     Ok(Output::new()
         .element(text_result(xml::decode(&bytes).as_ref().map_or(&bytes, |text| text.as_bytes()))))
 }
 
-fn list(dir: &Dir, ListFiles { path }: ListFiles, _: &Delivery) -> Result<Output, Huh> {
+fn list(folder: &Folder, ListFiles { path }: ListFiles, _: &Delivery) -> Result<Output, Huh> {
+    let dir = &folder.dir;
     let path = path
         .map(|path| without_layout(dir, path))
         .filter(|path| !path.is_empty())
         .unwrap_or_else(|| ".".into());
     let mut listing = Listing::default();
     for entry in
-        entries(dir, Path::new(&path), &mut listing.truncated).map_err(|e| refused(&path, &e))?
+        entries(folder, Path::new(&path), &mut listing.truncated).map_err(|e| refused(&path, &e))?
     {
         let name = xml::printable(&entry.file_name().to_string_lossy()).into_owned();
         match dir.metadata(Path::new(&path).join(entry.file_name())) {
@@ -146,12 +158,16 @@ fn list(dir: &Dir, ListFiles { path }: ListFiles, _: &Delivery) -> Result<Output
     Ok(Output::new().reply(listing))
 }
 
-fn search(dir: &Dir, Search { query, limit }: Search, delivery: &Delivery) -> Result<Output, Huh> {
+fn search(
+    root: &Folder,
+    Search { query, limit }: Search,
+    delivery: &Delivery,
+) -> Result<Output, Huh> {
     let (query, limit) = (query.to_lowercase(), limit.unwrap_or(10) as usize);
     let mut matches = Matches::default();
     let mut folders = vec![PathBuf::new()];
     'search: while let Some(folder) = folders.pop() {
-        let Ok(found) = entries(dir, &Path::new(".").join(&folder), &mut matches.truncated) else {
+        let Ok(found) = entries(root, &Path::new(".").join(&folder), &mut matches.truncated) else {
             continue;
         };
         let first_inside = folders.len();
@@ -168,7 +184,7 @@ fn search(dir: &Dir, Search { query, limit }: Search, delivery: &Delivery) -> Re
                 folders.push(path);
                 continue;
             }
-            let Ok(Some(bytes)) = contents(dir, &path, MAX_SEARCHED_BYTES) else { continue };
+            let Ok(Some(bytes)) = contents(root, &path, MAX_SEARCHED_BYTES) else { continue };
             let Ok(text) = xml::decode(&bytes) else { continue };
             let lines =
                 text.lines().zip(1..).filter(|(text, _)| text.to_lowercase().contains(&query));
@@ -191,24 +207,16 @@ fn without_layout(dir: &Dir, path: String) -> String {
 }
 
 /// `None` if the file has more than `max` bytes.
-fn contents(dir: &Dir, path: &Path, max: usize) -> io::Result<Option<Vec<u8>>> {
-    // It holds the organism's keys, which must reach no message.
-    if dir.canonicalize(path)?.ends_with(".env") {
-        return Err(io::ErrorKind::PermissionDenied.into());
-    }
-    // Opening a named pipe would otherwise wait for a writer.
-    let no_wait = rustix::fs::OFlags::NONBLOCK.bits().cast_signed();
-    let file = dir.open_with(path, OpenOptions::new().read(true).custom_flags(no_wait))?;
-    if !file.metadata()?.is_file() {
-        return Err(io::Error::other("not a regular file"));
-    }
+fn contents(folder: &Folder, path: &Path, max: usize) -> io::Result<Option<Vec<u8>>> {
+    let file = folder.guard.open(&folder.dir, path)?;
     let mut bytes = Vec::new();
     file.take(max as u64 + 1).read_to_end(&mut bytes)?;
     Ok((bytes.len() <= max).then_some(bytes))
 }
 
-fn entries(dir: &Dir, path: &Path, truncated: &mut bool) -> io::Result<Vec<DirEntry>> {
-    let mut all = dir.read_dir(path)?;
+fn entries(folder: &Folder, path: &Path, truncated: &mut bool) -> io::Result<Vec<DirEntry>> {
+    folder.guard.check(&folder.dir, path)?;
+    let mut all = folder.dir.read_dir(path)?;
     let mut entries = all.by_ref().take(MAX_ENTRIES).collect::<io::Result<Vec<_>>>()?;
     *truncated |= all.next().is_some();
     entries.sort_by_cached_key(DirEntry::file_name);
@@ -217,6 +225,9 @@ fn entries(dir: &Dir, path: &Path, truncated: &mut bool) -> io::Result<Vec<DirEn
 
 fn refused(path: &str, error: &io::Error) -> Huh {
     match error.kind() {
+        _ if error.get_ref().is_some_and(|cause| cause.is::<Closed>()) => {
+            Huh::new(Code::Denied, format!("cannot read {path}: {error}"))
+        }
         io::ErrorKind::PermissionDenied => {
             Huh::new(Code::Denied, format!("{path} is outside the folder, or may not be read"))
         }

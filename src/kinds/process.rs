@@ -8,12 +8,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::process::{ChildStdin, ChildStdout};
+use tokio::process::ChildStdin;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
-use super::child::{self, Environment, Excerpt, Group, Pipes, Program};
+use super::child::{self, Environment, Excerpt, Group, OutputPipe, Pipes, Program};
 use super::{Built, Context, Kind, Made, register};
 use crate::message::{Huh, Message, Name};
 use crate::pipeline::Limits;
@@ -257,7 +257,7 @@ struct Supervisor {
 impl Supervisor {
     async fn run(
         self,
-        mut group: Group,
+        group: Group,
         pipes: Pipes,
         queue: mpsc::Receiver<Vec<u8>>,
         released: oneshot::Receiver<()>,
@@ -272,24 +272,28 @@ impl Supervisor {
             );
         };
         let mut reading = std::pin::pin!(self.read(stdout));
+        let mut is_mid_line = false;
         let serving = async {
-            tokio::join!(write(stdin, queue), errors.fill(&mut stderr, log));
+            tokio::join!(write(stdin, queue, &mut is_mid_line), errors.fill(&mut stderr, log));
             std::future::pending().await
         };
         let flooded = tokio::select! {
             flooded = &mut reading => flooded,
             // Its last answers may still be in the pipe.
-            _ = group.child.wait() => tokio::time::timeout(GRACE, reading).await.unwrap_or_default(),
+            _ = group.wait() => reading.await,
             _ = released => None,
             never = serving => never,
         };
-        // Its input is closed now, which is its sign to end.
+        // The end of its input is its sign to end, but would make a part of a line look whole.
         if flooded.is_none() && !self.shared.hung.load(Ordering::Relaxed) {
-            let ending = async { tokio::join!(group.child.wait(), errors.fill(&mut stderr, log)) };
+            if !is_mid_line {
+                group.allow_end_of_input();
+            }
+            let ending = async { tokio::join!(group.wait(), errors.fill(&mut stderr, log)) };
             tokio::time::timeout(GRACE, ending).await.ok();
         }
         group.kill();
-        let ending = self.program.ending(group.child.wait().await, &errors, &[]);
+        let ending = self.program.ending(group.wait().await, &errors, &[]);
         let huh = flooded.unwrap_or_else(|| Huh::failed(ending));
         for (_, waiter) in lock(&self.shared.waiting).take().into_iter().flatten() {
             waiter.answer.send(Err(huh.clone())).ok();
@@ -297,7 +301,7 @@ impl Supervisor {
     }
 
     /// Hands each answer to its request, until the output ends or a line is too long.
-    async fn read(&self, stdout: ChildStdout) -> Option<Huh> {
+    async fn read(&self, stdout: OutputPipe) -> Option<Huh> {
         let (mut stdout, mut line) = (BufReader::with_capacity(64 << 10, stdout), Vec::new());
         let max = self.limits.max_message_bytes;
         loop {
@@ -331,11 +335,12 @@ impl Supervisor {
 }
 
 /// Writes the requests that are ready together in one go.
-async fn write(mut stdin: ChildStdin, mut queue: mpsc::Receiver<Vec<u8>>) {
+async fn write(mut stdin: ChildStdin, mut queue: mpsc::Receiver<Vec<u8>>, is_mid_line: &mut bool) {
     let mut lines = Vec::new();
-    while queue.recv_many(&mut lines, QUEUE).await > 0
-        && stdin.write_all(&lines.concat()).await.is_ok()
-    {
+    while !*is_mid_line && queue.recv_many(&mut lines, QUEUE).await > 0 {
+        // It stays set if this future is dropped while it waits.
+        *is_mid_line = true;
+        *is_mid_line = stdin.write_all(&lines.concat()).await.is_err();
         lines.clear();
     }
 }

@@ -10,7 +10,7 @@ use crate::message::Huh;
 use crate::pump::{Delivery, Handled, Handler, Output};
 use crate::sandbox::{Capture, Ended, Limits, Mount, Sandbox, Stage, Stream};
 use crate::settings::reader::{duration, entries, list, number, path, size, switch, text};
-use crate::settings::{Reader, section, settings};
+use crate::settings::{Guard, Item, Reader, section, settings};
 use crate::xml;
 
 register!(Settings, key "sandbox");
@@ -24,6 +24,8 @@ settings! {
         env: Environment = child::environment(),
         /// How the payload is given, and the output read.
         io: Io = io::mode().or_default(),
+        /// Whether it may open secrets and the organism's own files.
+        guard as "allow_secrets": Guard = Guard::reader(),
     }
 }
 
@@ -77,13 +79,24 @@ fn mount() -> Reader<Mount> {
 }
 
 impl Kind for Settings {
+    fn check(&self, listener: Item<'_>) -> Option<()> {
+        if self.sandbox.mounts.is_empty() {
+            listener.unused("allow_secrets", "the sandbox has no mounts");
+        }
+        let outer = listener.get("timeout").and_then(Item::duration);
+        if outer.is_some() && outer < self.sandbox.limits.time {
+            listener.get("sandbox")?.unused("timeout", "the listener's timeout is shorter");
+        }
+        Some(())
+    }
+
     fn build(&self, _: &mut Context<'_>) -> Result<Made, String> {
         let env =
             self.env.iter().map(|(name, value)| (name.clone(), value.to_string_lossy().into()));
         let sandbox = Sandbox { env: env.collect(), ..self.sandbox.clone() };
         // The sandbox's own limit leaves out compiling, and names itself, so it should come first.
         let timeout = sandbox.limits.time.unwrap_or_default() + TIMEOUT;
-        let built = Built::new(Sandboxed { sandbox, io: self.io });
+        let built = Built::new(Sandboxed { sandbox, io: self.io, guard: self.guard.clone() });
         Ok(Built { reads_json: self.io == Io::Json, timeout, ..built }.into())
     }
 
@@ -96,6 +109,7 @@ impl Kind for Settings {
 struct Sandboxed {
     sandbox: Sandbox,
     io: Io,
+    guard: Guard,
 }
 
 impl Handler for Sandboxed {
@@ -114,9 +128,9 @@ impl Sandboxed {
         sandbox.limits.output.get_or_insert(limits.max_message_bytes.max(USUAL_OUTPUT));
         let (stdout, stderr) = (Capture::all(limits.max_message_bytes), Capture::tail(MAX_STDERR));
         let stdin = Stream::given(self.io.input(delivery.payload())?);
-        let Ended { statuses, failure } = sandbox
-            .run(stdin, Stream::Captured(stdout.clone()), Stream::Captured(stderr.clone()))
-            .await?;
+        let streams = [stdin, Stream::Captured(stdout.clone()), Stream::Captured(stderr.clone())];
+        let guard = Box::new(self.guard.for_call(sandbox.folders()));
+        let Ended { statuses, failure } = sandbox.run(streams, guard).await?;
         let stderr = Excerpt::of(&stderr.take());
         // As in a shell, the last stage decides: `grep` finding nothing ahead of `sort` is no failure.
         if let (None, Some(status @ 1..)) = (&failure, statuses.last()) {

@@ -126,6 +126,7 @@ impl Reloader {
             .chain(after.keys())
             .filter(|key| before.get(*key) != after.get(*key))
             .copied()
+            .chain(changed_secrets(organism, &settings, &project))
             .collect();
         if !differing.is_empty() {
             return Err(ChangeError::NeedsRestart(Vec::from_iter(differing).join(", ")));
@@ -243,6 +244,7 @@ impl State {
         if plan.settings.listeners.iter().any(|other| other.name.value == listener.name.value) {
             return Err(ChangeError::Exists(listener.name.value));
         }
+        plan.settings.unused.extend(plan.faults.take_warnings());
         if let Some(unknown) = show(&mut plan.settings, &listener.name, viewers) {
             return Err(ChangeError::NotFound(unknown));
         }
@@ -294,6 +296,19 @@ fn fixed(settings: &Settings, console: String) -> BTreeMap<&'static str, String>
         ("limits.max_conversations", settings.limits.max_conversations.to_string()),
     ];
     ports.chain(others).collect()
+}
+
+/// The fixed settings whose secrets differ. [`fixed`] cannot tell, since `Debug` hides a secret.
+fn changed_secrets(old: &Organism, settings: &Settings, project: &Project) -> Vec<&'static str> {
+    let mut clients = settings.bus.iter().flat_map(|bus| &bus.clients);
+    let is_changed = |name: &str| old.project.variable(name) != project.variable(name);
+    let has_traces = settings.monitor.traces.is_some();
+    let changed = [
+        ("exchange", old.settings.exchange.location != settings.exchange.location),
+        ("bus.clients", clients.any(|client| is_changed(&client.token_env))),
+        ("metrics or traces", has_traces && is_changed(config::TRACE_HEADERS)),
+    ];
+    changed.into_iter().filter_map(|(name, is_changed)| is_changed.then_some(name)).collect()
 }
 
 /// Puts `listener` among the tools of each of `viewers`. Returns one of them that does not exist.

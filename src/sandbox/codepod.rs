@@ -12,6 +12,7 @@ use super::errno::{Called, Fail, INVAL, NOENT};
 use super::folder::Folder;
 use super::pipe;
 use super::process::{self, Command, Process};
+use super::tree::Tree;
 use super::wasi::Guest;
 
 const MODULE: &str = "codepod";
@@ -76,11 +77,8 @@ impl Guest<'_> {
                     _ => Ok(Open::Stream(Arc::new(Stream::Null))),
                 },
             );
-        let folder = request
-            .cwd
-            .map(|path| working_folder(&process.tree.mounts, &path))
-            .transpose()?
-            .flatten();
+        let folder =
+            request.cwd.map(|path| working_folder(&process.tree, &path)).transpose()?.flatten();
         let command = Command {
             program,
             programs: process.programs.clone(),
@@ -116,13 +114,15 @@ impl Guest<'_> {
 
 /// WASI has no working directory, so it is given as the preopened folder `.`. libc takes that for `/`
 /// as well, so a mount at `/` rules it out.
-fn working_folder(mounts: &[Arc<Folder>], path: &str) -> Called<Option<Folder>> {
+fn working_folder(tree: &Tree, path: &str) -> Called<Option<Folder>> {
+    let mounts = &tree.mounts;
     let within = mounts.iter().filter_map(|mount| {
         Some((mount, Path::new(path).strip_prefix(mount.preopened.as_ref()?).ok()?))
     });
     let Some((mount, inside)) = within.min_by_key(|(_, inside)| inside.as_os_str().len()) else {
         return Ok(None);
     };
+    tree.filter.check(&mount.dir, &inside.join("."))?;
     let folder =
         Folder::new(mount.dir.open_dir(inside.join("."))?, mount.is_writable, Some(".".into()));
     Ok(mounts.iter().all(|mount| mount.preopened.as_deref() != Some("/")).then_some(folder))

@@ -1,8 +1,19 @@
 //! A folder that a guest has open.
 
+use std::io;
+use std::path::Path;
 use std::sync::Weak;
 
 use cap_std::fs::{Dir, ReadDir};
+
+/// Keeps some of the files in the mounts from every guest.
+pub(crate) trait PathFilter: Send + Sync {
+    /// Refuses a path that may not be opened, made or removed.
+    fn check(&self, dir: &Dir, path: &Path) -> io::Result<()>;
+
+    /// Refuses a path that may not be given another name.
+    fn check_move(&self, dir: &Dir, path: &Path) -> io::Result<()>;
+}
 
 pub(super) struct Folder {
     pub dir: Dir,

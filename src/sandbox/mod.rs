@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use descriptor::{Capture, Stream};
+pub(crate) use folder::PathFilter;
 
 use self::process::{Command, Handle};
 use self::tree::Tree;
@@ -80,6 +81,10 @@ impl Sandbox {
             .chain(self.programs.iter().map(|path| &**path))
     }
 
+    pub fn folders(&self) -> Vec<PathBuf> {
+        self.mounts.iter().map(|mount| mount.folder.clone()).collect()
+    }
+
     /// What would make every run fail, or go wrong.
     pub fn check(&self) -> Result<(), String> {
         let mut names = std::collections::HashSet::new();
@@ -106,7 +111,11 @@ impl Sandbox {
     }
 
     /// Dropping the future kills every process. An error means that none was started.
-    pub async fn run(&self, stdin: Stream, stdout: Stream, stderr: Stream) -> Result<Ended, Huh> {
+    pub async fn run(
+        &self,
+        [stdin, stdout, stderr]: [Stream; 3],
+        filter: Box<dyn PathFilter>,
+    ) -> Result<Ended, Huh> {
         let mut programs = std::collections::HashMap::new();
         for path in &self.programs {
             programs.insert(program_name(path), modules::load(path).await?);
@@ -123,7 +132,7 @@ impl Sandbox {
                 folder: None,
             });
         }
-        let tree = Tree::new(self)?;
+        let tree = Tree::new(self, filter)?;
         let (mut input, stdout, stderr) = (Arc::new(stdin), Arc::new(stdout), Arc::new(stderr));
         let (mut handles, count) = (Vec::<Handle>::new(), commands.len());
         for (command, number) in commands.into_iter().zip(1..) {

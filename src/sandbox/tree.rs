@@ -7,11 +7,12 @@ use cap_std::fs::Dir;
 use tokio::sync::watch;
 
 use super::Sandbox;
-use super::folder::Folder;
+use super::folder::{Folder, PathFilter};
 use crate::message::{Code, Huh};
 
 pub(super) struct Tree {
     pub mounts: Vec<Arc<Folder>>,
+    pub filter: Box<dyn PathFilter>,
 
     limits: [usize; 4],
     used: [AtomicUsize; 4],
@@ -37,7 +38,10 @@ pub(super) struct Reservation {
 }
 
 impl Tree {
-    pub fn new(Sandbox { mounts, limits, .. }: &Sandbox) -> Result<Arc<Self>, Huh> {
+    pub fn new(
+        Sandbox { mounts, limits, .. }: &Sandbox,
+        filter: Box<dyn PathFilter>,
+    ) -> Result<Arc<Self>, Huh> {
         let mounts = mounts.iter().map(|mount| {
             let dir = Dir::open_ambient_dir(&mount.folder, cap_std::ambient_authority());
             let dir =
@@ -46,6 +50,7 @@ impl Tree {
         });
         Ok(Arc::new(Self {
             mounts: mounts.collect::<Result<_, Huh>>()?,
+            filter,
             limits: [
                 limits.memory,
                 limits.output.unwrap_or(usize::MAX),

@@ -11,11 +11,17 @@ use crate::contract::did_you_mean;
 #[derive(Debug, Default)]
 pub(crate) struct Faults {
     found: RefCell<Vec<(usize, String)>>,
+    /// These do not keep the configuration from loading.
+    warnings: RefCell<Vec<(usize, String)>>,
 }
 
 impl Faults {
     pub fn add(&self, line: usize, fault: impl Into<String>) {
         self.found.borrow_mut().push((line, fault.into()));
+    }
+
+    pub fn take_warnings(&self) -> Vec<(usize, String)> {
+        self.warnings.take()
     }
 
     /// Notes the error, if it is one.
@@ -63,6 +69,19 @@ impl<'a> Item<'a> {
     pub fn fault<T>(self, fault: impl std::fmt::Display) -> Option<T> {
         self.faults.add(self.line(), format!("{}: {fault}", self.key));
         None
+    }
+
+    /// Warns that `key` has no effect, if this is a mapping that has it. `why` follows "since".
+    pub fn unused(self, key: &str, why: &str) {
+        let given = self.keys().into_iter().find(|given| given.value == key);
+        let warning = given.map(|given| (given.line, unused_warning(key, why)));
+        self.faults.warnings.borrow_mut().extend(warning);
+    }
+
+    /// The keys, if this is a mapping.
+    pub fn keys(self) -> Vec<At<String>> {
+        let Value::Map(entries) = &self.node.value else { return Vec::new() };
+        entries.iter().map(|entry| At { value: entry.key.to_string(), line: entry.line }).collect()
     }
 
     pub fn check<T>(self, result: Result<T, impl std::fmt::Display>) -> Option<T> {
@@ -212,6 +231,10 @@ impl Drop for Section<'_> {
             );
         }
     }
+}
+
+pub(crate) fn unused_warning(key: &str, why: &str) -> String {
+    format!("{} has no effect, since {why}", crate::xml::printable(key))
 }
 
 pub(crate) fn parse_bytes(text: &str) -> Option<usize> {

@@ -176,3 +176,15 @@ crate::nats::also_on_nats!(
     an_added_listener_outlives_a_reload_and_a_removed_one_comes_back,
     two_hundred_reloads_under_load_lose_and_duplicate_no_reply,
 );
+
+#[test]
+fn a_new_secret_for_what_cannot_change_is_refused() {
+    let clients = "bus: {clients: [{name: app, token_env: TOKEN}], ";
+    let project = Project::new(&yaml(&[]).replace("bus: {", clients)).with(".env", "TOKEN=old");
+    let service = Service::in_project(project);
+    service.project.write(".env", "TOKEN=old\nUNRELATED=1");
+    assert!(service.admin(&["hot-reload"])["ack"].is_object());
+    service.project.write(".env", "TOKEN=new");
+    let error = service.admin(&["hot-reload"])["error"].take();
+    assert_eq!(error["message"], "a change to bus.clients needs a restart");
+}

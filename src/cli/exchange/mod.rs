@@ -347,6 +347,9 @@ fn worker(arguments: RunArguments, recheck: Duration) -> Result<Worker, Failure>
             "a worker that published on its own topic would never end".into(),
         ));
     }
+    if once && concurrency > 1 {
+        complain("warning: --concurrency has no effect, since --once takes only one job");
+    }
     // The command is the user's own, typed beside this one, so it gets the same environment.
     let env = std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value)))

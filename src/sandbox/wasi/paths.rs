@@ -2,7 +2,7 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
 
 use cap_std::fs::{Dir, OpenOptions, OpenOptionsExt};
 use rustix::fs::OFlags;
@@ -59,6 +59,8 @@ impl Guest<'_> {
         let [creates, needs_folder, is_exclusive, truncates] =
             [1, 2, 4, 8].map(|flag| how & flag != 0);
         let (folder, path) = self.memory.get(out, 4).and(self.resolve(at, false))?;
+        let _unchanged = NAMES.read().unwrap_or_else(PoisonError::into_inner);
+        self.process.tree.filter.check(&folder.dir, Path::new(path))?;
         let found = if lookup & FOLLOW == 0 {
             folder.dir.symlink_metadata(path)
         } else {
@@ -144,6 +146,7 @@ impl Guest<'_> {
     fn carry(&mut self, from: At, to: At, keeps: bool) -> Called<()> {
         let (source, old) = self.resolve(from, true)?;
         self.change(to, if keeps { ENTRY_BYTES } else { 0 }, |dir, new| {
+            self.process.tree.filter.check_move(&source.dir, Path::new(old))?;
             if keeps {
                 source.dir.hard_link(old, dir, new)
             } else {
@@ -159,6 +162,8 @@ impl Guest<'_> {
         change: impl FnOnce(&Dir, &str) -> std::io::Result<()>,
     ) -> Called<()> {
         let (folder, path) = self.resolve(at, true)?;
+        let _changing = NAMES.write().unwrap_or_else(PoisonError::into_inner);
+        self.process.tree.filter.check(&folder.dir, Path::new(path))?;
         change(&folder.dir, path)?;
         Ok(self.process.tree.spend(Resource::Output, cost)?)
     }
@@ -173,6 +178,9 @@ impl Guest<'_> {
         }
     }
 }
+
+/// Keeps one guest from swapping a link between another's check of a path and its use.
+static NAMES: RwLock<()> = RwLock::new(());
 
 const FOLLOW: u32 = 1;
 /// What a new name counts for as output, since even an empty file takes room.

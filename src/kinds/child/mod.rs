@@ -1,14 +1,19 @@
 //! Starting a program: in the organism's folder, in a group of its own, and with no secrets.
 
+mod group;
+mod succession;
+mod watchdog;
+
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::process::{ExitStatus, Stdio};
+use std::process::ExitStatus;
 
-use rustix::process::{Pid, Signal, kill_process_group};
 use serde_json::json;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::process::{Child, ChildStderr, ChildStdin, ChildStdout, Command};
+use tokio::process::Command;
 use tokio::time::Instant;
+
+pub(crate) use group::{Group, OutputPipe, Pipes};
 
 use crate::message::{self, Huh};
 use crate::pipeline::Limits;
@@ -25,18 +30,6 @@ pub(crate) struct Program {
 }
 
 pub(crate) type Environment = Vec<(String, OsString)>;
-
-/// A running program. Dropping it kills everything that the program started.
-pub(crate) struct Group {
-    pub child: Child,
-    leader: Option<Pid>,
-}
-
-pub(crate) struct Pipes {
-    pub stdin: ChildStdin,
-    pub stdout: ChildStdout,
-    pub stderr: ChildStderr,
-}
 
 pub(crate) struct Ran {
     pub status: std::io::Result<ExitStatus>,
@@ -73,21 +66,22 @@ impl Program {
                 && std::env::split_paths(&path).any(|dir| dir.join(self.name()).is_file())
     }
 
+    /// Starts it for a conversation over its pipes.
     pub fn spawn(&self, extra_env: &[(&str, OsString)]) -> Result<(Group, Pipes), Huh> {
+        self.start(extra_env, None)
+    }
+
+    fn start(
+        &self,
+        extra_env: &[(&str, OsString)],
+        whole_input: Option<&mut &[u8]>,
+    ) -> Result<(Group, Pipes), Huh> {
         let mut command = Command::new(self.file());
-        command.args(&self.words[1..]).current_dir(&self.folder).process_group(0).env_clear();
+        command.args(&self.words[1..]).current_dir(&self.folder).env_clear();
         command.envs(INHERITED.iter().filter_map(|name| Some((name, std::env::var_os(name)?))));
         command.envs(self.env.iter().cloned()).envs(extra_env.iter().cloned());
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        let failed = |why: &dyn std::fmt::Display| {
-            Huh::failed(format!("cannot start {}: {why}", self.name()))
-        };
-        let mut child = command.spawn().map_err(|error| failed(&error))?;
-        let pipes = child.stdin.take().zip(child.stdout.take()).zip(child.stderr.take());
-        let leader = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
-        let group = Group { child, leader };
-        let ((stdin, stdout), stderr) = pipes.ok_or_else(|| failed(&"it has no pipes"))?;
-        Ok((group, Pipes { stdin, stdout, stderr }))
+        Group::start(command, whole_input)
+            .map_err(|error| Huh::failed(format!("cannot start {}: {error}", self.name())))
     }
 
     /// Runs it to its end on `input`. Too much output is an error, and kills it. At `deadline` it is
@@ -99,39 +93,32 @@ impl Program {
         limits: &Limits,
         deadline: Instant,
     ) -> Result<Ran, Huh> {
-        let (mut group, Pipes { mut stdin, stdout, mut stderr }) = self.spawn(env)?;
+        let mut rest = &input[..];
+        let (group, Pipes { mut stdin, stdout, mut stderr }) = self.start(env, Some(&mut rest))?;
 
         let (mut output, mut errors) = (Vec::new(), Excerpt::default());
-        let status = {
-            let mut stdout = stdout.take(limits.max_message_bytes as u64 + 1);
+        let feed = async {
             // A program need not read its input, so a failure to write it is no fault.
-            let mut feed = std::pin::pin!(async move { stdin.write_all(&input).await.ok() });
-            let mut read = std::pin::pin!(stdout.read_to_end(&mut output));
-            let mut complain = std::pin::pin!(errors.fill(&mut stderr, |_| {}));
-            let (mut fed, mut has_read, mut complained, mut status) = (false, false, false, None);
-            while !(has_read && complained && status.is_some()) {
-                tokio::select! {
-                    _ = &mut feed, if !fed => fed = true,
-                    () = &mut complain, if !complained => complained = true,
-                    length = &mut read, if !has_read => {
-                        if length? > limits.max_message_bytes {
-                            return Err(limits.too_large(&format!("the output of {}", self.name())));
-                        }
-                        has_read = true;
-                    }
-                    ended = group.child.wait(), if status.is_none() => status = Some(ended),
-                    () = tokio::time::sleep_until(deadline) => {
-                        status = Some(Err(std::io::ErrorKind::TimedOut.into()));
-                        break;
-                    }
-                    // What the program left running holds its pipes open.
-                    () = tokio::time::sleep(LINGER), if status.is_some() => {
-                        group.kill();
-                        complained = true;
-                    }
-                }
+            stdin.write_all(rest).await.ok();
+            drop(stdin);
+            group.allow_end_of_input();
+            std::future::pending().await
+        };
+        let read = async {
+            let mut stdout = stdout.take(limits.max_message_bytes as u64 + 1);
+            if stdout.read_to_end(&mut output).await? > limits.max_message_bytes {
+                return Err(limits.too_large(&format!("the output of {}", self.name())));
             }
-            status.expect("the loop ends only with a status")
+            Ok(())
+        };
+        let complain = async {
+            errors.fill(&mut stderr, |_| {}).await;
+            Ok(group.wait().await)
+        };
+        let status = tokio::select! {
+            ended = async { tokio::try_join!(read, complain) } => ended?.1,
+            () = tokio::time::sleep_until(deadline) => Err(std::io::ErrorKind::TimedOut.into()),
+            never = feed => never,
         };
         Ok(Ran { status, output, stderr: errors })
     }
@@ -153,19 +140,6 @@ impl Program {
         } else {
             Path::new(self.name()).into()
         }
-    }
-}
-
-impl Group {
-    pub fn kill(&mut self) {
-        // The only failure is that the group has ended already.
-        self.leader.take().map(|leader| kill_process_group(leader, Signal::KILL));
-    }
-}
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        self.kill();
     }
 }
 
@@ -254,5 +228,3 @@ pub(super) fn environment() -> Reader<Environment> {
 
 /// What programs need in order to run at all.
 const INHERITED: &[&str] = &["PATH", "HOME", "USER", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "TMPDIR"];
-/// How long a program's leftovers may go on writing after it has ended.
-const LINGER: std::time::Duration = std::time::Duration::from_millis(500);

@@ -1,5 +1,7 @@
 //! Builds the routing table from settings, and finds the faults that span more than one of them.
 
+mod unused;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -65,6 +67,7 @@ pub(super) fn assemble(
     assembler.assembly.flows = graphs;
     assembler.assembly.warnings.extend(warnings);
     assembler.link(&drafts, &mut listeners);
+    assembler.warn_of_settings(&handlers, &listeners);
     for (request, policy) in INTROSPECTION.into_iter().zip(settings.meta) {
         let contract = assembler.contracts.share(Arc::new(Contract::open(request, "")));
         let pipeline = Pipeline { name: request.into(), contract, repair: true, typed: false };
@@ -379,6 +382,21 @@ impl<'a> Assembler<'a> {
             let documented = || draft.contract.documentation().map(str::to_owned);
             listener.description = listener.description.take().or_else(documented);
         }
+    }
+
+    fn warn_of_settings(&mut self, handlers: &Handlers, listeners: &[Listener]) {
+        let linked: HashMap<&str, _> = listeners.iter().map(|own| (&**own.name(), own)).collect();
+        let mut found = self.settings.unused.clone();
+        for settings in &self.settings.listeners {
+            let name = settings.name.value.as_str();
+            let Some(made) = handlers.get(name) else { continue };
+            let (linked, limits) = (linked.get(name).copied(), &self.settings.limits);
+            found.extend(unused::warnings(settings, made, linked, limits));
+        }
+        found.sort();
+        found.dedup();
+        let lines = found.into_iter().map(|(line, warning)| format!("line {line}: {warning}"));
+        self.assembly.warnings.extend(self.settings.env_warnings.iter().cloned().chain(lines));
     }
 
     /// A listener with every term at its default.
