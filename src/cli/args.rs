@@ -65,6 +65,9 @@ pub(super) enum Command {
         /// Print the JSON Schema of organism.yaml instead, for editors
         #[arg(long, conflicts_with = "out")]
         organism: bool,
+        /// Print the GBNF grammar of this agent's calls instead
+        #[arg(long, value_name = "AGENT", conflicts_with_all = ["out", "organism"])]
+        grammar: Option<String>,
     },
     /// Print who may call whom, and the flows
     Graph {

@@ -1,10 +1,10 @@
-//! `repair`, `validate` and `c14n`: the pipeline's stages, on their own.
+//! `repair`, `validate`, `c14n` and `schemas --grammar`: the pipeline's stages, on their own.
 
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use super::{Done, Failure, complain, print, read, verdict};
+use super::{Done, Failure, complain, print, read, signals, verdict};
 use crate::contract::Schema;
 use crate::message::{Code, Huh, Payload};
 use crate::organism::Organism;
@@ -78,6 +78,10 @@ pub(super) fn c14n(file: Option<&Path>) -> Done {
             verdict(false)
         }
     }
+}
+
+pub(super) fn grammar(organism: Organism, agent: String) -> Done {
+    signals::run(|_| async move { print(&organism.grammar(&agent).await.map_err(Failure::Usage)?) })
 }
 
 /// Parses strictly, within the default limits.

@@ -55,6 +55,9 @@ pub fn main(builder: Builder) -> ExitCode {
         Command::Check => load().and_then(|organism| project::check(&organism)),
         Command::Replay(arguments) => load().and_then(|organism| replay::run(organism, arguments)),
         Command::Schemas { organism: true, .. } => print(&crate::config::json_schema()),
+        Command::Schemas { grammar: Some(agent), .. } => {
+            load().and_then(|organism| documents::grammar(organism, agent))
+        }
         Command::Schemas { out, .. } => {
             load().and_then(|organism| project::schemas(&organism, out.as_deref()))
         }

@@ -9,6 +9,7 @@ mod fast;
 mod fault;
 mod from_json;
 mod generate;
+mod grammar;
 mod json_schema;
 mod json_text;
 mod json_types;
@@ -36,6 +37,7 @@ pub(crate) use fault::did_you_mean;
 #[cfg(feature = "mcp")]
 pub(crate) use generate::exact_arguments;
 pub(crate) use generate::{GENERATED_MARK, element_name, json_schema_to_xsd};
+pub(crate) use grammar::Outputs;
 pub(crate) use schema::Schema;
 pub(crate) use shape::{Content, Elements, Field, Shape, Type};
 pub(crate) use source::Source;

@@ -65,7 +65,7 @@ pub(super) fn sample(pattern: &str, variant: usize) -> Option<String> {
     Some(out)
 }
 
-fn parse(pattern: &str) -> Option<Hir> {
+pub(super) fn parse(pattern: &str) -> Option<Hir> {
     let mut translated = String::new();
     let mut classes = 0_usize;
     let mut chars = pattern.chars().peekable();

@@ -1,4 +1,4 @@
-//! Writing each contract's XSD where other tools can find it.
+//! Writing each contract's XSD where other tools can find it, and an agent's grammar.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::Organism;
-use crate::contract::{Contract, GENERATED_MARK};
+use crate::contract::{Contract, GENERATED_MARK, did_you_mean};
+use crate::kinds::agent::system;
 
 impl Organism {
     /// Writes every contract under `folder`, by default `schemas` beside the organism's file.
@@ -41,6 +42,18 @@ impl Organism {
                 tracing::debug!("a schema is not cached: {error}");
             }
         }
+    }
+
+    /// The grammar of the agent that is the listener `name`. It asks MCP servers for their tools.
+    pub(crate) async fn grammar(self, name: &str) -> Result<String, String> {
+        let agents = || self.table().callable().filter(|listener| listener.owes_answer);
+        if !agents().any(|agent| agent.name() == name) {
+            let hint = did_you_mean(name, agents().map(|agent| &**agent.name()));
+            return Err(format!("there is no agent named \"{name}\"{hint}"));
+        }
+        let assembly = self.assembly.discovered(&self.settings, &self.builder.capabilities).await;
+        let agent = assembly.table.get(name).ok_or(format!("{name} is not a listener"))?;
+        Ok(system::grammar(agent, &assembly.table))
     }
 
     fn schema_folder(&self) -> PathBuf {

@@ -3,7 +3,7 @@
 mod prompt;
 mod results;
 mod settings;
-mod system;
+pub(crate) mod system;
 
 use std::sync::{Arc, Mutex};
 

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::AgentSettings;
+use super::{ANSWER, AgentSettings};
+use crate::contract::{Content, Outputs};
 use crate::message::{Style, readable};
-use crate::pump::{Delivery, Listener};
+use crate::pump::{Delivery, Gather, Listener, Table};
 use crate::xml;
 
 const PROTOCOL: &str = "\
@@ -65,8 +66,38 @@ pub(super) fn build(settings: &AgentSettings, listener: &Listener, delivery: &De
         .join("\n\n")
 }
 
+/// The GBNF grammar of what the agent may write: prose, calls to what it sees, and its replies.
+pub(crate) fn grammar(listener: &Listener, table: &Table) -> String {
+    let sender = table.sender_for(listener);
+    let mut outputs = Outputs {
+        replies: listener.returns.iter().map(|reply| &*reply.contract).collect(),
+        // With `each`, it may have nothing to say until more results have come.
+        needs_payload: !takes_prose(listener) && listener.gather != Some(Gather::Each),
+        ..Outputs::default()
+    };
+    for tool in sender.visible() {
+        let sharing: Vec<_> = sender.listeners(tool.contract.root()).collect();
+        if sharing.len() > 1 {
+            outputs.addressed_calls.push((&tool.name, &tool.contract));
+        }
+        // A bare payload goes to all of them, so it must be valid for all.
+        if sharing.first().is_some_and(|first| first.name == tool.name)
+            && sharing.iter().all(|other| other.contract.same_as(&tool.contract))
+        {
+            outputs.calls.push(&tool.contract);
+        }
+    }
+    outputs.grammar()
+}
+
+/// Whether an output that is only prose is the agent's answer.
+fn takes_prose(listener: &Listener) -> bool {
+    matches!(listener.returns.as_slice(), [only] if only.contract.root() == ANSWER
+        && matches!(&only.contract.root_type().content, Content::Text(_)))
+}
+
 /// They are another party's text, so they stand in CDATA if they could pass for markup of ours.
-fn server_notes(tool: &str, notes: &str) -> String {
+pub(super) fn server_notes(tool: &str, notes: &str) -> String {
     let mut element = String::new();
     xml::push_element(&mut element, "instructions", &xml::printable(notes.trim()));
     format!(
