@@ -86,7 +86,9 @@ impl<'a> Parser<'a> {
             self.warn("only straight quotes enclose a value, so these are part of it");
         }
         while let Some(c) = self.rest.chars().next() {
-            if quote.is_none() && c.is_whitespace() {
+            // A no-break space that was pasted after a value is not part of it.
+            let is_last = || self.rest.chars().take_while(|c| *c != '\n').all(is_space);
+            if quote.is_none() && (c.is_ascii_whitespace() || is_last()) {
                 break;
             }
             self.rest = &self.rest[c.len_utf8()..];

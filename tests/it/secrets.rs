@@ -177,6 +177,7 @@ fn a_value_in_dotenv_arrives_whole() {
         ("PASS=$2b$10$abc$$_!$", "$2b$10$abc$$_!$"),
         ("PASS=a#b=c # it's a comment", "a#b=c"),
         ("PASS= # none", ""),
+        ("PASS=a\u{a0}b\u{a0}\nB=1", "a\u{a0}b"),
         (r"PASS=C:\dir\x", r"C:\dir\x"),
         (r#"PASS='a ${B} \n "c" #\'"#, r#"a ${B} \n "c" #\"#),
         (r#"PASS="a\n\"b\" \$OUTER""#, "a\n\"b\" $OUTER"),
