@@ -4,9 +4,10 @@ name: research-swarm
 
 # Keys come from the environment, or from a file named .env in this folder.
 backends:
-  main: {model: claude-sonnet-4-6}
-  # Or: {model: gpt-5-mini}, {provider: ollama, model: llama3.2},
-  # or {endpoint: "http://127.0.0.1:8080", model: any} for llama.cpp or vLLM.
+  main: {model: claude-sonnet-4-6, calls: native}
+  # Or: {model: gpt-6.1-terra, calls: native}, {model: gemini-3.8-flash, calls: native},
+  # {provider: ollama, model: llama3.2, calls: native},
+  # or {provider: llama.cpp, endpoint: "http://127.0.0.1:8080", model: any, calls: grammar}.
 
 # Tokens for one conversation, with all the agents in it.
 budget: 100000

@@ -33,16 +33,21 @@ pub(super) fn init(folder: &Path, agent: bool) -> Done {
 /// The example swarm, on the first provider whose key is at hand, or else on a local Ollama.
 fn swarm(folder: &Path) -> (String, String) {
     const SWARM: &str = include_str!("../../examples/research-swarm/organism.yaml");
-    const BACKENDS: [(&str, &str); 3] = [
-        ("ANTHROPIC_API_KEY", "{model: claude-sonnet-4-6}"),
-        ("OPENAI_API_KEY", "{model: gpt-5-mini}"),
-        ("XAI_API_KEY", "{model: grok-4}"),
+    const BACKENDS: [(&str, &str); 5] = [
+        ("ANTHROPIC_API_KEY", "{model: claude-sonnet-4-6, calls: native}"),
+        ("OPENAI_API_KEY", "{model: gpt-6.1-terra, calls: native}"),
+        ("GEMINI_API_KEY", "{model: gemini-3.8-flash, calls: native}"),
+        ("XAI_API_KEY", "{model: grok-4.6, calls: native}"),
+        (
+            "OPENROUTER_API_KEY",
+            "{provider: openrouter, model: anthropic/claude-sonnet-4.6, calls: native}",
+        ),
     ];
     let project = Project::new(folder.to_owned());
     let (backend, advice) = match BACKENDS.iter().find(|(variable, _)| project.variable(variable).is_some()) {
         Some((variable, backend)) => (*backend, format!("Its agents use {variable}.\n")),
         None => (
-            "{provider: ollama, model: llama3.2}",
+            "{provider: ollama, model: llama3.2, calls: native}",
             "No API key is set, so its agents use a local Ollama: run `ollama pull llama3.2`, or change `backends`.\n".into(),
         ),
     };

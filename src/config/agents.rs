@@ -3,7 +3,7 @@
 use super::listener::{self, CallKeys, ListenerSettings, Tools};
 use crate::contract::did_you_mean;
 use crate::kinds::HandlerSettings;
-use crate::kinds::agent::{AgentKeys, Backends, CheckedKeys};
+use crate::kinds::agent::{AgentKeys, AgentSettings, Backends, CheckedKeys};
 use crate::pump::Gather;
 use crate::settings::reader::{choice, text};
 use crate::settings::{At, Faults, Reader, section, settings};
@@ -38,7 +38,7 @@ pub(super) struct AgentEntry(At<String>, CheckedKeys, ListenerKeys);
 pub(super) struct Agent {
     name: At<String>,
     /// `None` if it is at fault.
-    handler: Option<HandlerSettings>,
+    settings: Option<AgentSettings>,
     listener: ListenerKeys,
 }
 
@@ -51,9 +51,7 @@ pub(super) fn entry() -> Reader<AgentEntry> {
 impl AgentEntry {
     pub fn resolve(self, backends: &Backends, faults: &Faults) -> Agent {
         let Self(name, keys, listener) = self;
-        let handler =
-            keys.resolve(backends, faults).map(|agent| HandlerSettings::new("llm", agent));
-        Agent { name, handler, listener }
+        Agent { name, settings: keys.resolve(backends, faults), listener }
     }
 }
 
@@ -101,10 +99,16 @@ impl Agent {
     /// What the listener says of itself comes first.
     fn apply(&self, listener: &mut ListenerSettings) {
         let ListenerKeys { description, visible_tools, calls } = self.listener.clone();
-        listener.handler = self.handler.clone().map(|value| At { value, line: self.name.line });
         listener.payload.description = listener.payload.description.take().or(description);
         listener.tools = listener.tools.take().or(calls.tools);
         listener.visible_tools = visible_tools;
+        let lists = listener.tools.iter().chain(&listener.visible_tools);
+        let lists_itself =
+            lists.flat_map(|list| &list.names).any(|name| name.value == listener.name.value);
+        listener.handler = self.settings.clone().map(|mut settings| {
+            settings.lists_itself = lists_itself;
+            At { value: HandlerSettings::new("llm", settings), line: self.name.line }
+        });
         listener.returns = listener.returns.take().or(calls.returns);
         listener.gather = listener.gather.or(calls.gather).or(Some(Gather::All));
         listener.parallel = listener.parallel.or(calls.parallel);

@@ -2,21 +2,24 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use reqwest::header::{CONTENT_TYPE, HeaderMap};
+use reqwest::header::CONTENT_TYPE;
 use serde_json::Value;
 
-use super::backend::Protocol;
+use super::backend::{Calls, Protocol};
+use super::failure::{Failure, Objection, error_in, retry_after};
+use super::progress::Progress;
+use super::prompt::{Prompt, estimate};
 use super::rate_limit::Permit;
-use super::{
-    Backend, Completion, Ending, Failure, ModelRequest, Options, Progress, Prompt, Requester,
-    anthropic, estimate, http_client, openai, sse,
-};
+use super::{Backend, Completion, Ending, ModelRequest, Options, Requester, http_client};
+use super::{anthropic, chat, gemini, ollama, responses, sse};
 use crate::message::Huh;
 use crate::pump::{Update, Usage};
 
 pub(super) struct Attempt<'a> {
     backend: &'a Backend,
-    prompt: &'a Prompt,
+    protocol: Protocol,
+    /// The prompt's tokens, for when the provider does not say.
+    estimate: u64,
     requester: &'a dyn Requester,
     permits: [Permit<'a>; 2],
     started: Instant,
@@ -30,13 +33,14 @@ pub(super) struct Attempt<'a> {
 impl<'a> Attempt<'a> {
     pub fn new(
         backend: &'a Backend,
-        prompt: &'a Prompt,
+        estimate: u64,
         requester: &'a dyn Requester,
         permits: [Permit<'a>; 2],
     ) -> Self {
         Self {
             backend,
-            prompt,
+            protocol: backend.protocol(),
+            estimate,
             requester,
             permits,
             started: Instant::now(),
@@ -46,7 +50,13 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    pub async fn run(mut self, options: &Options, max_bytes: usize) -> Result<Completion, Failure> {
+    /// With the completion comes the provider's count of the prompt's tokens, or else 0.
+    pub async fn run(
+        mut self,
+        prompt: Prompt,
+        options: &Options,
+        max_bytes: usize,
+    ) -> Result<(Completion, u64), Failure> {
         if let Some(variable) = &self.backend.missing_key {
             return Err(Failure::new(
                 format!("{variable} is not set, in the environment or in .env"),
@@ -54,18 +64,18 @@ impl<'a> Attempt<'a> {
             ));
         }
         let client = http_client().map_err(|huh| Failure::new(huh.to_string(), false))?;
-        let (request, body) = match self.backend.protocol {
-            Protocol::Anthropic => anthropic::request(client, self.backend, self.prompt, options),
-            Protocol::OpenAi => openai::request(client, self.backend, self.prompt, options),
-        };
-        let request = request.header(CONTENT_TYPE, "application/json").body(body.to_string());
+        let request = self.backend.post(client, self.backend.url());
+        let request =
+            request.header(CONTENT_TYPE, "application/json").body(self.body(prompt, options));
         let mut response = with_timeout(options.timeout, request.send()).await?;
-        let is_json = response
-            .headers()
-            .get(CONTENT_TYPE)
-            .is_some_and(|media| media.as_bytes().starts_with(b"application/json"));
+        let is_lines = self.protocol == Protocol::Ollama;
+        let is_json = !is_lines
+            && response
+                .headers()
+                .get(CONTENT_TYPE)
+                .is_some_and(|media| media.as_bytes().starts_with(b"application/json"));
         self.accepted = response.status().is_success();
-        let (mut decoder, mut whole) = (sse::Decoder::default(), Vec::new());
+        let (mut decoder, mut whole) = (sse::Decoder::new(is_lines), Vec::new());
         while !self.progress.finished
             && let Some(chunk) = with_timeout(options.timeout, response.chunk()).await?
         {
@@ -74,8 +84,8 @@ impl<'a> Attempt<'a> {
             } else {
                 whole.extend_from_slice(&chunk);
             }
-            if self.written + self.progress.call_bytes + decoder.pending() + whole.len() > max_bytes
-            {
+            let held = self.written.max(self.progress.echo_bytes) + self.progress.call_bytes;
+            if held + decoder.pending() + whole.len() > max_bytes {
                 return Err(Failure::new(
                     format!("the response is larger than {max_bytes} bytes"),
                     false,
@@ -86,7 +96,7 @@ impl<'a> Attempt<'a> {
             let retry_after = retry_after(response.headers());
             return Err(Failure {
                 retry_after,
-                ..failure(Some(response.status().as_u16()), &whole)
+                ..Failure::from_body(Some(response.status().as_u16()), &whole)
             });
         }
         if is_json {
@@ -94,6 +104,25 @@ impl<'a> Attempt<'a> {
         } else {
             // The last event may lack its blank line. One that is cut short is no event.
             decoder.push(b"\n\n").iter().for_each(|data| drop(self.event(data)));
+        }
+        Ok((self.completion()?, self.progress.usage.input))
+    }
+
+    fn body(&self, prompt: Prompt, options: &Options) -> String {
+        let body = match self.protocol {
+            Protocol::Anthropic => anthropic::request(self.backend, prompt, options),
+            Protocol::Chat => chat::request(self.backend, prompt, options),
+            Protocol::Responses => responses::request(self.backend, prompt, options),
+            Protocol::Gemini => gemini::request(prompt, options),
+            Protocol::Ollama => ollama::request(self.backend, prompt, options),
+        };
+        body.to_string()
+    }
+
+    fn completion(&mut self) -> Result<Completion, Failure> {
+        if self.progress.is_context_full {
+            let failure = Failure::new("the output reached the end of the context", false);
+            return Err(Failure { objection: Some(Objection::Length), ..failure });
         }
         let ending = self.progress.ending.or(self.progress.finished.then_some(Ending::Whole));
         let ending = ending
@@ -105,7 +134,15 @@ impl<'a> Attempt<'a> {
                 true,
             ));
         }
-        Ok(Completion { text: std::mem::take(&mut self.progress.text), calls, ending })
+        Ok(Completion {
+            text: std::mem::take(&mut self.progress.text),
+            calls,
+            ending,
+            is_native: self.backend.calls() == Calls::Native,
+            echo: std::mem::take(&mut self.progress.echo),
+            origin: self.backend.origin(),
+            drops_earlier_echo: false,
+        })
     }
 
     fn event(&mut self, data: &[u8]) -> Result<(), Failure> {
@@ -115,13 +152,16 @@ impl<'a> Attempt<'a> {
         }
         let event: Value = serde_json::from_slice(data)
             .map_err(|error| Failure::new(format!("an event is not JSON: {error}"), true))?;
-        if !event["error"].is_null() {
-            return Err(failure(None, data));
+        if error_in(&event).is_some() {
+            return Err(Failure::from_body(None, data));
         }
         let before = self.progress.text.len();
-        match self.backend.protocol {
+        match self.protocol {
             Protocol::Anthropic => anthropic::read(&event, &mut self.progress),
-            Protocol::OpenAi => openai::read(&event, &mut self.progress),
+            Protocol::Chat => chat::read(&event, &mut self.progress),
+            Protocol::Responses => responses::read(&event, &mut self.progress),
+            Protocol::Gemini => gemini::read(&event, &mut self.progress),
+            Protocol::Ollama => ollama::read(&event, &mut self.progress),
         }
         let (thinking, text) =
             (std::mem::take(&mut self.progress.thinking), &self.progress.text[before..]);
@@ -142,7 +182,7 @@ impl Drop for Attempt<'_> {
         // The final count comes last in a stream, so one that was broken off has to be estimated.
         let is_counted = self.progress.ending.is_some() && output > 0;
         let usage = Usage {
-            input: if input > 0 { input } else { self.prompt.estimate() },
+            input: if input > 0 { input } else { self.estimate },
             output: if is_counted {
                 output
             } else {
@@ -152,12 +192,13 @@ impl Drop for Attempt<'_> {
         let took = self.started.elapsed();
         self.requester.record(ModelRequest {
             model: self.backend.model.clone(),
-            provider: self.backend.provider().into(),
+            provider: self.backend.provider_name().into(),
             usage: if self.accepted { usage } else { Usage::default() },
             began: SystemTime::now() - took,
             took,
             text: String::new(),
             calls: Vec::new(),
+            is_native: self.backend.calls() == Calls::Native,
             ending: None,
         });
         if self.accepted {
@@ -182,53 +223,4 @@ async fn with_timeout<T>(
             true,
         )),
     }
-}
-
-/// An error body, with its status unless it came in the middle of a stream.
-fn failure(status: Option<u16>, body: &[u8]) -> Failure {
-    let parsed = serde_json::from_slice::<Value>(body).unwrap_or_default();
-    let error = &parsed["error"];
-    let message = error["message"]
-        .as_str()
-        .or(error.as_str())
-        .map_or_else(|| String::from_utf8_lossy(body), Into::into);
-    let kind = error["type"].as_str().unwrap_or_default();
-    // These come as 429, but no wait will mend them.
-    let is_out_of_money = kind == "insufficient_quota"
-        || error["code"] == "insufficient_quota"
-        || error["details"]["error_code"] == "enforced_spend_limit_reached";
-    let is_transient = match status {
-        Some(status) => matches!(status, 408 | 409 | 429 | 500..),
-        None => ![
-            "invalid_request_error",
-            "authentication_error",
-            "permission_error",
-            "billing_error",
-            "not_found_error",
-        ]
-        .contains(&kind),
-    };
-    let place = status.map_or("in mid-stream".to_owned(), |status| format!("HTTP {status}"));
-    Failure::new(
-        format!("{} ({place}{}{kind})", message.trim(), if kind.is_empty() { "" } else { ", " }),
-        is_transient && !is_out_of_money,
-    )
-}
-
-fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let header = |name: &str| headers.get(name)?.to_str().ok();
-    let seconds = |text: &str, per_second: f64| {
-        Duration::try_from_secs_f64(text.trim().parse::<f64>().ok()? / per_second).ok()
-    };
-    header("retry-after-ms").and_then(|text| seconds(text, 1000.0)).or_else(|| {
-        let text = header("retry-after")?;
-        seconds(text, 1.0).or_else(|| {
-            Some(
-                httpdate::parse_http_date(text)
-                    .ok()?
-                    .duration_since(SystemTime::now())
-                    .unwrap_or_default(),
-            )
-        })
-    })
 }

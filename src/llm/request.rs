@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::prompt::NativeCall;
 use crate::pump::{Activity, Usage};
 
 #[derive(Debug, Clone)]
@@ -16,16 +17,10 @@ pub(crate) struct ModelRequest {
     pub took: Duration,
     pub text: String,
     pub calls: Vec<NativeCall>,
+    /// Whether the model was given its tools in the provider's format.
+    pub is_native: bool,
     /// `None` if the request failed.
     pub ending: Option<Ending>,
-}
-
-/// A call in the provider's own format, which some servers make of a model's text unasked.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub(crate) struct NativeCall {
-    pub name: String,
-    /// JSON, as the model wrote it.
-    pub arguments: String,
 }
 
 /// How a model's output ended.
@@ -36,6 +31,8 @@ pub(crate) enum Ending {
     /// The text stops short, at a token limit or for some other reason of the provider's.
     Cut,
     Refused,
+    /// The provider could not read a call that the model wrote.
+    Invalid,
 }
 
 impl ModelRequest {
@@ -57,17 +54,19 @@ impl ModelRequest {
                 .get("calls")
                 .and_then(|calls| Vec::deserialize(calls).ok())
                 .unwrap_or_default(),
+            is_native: details.get("native").is_some_and(|is_native| *is_native == true),
             ending: details.get("ending").and_then(|ending| Ending::deserialize(ending).ok()),
         })
     }
 
     pub fn into_activity(self) -> Activity {
-        let Self { model, provider, usage, began, took, text, calls, ending } = self;
+        let Self { model, provider, usage, began, took, text, calls, is_native, ending } = self;
         let details =
             [("model", json!(model)), ("provider", json!(provider)), ("ending", json!(ending))];
         let calls = (!calls.is_empty()).then(|| ("calls", json!(calls)));
-        let details =
-            details.into_iter().chain(calls).map(|(key, value)| (key.into(), value)).collect();
+        let native = is_native.then(|| ("native", json!(true)));
+        let details = details.into_iter().chain(calls).chain(native);
+        let details = details.map(|(key, value)| (key.into(), value)).collect();
         Activity { kind: Self::KIND.into(), usage, began, took, text, details }
     }
 }

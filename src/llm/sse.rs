@@ -1,12 +1,17 @@
-//! Server-sent events. Bytes are decoded only as whole lines, so a chunk may end anywhere.
+//! Server-sent events, or JSON lines. Only whole lines are decoded, so a chunk may end anywhere.
 
-#[derive(Default)]
 pub(super) struct Decoder {
+    /// Whether each line is an event.
+    is_json_lines: bool,
     line: Vec<u8>,
     data: Vec<u8>,
 }
 
 impl Decoder {
+    pub fn new(is_json_lines: bool) -> Self {
+        Self { is_json_lines, line: Vec::new(), data: Vec::new() }
+    }
+
     /// The data of each event that `chunk` completes.
     pub fn push(&mut self, chunk: &[u8]) -> Vec<Vec<u8>> {
         let mut events = Vec::new();
@@ -17,6 +22,7 @@ impl Decoder {
             }
             match self.line.trim_ascii() {
                 [] if !self.data.is_empty() => events.push(std::mem::take(&mut self.data)),
+                line if self.is_json_lines && !line.is_empty() => events.push(line.to_vec()),
                 line => self.data.extend(line.strip_prefix(b"data:").into_iter().flatten()),
             }
             self.line.clear();

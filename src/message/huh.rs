@@ -28,6 +28,8 @@ pub enum Code {
     Denied,
     /// The thread was cancelled.
     Cancelled,
+    /// An agent's prompt does not fit its model's context.
+    ContextFull,
 }
 
 impl Code {
@@ -43,6 +45,7 @@ impl Code {
             Self::Budget => "budget",
             Self::Denied => "denied",
             Self::Cancelled => "cancelled",
+            Self::ContextFull => "context-full",
         }
     }
 }
@@ -103,7 +106,7 @@ impl Huh {
     pub(crate) fn with_faults(code: Code, mut faults: Vec<Fault>) -> Self {
         for fault in &mut faults {
             fault.error = match code {
-                Code::HandlerFailed | Code::Timeout => report(&fault.error),
+                Code::HandlerFailed | Code::Timeout | Code::ContextFull => report(&fault.error),
                 _ => excerpt(&fault.error, MAX_TEXT_BYTES),
             };
             let texts = [fault.path.as_mut(), fault.expected.as_mut()];
@@ -147,7 +150,10 @@ impl Huh {
 
     /// Adds a sentence of advice to the first fault.
     pub(crate) fn with_hint(mut self, hint: &str) -> Self {
-        self.0.faults.iter_mut().take(1).for_each(|fault| fault.error.extend([". ", hint]));
+        if let Some(Fault { error, .. }) = self.0.faults.first_mut() {
+            let stop = if error.ends_with(['.', '?']) { " " } else { ". " };
+            error.extend([stop, hint]);
+        }
         self
     }
 
@@ -172,6 +178,18 @@ impl Huh {
 
     pub(crate) fn with_example(mut self, contract: &Contract) -> Self {
         self.0.example = contract.example().map(str::to_owned);
+        self
+    }
+
+    /// For a sender that writes JSON: with this example, and this attempt, in place of its own.
+    pub(crate) fn restated(mut self, example: Option<String>, attempt: Option<&str>) -> Self {
+        self.0.example = example.map(|example| xml::spell_forbidden(&example));
+        self.0.attempt = attempt.map(|text| excerpt(text, MAX_ATTEMPT_BYTES));
+        self
+    }
+
+    pub(crate) fn without_attempt(mut self) -> Self {
+        self.0.attempt = None;
         self
     }
 
@@ -206,8 +224,8 @@ impl Huh {
     /// Reads what [`Huh::to_xml`] wrote.
     pub(super) fn from_xml(element: xml::ElementRef<'_>) -> Option<Self> {
         use Code::{
-            Budget, Cancelled, Denied, HandlerFailed, InvalidPayload, Limit, Malformed, NoRoute,
-            Timeout,
+            Budget, Cancelled, ContextFull, Denied, HandlerFailed, InvalidPayload, Limit,
+            Malformed, NoRoute, Timeout,
         };
         let all = [
             Malformed,
@@ -219,6 +237,7 @@ impl Huh {
             Budget,
             Denied,
             Cancelled,
+            ContextFull,
         ];
         let code =
             all.into_iter().find(|code| element.attribute("", "code") == Some(code.as_str()))?;

@@ -2,6 +2,7 @@
 
 mod envelope;
 mod huh;
+pub(crate) mod media;
 mod payload;
 mod readable;
 mod terminal;
@@ -201,6 +202,11 @@ impl Message {
     /// Whether it is the call that begins an exchange on its thread.
     pub(crate) fn begins_exchange(&self) -> bool {
         self.kind == Kind::Call && self.role == Role::Received
+    }
+
+    /// Whether it is a reply or a huh that came to its thread.
+    pub(crate) fn is_response(&self) -> bool {
+        self.kind != Kind::Call && matches!(self.role, Role::Received | Role::Correction)
     }
 
     /// What it carries.

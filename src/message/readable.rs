@@ -57,7 +57,7 @@ fn push_tag(out: &mut String, tag: &str, style: Style) {
 }
 
 /// In canonical form, only an attribute's value or a processing instruction may hold a bare `>`.
-fn tag_length(markup: &str) -> usize {
+pub(super) fn tag_length(markup: &str) -> usize {
     if markup.starts_with("<?") {
         return markup.find("?>").map_or(markup.len(), |at| at + 2);
     }

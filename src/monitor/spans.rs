@@ -162,6 +162,7 @@ impl Tracer {
             let reason = match ending {
                 Ending::Whole => "stop",
                 Ending::Cut => "length",
+                Ending::Invalid => "error",
                 Ending::Refused => "content_filter",
             };
             let parts = json!([{"type": "text", "content": xml::clip(output, MAX_PAYLOAD_BYTES)}]);

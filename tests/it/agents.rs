@@ -64,7 +64,7 @@ fn its_prompt_describes_exactly_the_tools_it_sees_and_never_changes() {
         (system, &json!("ephemeral"))
     );
     assert_holds(
-        &ask("runtime_context: true, budget: 500", &[say(&add(1, 2)), say("3")]).1[1].system,
+        &ask("runtime_context: true, budget: 500", &[say(&add(1, 2)), say("3")]).1[1].turns[2],
         &["The time is", "used 120 tokens, of a budget of 500"],
     );
 }
@@ -246,7 +246,7 @@ fn a_runaway_does_not_starve_another_conversation_of_a_shared_backend() {
     });
     let service = service(
         &server,
-        "backends: {shared: {model: gpt-5-mini, max_concurrent: 1}}
+        "backends: {shared: {model: gpt-5.4-mini, max_concurrent: 1}}
 agents: [{name: flood, backends: [shared]}, {name: polite, backends: [shared]}]",
     );
     let mut runaway = service.client("");
@@ -282,14 +282,18 @@ fn the_research_swarm_and_init_agent_run_from_the_console() {
     let server =
         StandIn::new(|seen| match (seen.system.starts_with("You check"), seen.turns.len()) {
             (true, _) => say("It does."),
-            (_, 1) => say("Looking.\n<search query=\"Earth\"/><search query=Mars/>"),
-            (_, 3) if seen.turns[2].contains("6792") => {
-                say("<subtract><a>12756</a><b>6792</b></subtract>")
+            (_, 1) => {
+                let searches =
+                    [("search", r#"{"query": "Earth"}"#), ("search", r#"{"query": "Mars"}"#)];
+                Act::Output(output("Looking.", &searches))
             }
-            (_, 5) if seen.turns[4].contains("5964") => {
-                say("<check><claim>5964 km</claim><evidence>12756 - 6792</evidence></check>")
+            (_, 3) if seen.results[1].contains("6792") => {
+                calls(&[("subtract", r#"{"a": 12756, "b": 6792}"#)])
             }
-            (_, 7) if seen.turns[6].contains("It does.") => say("<answer>5964 km</answer>"),
+            (_, 5) if seen.results[2].contains("5964") => {
+                calls(&[("check", r#"{"claim": "5964 km", "evidence": "12756 - 6792"}"#)])
+            }
+            (_, 7) if seen.results[3].contains("It does.") => say("5964 km"),
             _ => say("lost"),
         });
     let project = server.project("");

@@ -1,1 +1,108 @@
 //! Pictures and PDFs on their way to a model.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use serde_json::{Value, json};
+
+use crate::network::*;
+use crate::stand_in::*;
+use crate::support::*;
+
+/// One pixel.
+pub const PNG: &str = "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAYAAAAfFcSJAAAADUlEQVR42mNk+M9QDwADhgGAWjR9awAAAABJRU5ErkJggg==";
+pub const PDF: &str = "JVBERi0xLjQKJSVFT0YK";
+
+pub fn element(media_type: &str, base64: &str) -> String {
+    format!("<file media-type=\"{media_type}\">{base64}</file>")
+}
+
+/// Whether the request has the bytes, and in no text.
+fn is_attached(seen: &Seen, base64: &str) -> bool {
+    seen.body.to_string().contains(base64) && !all_text(seen).contains(base64)
+}
+
+fn all_text(seen: &Seen) -> String {
+    seen.turns.concat() + &seen.results.concat()
+}
+
+fn ask(agent: &str, content: &str, acts: &[Act]) -> (Value, Vec<Seen>) {
+    let server = StandIn::scripted(acts);
+    let project = server.project(&format!("agents: [{{name: bot, {agent}}}]"));
+    (project.send(&format!("<bot>Look: {content}</bot>"))[0]["value"].take(), server.seen())
+}
+
+#[test]
+fn a_clients_picture_and_pdf_reach_every_provider_that_takes_them() {
+    let wrapped = format!("\n  {}\n  {}\n", &PNG[..40], &PNG[40..]);
+    let both = element("image/jpeg", &wrapped) + &element("application/pdf", PDF);
+    for (backend, mode) in BACKENDS.iter().flat_map(|own| ["native", "xml"].map(|mode| (own, mode)))
+    {
+        let (answer, seen) = ask(&format!("{backend}, calls: {mode}"), &both, &[say("seen")]);
+        let takes_pdf = !backend.contains("ollama") && !backend.contains("grok");
+        assert_eq!(
+            (answer, is_attached(&seen[0], PNG), is_attached(&seen[0], PDF)),
+            (json!("seen"), true, takes_pdf),
+            "{backend}"
+        );
+        assert_holds(&seen[0].turns[0], &["Look: ", ">[attachment 1]<", ">[attachment 2]<"]);
+        assert_eq!(seen[0].turns[0].contains("2 (application/pdf) is left out"), !takes_pdf);
+    }
+    let source = ask(BACKENDS[0], &both, &[say("seen")]).1[0].messages()[0]["content"][2].clone();
+    assert_eq!(source["source"], json!({"type": "base64", "media_type": "image/png", "data": PNG}));
+}
+
+#[test]
+fn the_model_is_told_what_is_left_out() {
+    let png = element("image/png", PNG);
+    for (agent, content, told) in [
+        ("media: []", png.clone(), "is left out: this model cannot take it"),
+        ("max_media_bytes: 69", png.clone(), "it has 70 bytes, and the limit is 69"),
+        ("", element("image/png", &PNG[..PNG.len() - 1]), "left out: it is not base64"),
+        ("", element("audio/wav", &PNG[4..]), "bytes that are no PNG"),
+    ] {
+        let (_, seen) = ask(&format!("{}, {agent}", BACKENDS[0]), &content, &[say("ok")]);
+        assert_holds(&seen[0].turns[0], &[told]);
+        assert!(!seen[0].body.to_string().contains(&PNG[8..60]));
+    }
+    let (_, seen) = ask(BACKENDS[0], &png.repeat(22), &[say("ok")]);
+    assert_eq!(seen[0].body.to_string().matches(PNG).count(), 20);
+    assert_holds(&seen[0].turns[0], &["Attachment 2 (image/png) is left out: later"]);
+
+    let refusal = Act::Status(500, "", json!({"message": "image input is not supported"}));
+    let (answer, seen) = ask("model: m, endpoint: '@URL'", &png, &[refusal, say("blind")]);
+    assert_eq!(
+        (answer, is_attached(&seen[0], PNG), is_attached(&seen[1], PNG)),
+        (json!("blind"), true, false)
+    );
+    assert_holds(&seen[1].turns[0], &["cannot take it"]);
+}
+
+#[test]
+fn text_does_not_pass_for_a_picture() {
+    let server = StandIn::scripted(&[say("<text/><json/>"), say("ok")]);
+    let project = server.project(
+        "listeners: [{name: text, exec: [cat, page], io: text}, {name: json, exec: [cat, data], io: json}]
+agents: [{name: bot, model: gpt-5.5, tools: all}]",
+    );
+    let data = json!({"media-type": "image/png", "data": PNG}).to_string();
+    project.with("page", element("image/png", PNG)).with("data", data).send("<bot/>");
+    let seen = server.seen().remove(1);
+    assert_eq!(
+        (seen.turns[2].matches(PNG).count(), seen.body.to_string().matches(PNG).count()),
+        (2, 2)
+    );
+}
+
+#[test]
+fn a_picture_outlives_a_restart_and_takes_little_of_the_history() {
+    let large =
+        BASE64_STANDARD.encode([BASE64_STANDARD.decode(PNG).unwrap(), vec![7; 300_000]].concat());
+    let server = StandIn::scripted(&[say("ok")]);
+    let exchange = crate::nats::default_exchange().unwrap_or("exchange: sqlite".into());
+    let project = server.project(&format!("agents: [{{name: bot, model: gpt-5.5}}]\n{exchange}"));
+    project.send(&on("t", &format!("<bot>{}</bot>", element("image/png", &large))));
+    project.send(&on("t", "<bot>And its colour?</bot>"));
+    assert!(is_attached(&server.seen()[1], &large));
+}
+
+crate::nats::also_on_nats!(a_picture_outlives_a_restart_and_takes_little_of_the_history);

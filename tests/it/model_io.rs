@@ -184,6 +184,17 @@ fn results_come_in_the_order_of_their_calls_and_name_them() {
 }
 
 #[test]
+fn a_refused_call_keeps_its_place_among_the_others() {
+    let output = format!("{}\n<add><a>x</a></add>\n{}", add(1, 2), add(3, 4));
+    let server = StandIn::scripted(&[say(&output), say("ok")]);
+    project(&server, "").send("<bot/>");
+    let turns = &server.seen()[1].turns;
+    assert_eq!(turns[1], output);
+    let places = ["\"1: add a=1", "<huh", "\"3: add a=3"].map(|part| turns[2].find(part).unwrap());
+    assert!(places.is_sorted(), "{}", turns[2]);
+}
+
+#[test]
 fn a_result_can_be_pasted_into_a_call() {
     const CODE: &str = "if (a < b && c > d) return \"&amp;\"; // <b>x</b>\r\n";
     let server = StandIn::new(|seen| match seen.turns.len() {

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::stand_in::*;
 use crate::support::*;
 
-const BOTH: [&str; 2] = ["model: claude-sonnet-4-6", "model: gpt-5-mini"];
+const BOTH: [&str; 2] = ["model: claude-sonnet-4-6", "model: gpt-5.4-mini"];
 const AT_ONCE: &str = "retry-after-ms: 1\r\n";
 
 /// The only reply of an agent with these settings, and the requests that it made.
@@ -39,7 +39,7 @@ fn every_kind_of_model_is_asked_by_its_own_rules() {
             "model: claude-sonnet-5, thinking_budget: 2000, temperature: 0.2",
             "/v1/messages",
             "thinking",
-            json!({"type": "adaptive"}),
+            json!({"type": "adaptive", "display": "summarized"}),
         ),
         (
             "model: claude-opus-4-7, temperature: 0.2, effort: low, endpoint: '@URL/v1'",
@@ -48,7 +48,7 @@ fn every_kind_of_model_is_asked_by_its_own_rules() {
             json!({"effort": "low"}),
         ),
         (
-            "model: gpt-5-mini, max_tokens: 99",
+            "model: gpt-5.4-mini, max_tokens: 99",
             "/v1/chat/completions",
             "max_completion_tokens",
             json!(99),
@@ -58,6 +58,38 @@ fn every_kind_of_model_is_asked_by_its_own_rules() {
             "/v1/chat/completions",
             "max_tokens",
             json!(99),
+        ),
+        (
+            "model: llama3.2, provider: ollama, endpoint: '@URL', max_tokens: 99",
+            "/api/chat",
+            "options",
+            json!({"num_ctx": 32768, "num_predict": 99}),
+        ),
+        (
+            "model: llama3.2, provider: ollama, endpoint: '@URL/v1', num_ctx: 9000",
+            "/api/chat",
+            "options",
+            json!({"num_ctx": 9000, "num_predict": 8192}),
+        ),
+        ("model: gpt-5.5-pro, effort: low", "/v1/responses", "reasoning", json!({"effort": "low"})),
+        (
+            "model: gemini-3.8-flash, max_tokens: 99",
+            "/v1beta/models/gemini-3.8-flash:streamGenerateContent?alt=sse",
+            "generationConfig",
+            json!({"maxOutputTokens": 99}),
+        ),
+        ("model: ours, provider: azure", "/openai/v1/chat/completions", "model", json!("ours")),
+        (
+            "model: m, provider: azure, endpoint: '@URL/openai/deployments/d/chat/completions?api-version=1'",
+            "/openai/deployments/d/chat/completions?api-version=1",
+            "max_completion_tokens",
+            json!(8192),
+        ),
+        (
+            "model: anthropic/claude-sonnet-4.6, provider: openrouter",
+            "/api/v1/chat/completions",
+            "cache_control",
+            json!({"type": "ephemeral"}),
         ),
         (
             "model: llama3.2, provider: ollama, endpoint: '@URL/v1', temperature: 0",
@@ -138,13 +170,86 @@ fn retries_end_and_the_next_backend_is_tried() {
         ask("model: claude-sonnet-4-6, request_retries: 2", std::slice::from_ref(&busy));
     assert_eq!((&huh["retry"], seen.len()), (&json!(true), 3));
 
-    let backends = "request_retries: 1, backends: [{model: claude-sonnet-4-6}, {model: gpt-5, api_key_env: UNSET}, {model: gpt-5-mini}]";
+    let backends = "request_retries: 1, backends: [{model: claude-sonnet-4-6}, {model: gpt-5, api_key_env: UNSET}, {model: gpt-5.4-mini}]";
     let (answer, seen) = ask(backends, &[busy.clone(), busy, say("third")]);
     let models: Vec<_> = seen.iter().map(|seen| seen.body["model"].as_str().unwrap()).collect();
     assert_eq!(
         (answer, models),
-        (json!("third"), vec!["claude-sonnet-4-6", "claude-sonnet-4-6", "gpt-5-mini"])
+        (json!("third"), vec!["claude-sonnet-4-6", "claude-sonnet-4-6", "gpt-5.4-mini"])
     );
+}
+
+#[test]
+fn an_error_in_mid_stream_is_read_wherever_its_protocol_puts_it() {
+    let spent = json!({"code": 402, "message": "Provider error", "metadata": {"raw": "no luck"}});
+    let failed =
+        json!({"status": "failed", "error": {"code": "invalid_prompt", "message": "no luck"}});
+    for (backend, event) in [
+        (BACKENDS[5], json!({"error": spent})),
+        (BACKENDS[5], json!({"choices": [{"error": spent, "finish_reason": "error"}]})),
+        (BACKENDS[6], json!({"type": "response.failed", "response": failed})),
+        (BACKENDS[6], json!({"type": "error", "code": "insufficient_quota", "message": "no luck"})),
+    ] {
+        let (huh, seen) = ask(backend, &[Act::Events(vec![event])]);
+        assert_eq!((&huh["retry"], seen.len()), (&json!(false), 1));
+        assert_holds(&huh["error"], &["no luck"]);
+    }
+}
+
+#[test]
+fn a_full_context_is_an_error_of_its_own() {
+    let refusals = [
+        (400, json!({"message": "prompt is too long: 210000 tokens > 200000 maximum"})),
+        (400, json!({"message": "Too much.", "code": "context_length_exceeded"})),
+        (
+            400,
+            json!({"message": "The input token count (9) exceeds the maximum number of tokens allowed (8)."}),
+        ),
+        (400, json!({"message": "Too much.", "type": "exceed_context_size_error"})),
+        (400, json!("This model's maximum prompt length is 131072")),
+        (500, json!("the input length exceeds the context length")),
+    ];
+    let stop = Act::Stop("The ans".into(), "model_context_window_exceeded");
+    let acts = refusals.map(|(status, error)| Act::Status(status, "", error));
+    for act in acts.into_iter().chain([stop]) {
+        let (huh, seen) = ask(BOTH[0], std::slice::from_ref(&act));
+        assert_eq!(
+            json!([huh["code"], huh["retry"], seen.len()]),
+            json!(["context-full", false, 1])
+        );
+        assert_eq!(
+            ask(&format!("{}, backends: [{{{}}}]", BOTH[0], BOTH[1]), &[act, say("fits")]).0,
+            "fits"
+        );
+    }
+    let rate = Act::Status(429, AT_ONCE, json!({"message": "Request too large for this minute"}));
+    assert_eq!(ask(BOTH[1], &[rate, say("later")]).0, "later");
+}
+
+#[test]
+#[ignore = "needs python3 with the providers' SDKs: run scripts/test-full"]
+fn requests_match_the_types_of_each_providers_sdk() {
+    use crate::media::{PDF, PNG, element};
+    let mut requests = Vec::new();
+    for (backend, mode) in BACKENDS.iter().flat_map(|own| ["native", "xml"].map(|mode| (own, mode)))
+    {
+        let first = output("So.", &[("add", r#"{"a": 1, "b": 2}"#), ("add", "{"), ("photo", "{}")]);
+        let acts =
+            [Act::Output(first), Act::Status(401, "", json!("down")), say("<photo/>"), say("ok")];
+        let server = StandIn::scripted(&acts);
+        let project = server.project(&format!(
+            "listeners: [{{name: sum, capability: calculator.add}}, {{name: photo, exec: [cat, out]}}]
+agents: [{{name: a, tools: all, effort: low, thinking_budget: 2000, runtime_context: true,
+  backends: [{{{backend}, calls: {mode}}}, {{model: claude-haiku-4-5}}]}}]"
+        ));
+        let both = element("image/png", PNG) + &element("application/pdf", PDF);
+        let project = project.with("out", format!("<result>{both}</result>"));
+        assert_eq!(project.send(&format!("<a>Look: {both}</a>"))[0]["value"], "ok");
+        requests
+            .extend(server.seen().iter().map(|seen| json!({"path": seen.path, "body": seen.body})));
+    }
+    let ran = python("provider_requests.py", &[], json!(requests).to_string().as_bytes());
+    assert_eq!(ran, format!("{} requests are valid\n", BACKENDS.len() * 8));
 }
 
 #[test]

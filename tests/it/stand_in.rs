@@ -1,5 +1,8 @@
-//! A loopback server that stands in for both providers. It answers as scripted, but only to a
+//! A loopback server that stands in for every provider. It answers as scripted, but only to a
 //! request that keeps the provider's rules.
+
+mod output;
+mod request;
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -8,6 +11,8 @@ use std::sync::{Arc, Mutex};
 
 use serde_json::{Value, json};
 
+pub use self::output::{ModelOutput, signature};
+pub use self::request::{Protocol, Seen};
 use crate::support::*;
 
 pub const KEY: &str = "sk-test-0123456789";
@@ -16,6 +21,9 @@ pub const KEY: &str = "sk-test-0123456789";
 pub enum Act {
     /// Text, with the reason for stopping in Anthropic's words.
     Stop(String, &'static str),
+    Output(ModelOutput),
+    /// A body that is no stream.
+    Json(Value),
     Status(u16, &'static str, Value),
     /// A stream of exactly these events.
     Events(Vec<Value>),
@@ -31,15 +39,28 @@ pub fn say(text: &str) -> Act {
     Act::Stop(text.to_owned(), "end_turn")
 }
 
-/// A request as the model would see it.
-#[derive(Clone, Debug)]
-pub struct Seen {
-    pub path: String,
-    pub body: Value,
-    pub system: String,
-    /// The user's and the assistant's, by turns.
-    pub turns: Vec<String>,
+/// Text and native calls, after signed thinking.
+pub fn output(text: &str, calls: &[(&str, &str)]) -> ModelOutput {
+    let calls = calls.iter().map(|(name, arguments)| ((*name).into(), (*arguments).into()));
+    ModelOutput { text: text.into(), calls: calls.collect(), is_cut: false }
 }
+
+pub fn calls(calls: &[(&str, &str)]) -> Act {
+    Act::Output(output("", calls))
+}
+
+/// A backend for each provider and protocol, as keys of an agent.
+pub const BACKENDS: [&str; 9] = [
+    "model: claude-sonnet-5-6",
+    "model: gpt-6.1-terra",
+    "model: gpt-6.1-terra, api: chat",
+    "model: gemini-3.8-flash",
+    "provider: ollama, model: llama3.2, endpoint: '@URL'",
+    "provider: openrouter, model: anthropic/claude-sonnet-4.6",
+    "provider: azure, model: ours, api: responses",
+    "provider: azure, model: ours, endpoint: '@URL/?api-version=2024-10-21'",
+    "model: grok-4.6",
+];
 
 pub struct StandIn {
     pub url: String,
@@ -67,9 +88,9 @@ impl StandIn {
                 let shared = shared.clone();
                 std::thread::spawn(move || {
                     let (model, all, hang_ups) = &*shared;
-                    let (seen, broken_rule) = read(&stream);
+                    let seen = read(&stream);
                     all.lock().unwrap().push(seen.clone());
-                    let act = broken_rule.map_or_else(
+                    let act = seen.broken_rule.map_or_else(
                         || model(&seen),
                         |rule| {
                             Act::Status(
@@ -100,90 +121,29 @@ impl StandIn {
         self.seen.lock().unwrap().clone()
     }
 
-    /// A folder whose `.env` points both providers here.
+    /// A folder whose `.env` points the hosted providers here.
     pub fn project(&self, yaml: &str) -> Project {
         let url = &self.url;
-        Project::new(&yaml.replace("@URL", url))
-            .with(".env", format!("ANTHROPIC_API_KEY={KEY}\nOPENAI_API_KEY='{KEY}'\nANTHROPIC_BASE_URL={url}\nOPENAI_BASE_URL={url}/v1/\n"))
+        let keys = ["ANTHROPIC", "AZURE_OPENAI", "GEMINI", "OPENROUTER", "XAI"];
+        let keys = keys.map(|name| format!("{name}_API_KEY={KEY}\n")).concat();
+        let variables = format!(
+            "{keys}OPENAI_API_KEY='{KEY}'\nANTHROPIC_BASE_URL={url}\nOPENAI_BASE_URL={url}/v1/
+AZURE_OPENAI_ENDPOINT={url}\nGEMINI_BASE_URL={url}\nOPENROUTER_BASE_URL={url}/api\nXAI_BASE_URL={url}\n"
+        );
+        Project::new(&yaml.replace("@URL", url)).with(".env", variables)
     }
 }
 
-fn read(stream: &TcpStream) -> (Seen, Option<&'static str>) {
+fn read(stream: &TcpStream) -> Seen {
     let mut reader = BufReader::new(stream);
     let head: Vec<_> =
         reader.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
-    let header =
-        |name: &str| head.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
+    let header = |name: &str| {
+        head.iter().find_map(|line| Some(line.strip_prefix(name)?.strip_prefix(": ")?.to_owned()))
+    };
     let mut body = vec![0; header("content-length").unwrap().parse().unwrap()];
     reader.read_exact(&mut body).unwrap();
-    let (path, body): (_, Value) =
-        (head[0].split(' ').nth(1).unwrap().to_owned(), serde_json::from_slice(&body).unwrap());
-    let (model, is_anthropic) = (body["model"].as_str().unwrap(), path == "/v1/messages");
-    let (system, messages) = match is_anthropic {
-        true => (
-            body["system"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .map(|block| block["text"].as_str().unwrap())
-                .collect(),
-            &body["messages"].as_array().unwrap()[..],
-        ),
-        false => (
-            body["messages"][0]["content"].as_str().unwrap().to_owned(),
-            &body["messages"].as_array().unwrap()[1..],
-        ),
-    };
-    let turns: Vec<_> =
-        messages.iter().map(|message| message["content"].as_str().unwrap().to_owned()).collect();
-    let (budget, is_new_claude) = (
-        body["thinking"]["budget_tokens"].as_u64(),
-        model.contains("sonnet-5") || model.contains("opus-4-7"),
-    );
-    let rules = [
-        (is_anthropic || path == "/v1/chat/completions", "no such path"),
-        (
-            messages
-                .iter()
-                .zip(["user", "assistant"].iter().cycle())
-                .all(|(message, role)| message["role"] == *role),
-            "roles must alternate",
-        ),
-        (turns.len() % 2 == 1, "the last turn must be the user's"),
-        (turns.iter().all(|text| !text.trim().is_empty()), "text must not be empty"),
-        (body["stop"].is_null() && body["stop_sequences"].is_null(), "stop is not supported"),
-        (
-            !is_anthropic
-                || (header("x-api-key") == Some(KEY)
-                    && header("anthropic-version") == Some("2023-06-01")),
-            "bad headers",
-        ),
-        (!is_anthropic || body["max_tokens"].is_u64(), "max_tokens is required"),
-        (
-            budget
-                .is_none_or(|budget| budget >= 1024 && Some(budget) < body["max_tokens"].as_u64()),
-            "bad budget_tokens",
-        ),
-        (
-            !is_new_claude || (budget.is_none() && body["temperature"].is_null()),
-            "not supported by this model",
-        ),
-        (
-            !model.starts_with("gpt-5")
-                || (body["max_tokens"].is_null()
-                    && header("authorization") == Some(&format!("Bearer {KEY}"))),
-            "use max_completion_tokens",
-        ),
-        (
-            model != "llama3.2"
-                || (body["max_tokens"].is_u64() && header("authorization").is_none()),
-            "Ollama reads only max_tokens, and needs no key",
-        ),
-    ];
-    (
-        Seen { path, body: body.clone(), system, turns },
-        rules.into_iter().find(|(kept, _)| !kept).map(|(_, rule)| rule),
-    )
+    Seen::new(head[0].split(' ').nth(1).unwrap(), &header, serde_json::from_slice(&body).unwrap())
 }
 
 /// Every whole answer costs 100 tokens in and 20 out.
@@ -195,6 +155,21 @@ fn respond(act: &Act, seen: &Seen) -> String {
                 json!({"error": error})
             );
         }
+        Act::Json(body) => {
+            return format!(
+                "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\nconnection: close\r\n\r\n{body}"
+            );
+        }
+        Act::Output(output) => return respond(&Act::Events(output.events(seen)), seen),
+        Act::Stop(text, _) if !matches!(seen.protocol, Protocol::Anthropic | Protocol::Chat) => {
+            return respond(&Act::Output(output(text, &[])), seen);
+        }
+        Act::Events(events) if seen.protocol == Protocol::Ollama => {
+            let lines: String = events.iter().map(|event| format!("{event}\n")).collect();
+            return format!(
+                "HTTP/1.1 200 OK\r\ncontent-type: application/x-ndjson\r\nconnection: close\r\n\r\n{lines}"
+            );
+        }
         Act::Events(events) => {
             let stream: String = events.iter().map(|event| format!("data: {event}\n\n")).collect();
             return format!(
@@ -204,8 +179,7 @@ fn respond(act: &Act, seen: &Seen) -> String {
         Act::Stop(text, stop) => (text.as_str(), Some(*stop)),
         _ => ("<answer>unfinished</answer>", None),
     };
-    let pieces =
-        text.chars().collect::<Vec<_>>().chunks(5).map(String::from_iter).collect::<Vec<_>>();
+    let pieces = output::pieces(text);
     let mut events = Vec::new();
     if seen.path == "/v1/messages" {
         let usage = json!({"input_tokens": 10, "cache_creation_input_tokens": 30, "cache_read_input_tokens": 60, "output_tokens": 1});

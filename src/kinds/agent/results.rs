@@ -16,9 +16,15 @@ pub(super) struct Call<'m> {
 }
 
 const FRAME: &str = "tool-result";
+pub(super) const NO_RESULT: &str = "The call has ended with no result.";
+/// The result of a native call that gives the agent's reply.
+pub(super) const DELIVERED: &str = "Your answer was delivered.";
 
 /// `call` is `None` for a result that was stored without the id of its call.
 pub(super) fn show(result: &Message, call: Option<Call<'_>>) -> String {
+    if is_done(result) {
+        return "Your calls have ended with no result.".into();
+    }
     frame(
         call.map_or(result.from(), |call| call.message.to()),
         call,
@@ -27,8 +33,20 @@ pub(super) fn show(result: &Message, call: Option<Call<'_>>) -> String {
     )
 }
 
+/// For the only result of a native call, which the provider frames.
+pub(super) fn show_alone(result: &Message, call: Option<Call<'_>>) -> String {
+    Some(text(result.payload()))
+        .filter(|text| !mentions_frame(text))
+        .unwrap_or_else(|| show(result, call))
+}
+
+/// Whether it is the pump's word that the agent's calls have all ended.
+pub(super) fn is_done(result: &Message) -> bool {
+    result.payload().root() == "done"
+}
+
 pub(super) fn show_nothing(call: Call<'_>) -> String {
-    frame(call.message.to(), Some(call), false, "The call has ended with no result.")
+    frame(call.message.to(), Some(call), false, NO_RESULT)
 }
 
 /// The text is not escaped, so a text that mentions the frame gets one of another name. That name

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::contract::did_you_mean;
-use crate::llm::{Backend, Options, Preset, Rates};
+use crate::llm::{Api, Backend, Calls, MediaKind, Options, Provider, Rates};
 use crate::settings::reader::{
     choice, count, duration, fraction, list, number, size, switch, text,
 };
@@ -17,6 +17,8 @@ pub(crate) struct AgentSettings {
     pub(super) backends: Vec<Backend>,
     pub(super) options: Options,
     pub(super) terms: Terms,
+    /// Whether its `tools` name the agent itself.
+    pub lists_itself: bool,
 }
 
 /// The backends that have names. One that is at fault is still named.
@@ -64,6 +66,8 @@ settings! {
         pub max_messages: Option<usize> = count().optional(),
         /// Of history in a prompt.
         pub max_history_bytes: usize = size(1 << 30).or(128 << 10),
+        /// Of one picture or PDF in a prompt; 3750KiB by default.
+        pub max_media_bytes: usize = size(1 << 30).or(3750 << 10),
     }
 }
 
@@ -72,13 +76,26 @@ settings! {
         /// The model's name.
         model: Option<String> = text().optional(),
         /// It is inferred from a well-known model.
-        provider: Option<Preset> = choice(&Preset::ALL).optional(),
+        provider: Option<Provider> = choice(&Provider::ALL).optional(),
         /// A base URL, with or without /v1.
         endpoint: Option<String> = text().optional(),
         /// The variable that holds the key.
         api_key_env: Option<String> = text().optional(),
+        /// How the model makes calls; xml by default. An agent's value is the default for its backends.
+        calls: Option<At<Calls>> = choice(&CALLS).located().optional(),
+        /// What the model takes beside text. An agent's value is the default for its backends.
+        media: Option<Vec<MediaKind>> = list(choice(&MEDIA)).optional(),
+        /// Which of OpenAI's protocols to speak.
+        api: Option<Api> = choice(&APIS).optional(),
+        /// The size of Ollama's context, in tokens; 32768 by default.
+        num_ctx: Option<usize> = count().optional(),
     }
 }
+
+const CALLS: [(&str, Calls); 3] =
+    [("xml", Calls::Xml), ("native", Calls::Native), ("grammar", Calls::Grammar)];
+const MEDIA: [(&str, MediaKind); 2] = [("image", MediaKind::Image), ("pdf", MediaKind::Pdf)];
+const APIS: [(&str, Api); 2] = [("chat", Api::Chat), ("responses", Api::Responses)];
 
 settings! {
     struct BackendKeys {
@@ -117,7 +134,9 @@ impl AgentKeys {
         }
         let has_others = agent.get("backends").is_some_and(|list| !list.list().is_empty());
         let is_needed = !has_others
-            || ["model", "provider", "endpoint"].iter().any(|key| agent.get(key).is_some());
+            || ["model", "provider", "endpoint", "api", "num_ctx"]
+                .iter()
+                .any(|key| agent.get(key).is_some());
         let own = is_needed.then(|| self.own.backend(agent)).flatten();
         self.backends.splice(..0, own.map(Listed::Own));
         CheckedKeys(self)
@@ -140,7 +159,16 @@ impl CheckedKeys {
                 Some(backend)
             }
         };
-        let backends: Vec<_> = keys.backends.into_iter().filter_map(find).collect();
+        let mut backends: Vec<_> = keys.backends.into_iter().filter_map(find).collect();
+        for backend in &mut backends {
+            if let Some(calls) = keys.own.calls.as_ref().filter(|_| backend.calls.is_none()) {
+                backend.calls = Some(calls.value);
+                if let Some((key, why)) = backend.conflict() {
+                    faults.add(calls.line, format!("{key}: {why}"));
+                }
+            }
+            backend.media = backend.media.take().or_else(|| keys.own.media.clone());
+        }
         let instructions: Vec<_> = keys.system_prompt.into_iter().chain(keys.prompts).collect();
         let options = Options {
             max_tokens: keys.max_tokens as u32,
@@ -156,6 +184,7 @@ impl CheckedKeys {
             backends,
             options,
             terms: keys.terms,
+            lists_itself: false,
         })
     }
 }
@@ -169,7 +198,15 @@ impl ModelKeys {
         }
         let (endpoint, key) = (self.endpoint.as_deref(), self.api_key_env.as_deref());
         let variable = |name: &str| mapping.project.variable(name);
-        model.check(Backend::new(self.model.as_ref()?, self.provider, endpoint, key, variable))
+        let backend = Backend::new(self.model.as_ref()?, self.provider, endpoint, key, &variable);
+        let mut backend = model.check(backend)?;
+        backend.calls = self.calls.as_ref().map(|calls| calls.value);
+        (backend.media, backend.api, backend.num_ctx) =
+            (self.media.clone(), self.api, self.num_ctx);
+        match backend.conflict() {
+            Some((key, why)) => mapping.get(key).unwrap_or(model).fault(why),
+            None => Some(backend),
+        }
     }
 }
 

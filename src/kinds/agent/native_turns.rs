@@ -1,0 +1,180 @@
+//! A thread's history as calls and results in the provider's format. Every call gets one result in
+//! the very next turn, as providers demand, and nothing that a prompt has shown is changed later.
+
+use std::collections::{HashMap, HashSet};
+
+use super::note::{Fate, NativeOutput, Note};
+use super::results::{self, Call};
+use super::tools::{Functions, function_name};
+use super::turns::Turns;
+use super::{ANSWER, takes_prose};
+use crate::llm::{Content, ModelTurn, NativeCall, ToolResult, Turn};
+use crate::message::{Kind, Message, Role, Style, readable};
+use crate::pump::{Gather, Listener};
+
+pub(super) struct NativeTurns<'a> {
+    turns: &'a mut Turns,
+    agent: &'a Listener,
+    functions: &'a Functions<'a>,
+    /// That of the backend which is asked.
+    origin: String,
+    calls: HashMap<u64, Call<'a>>,
+    ids: HashSet<String>,
+    /// The messages whose runs have a note with their huhs.
+    noted: HashSet<u64>,
+}
+
+const NOT_RUN: &str = "A call was not run, because another in the same output was refused.";
+
+impl<'a> NativeTurns<'a> {
+    pub fn new(
+        turns: &'a mut Turns,
+        agent: &'a Listener,
+        functions: &'a Functions<'a>,
+        origin: String,
+    ) -> Self {
+        let (calls, ids, noted) = Default::default();
+        Self { turns, agent, functions, origin, calls, ids, noted }
+    }
+
+    pub fn add(mut self, mut rest: &[&'a Message]) {
+        let mut last = 0;
+        while let Some(first) = rest.first() {
+            let start = usize::from(first.begins_exchange() || first.role == Role::Note);
+            let mut end = start;
+            if first.begins_exchange() {
+                let root = self.agent.pipeline.contract.root();
+                let shown = self.turns.show(first, &|message| request(message, root));
+                self.turns.user_says(shown);
+            } else {
+                let middle = start + rest[start..].iter().take_while(|own| own.is_sent()).count();
+                end = middle + rest[middle..].iter().take_while(|own| own.is_response()).count();
+                let Note { context, output } = Note::read(first).unwrap_or_default();
+                self.turns.user_says(context.into());
+                self.noted.extend(output.is_some().then_some(last));
+                let sent = &rest[start..middle];
+                let output = output.unwrap_or_else(|| self.converted(sent));
+                self.add_output(first.id, output, sent, &rest[middle..end]);
+            }
+            (last, rest) = (rest[end - 1].id, &rest[end..]);
+        }
+    }
+
+    /// What a model has written as XML, as if it had made native calls.
+    fn converted(&self, sent: &[&Message]) -> NativeOutput {
+        let mut output = NativeOutput::default();
+        for message in sent {
+            let fate = match message.kind() {
+                Kind::Call => Fate { sent: 1, ..Fate::default() },
+                _ if takes_prose(self.agent) && message.payload().root() == ANSWER => {
+                    output.text += if output.text.is_empty() { "" } else { "\n" };
+                    output.text += &message.payload().text();
+                    continue;
+                }
+                _ => Fate { told: vec![results::DELIVERED.into()], ..Fate::default() },
+            };
+            output.calls.push((self.functions.call_for(message), fate));
+        }
+        output
+    }
+
+    /// `responses` are those that came before the model was asked again.
+    fn add_output(
+        &mut self,
+        key: u64,
+        output: NativeOutput,
+        sent: &[&'a Message],
+        responses: &[&Message],
+    ) {
+        let NativeOutput { origin, text, echo, drops_earlier_echo, mut written, calls } = output;
+        let is_own = origin == self.origin;
+        if is_own && drops_earlier_echo {
+            self.turns.all.iter_mut().for_each(Turn::drop_echo);
+        }
+        let sent = sent.iter().filter(|message| message.kind() == Kind::Call).zip(1..);
+        let sent: Vec<_> = sent.map(|(message, number)| Call { number, message }).collect();
+        self.calls.extend(sent.iter().map(|call| (call.message.id, *call)));
+        let (mut huhs, mut replies): (Vec<&Message>, Vec<_>) =
+            responses.iter().partition(|message| message.role == Role::Correction);
+        huhs.retain(|huh| !self.noted.contains(&huh.in_reply_to));
+        replies.sort_by_key(|reply| reply.in_reply_to);
+        let has_ended = replies.iter().any(|reply| results::is_done(reply));
+        let missing = match self.agent.gather {
+            _ if has_ended => results::NO_RESULT,
+            // A result that an older version stored does not name its call.
+            _ if replies.iter().any(|reply| reply.in_reply_to == 0) => {
+                "Its result, if it had one, follows."
+            }
+            Some(Gather::Each) => "It has no result yet. If one comes, it is in a later message.",
+            Some(Gather::First) => "It has no result, and was stopped if it still ran.",
+            _ => results::NO_RESULT,
+        };
+        replies.retain(|reply| calls.is_empty() || !results::is_done(reply));
+
+        // Those that the pump has not sent are the last ones.
+        let mut rest = sent.get(written.sent..).unwrap_or_default();
+        written.told.extend((sent.len() < written.sent).then(|| NOT_RUN.to_owned()));
+        let mut turn = ModelTurn { text, calls: Vec::new(), echo };
+        turn.echo.retain(|_| is_own);
+        let mut results = Vec::new();
+        for (call, fate) in calls {
+            let own;
+            (own, rest) = rest.split_at(fate.sent.min(rest.len()));
+            let answers =
+                |reply: &mut &Message| own.iter().any(|call| call.message.id == reply.in_reply_to);
+            let answered: Vec<_> = replies.extract_if(.., answers).collect();
+            let (mut content, has_failed) = self.result(fate, own.len(), &answered);
+            if content.text.is_empty() {
+                content.text = missing.into();
+            }
+            // Another provider's ids may be too long, or hold characters that this one refuses.
+            let mut id = call.id;
+            if !is_own || id.is_empty() || self.ids.contains(&id) {
+                id = format!("c{key:05x}{:03x}", results.len());
+            }
+            while !self.ids.insert(id.clone()) {
+                id.push('x');
+            }
+            let name = function_name(&call.name);
+            results.push(ToolResult { id: id.clone(), name: name.clone(), content, has_failed });
+            turn.calls.push(NativeCall { id, name, arguments: call.arguments });
+        }
+        self.turns.model_calls(turn, results);
+
+        for reply in replies {
+            let call = self.calls.get(&reply.in_reply_to).copied();
+            let shown = self.turns.show(reply, &|reply| results::show(reply, call));
+            self.turns.user_says(shown);
+        }
+        let huhs = huhs.iter().map(|huh| readable(huh.payload().xml(), Style::Unambiguous));
+        written.told.into_iter().chain(huhs).for_each(|text| self.turns.user_says(text.into()));
+    }
+
+    /// All that one call has brought, and whether that is only failure.
+    fn result(&mut self, mut fate: Fate, sent: usize, replies: &[&Message]) -> (Content, bool) {
+        if sent < fate.sent {
+            fate.told.push(NOT_RUN.into());
+            fate.has_failed = true;
+        }
+        let (mut content, is_alone) = (Content::default(), replies.len() + fate.told.len() == 1);
+        for reply in replies {
+            let call = self.calls.get(&reply.in_reply_to).copied();
+            let render = if is_alone { results::show_alone } else { results::show };
+            content.append(self.turns.show(reply, &|reply| render(reply, call)));
+        }
+        fate.told.into_iter().for_each(|text| content.append(text.into()));
+        let has_failed = (fate.has_failed || !replies.is_empty())
+            && replies.iter().all(|reply| reply.payload().huh().is_some());
+        (content, has_failed)
+    }
+}
+
+/// A message to the agent. One that is only text is shown as that, like any user's message.
+fn request(message: &Message, root: &str) -> String {
+    let (payload, xml) = (message.payload(), message.payload().xml());
+    let start_tag = &xml[..xml.find('>').unwrap_or(0)];
+    let has_attributes = start_tag.matches("=\"").count() > start_tag.matches(" xmlns").count();
+    let is_text = payload.root() == root && xml.matches('<').count() == 2 && !has_attributes;
+    let text = is_text.then(|| payload.text()).filter(|text| !text.trim().is_empty());
+    text.unwrap_or_else(|| readable(xml, Style::Unambiguous))
+}

@@ -1,0 +1,97 @@
+//! Collects the turns of a prompt, and takes the pictures and PDFs out of the messages in them.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
+use crate::llm::{Attachment, Content, ModelTurn, ToolResult, Turn};
+use crate::message::{Message, Payload, media};
+
+pub(super) struct Turns {
+    pub all: Vec<Turn>,
+    attachments: usize,
+    max_media_bytes: usize,
+}
+
+impl Turns {
+    pub fn new(max_media_bytes: usize) -> Self {
+        Self { all: Vec::new(), attachments: 0, max_media_bytes }
+    }
+
+    pub fn user_says(&mut self, more: Content) {
+        match self.all.last_mut() {
+            _ if more.text.trim().is_empty() => {}
+            Some(Turn::User(_, so_far)) => so_far.append(more),
+            _ => self.all.push(Turn::User(Vec::new(), more)),
+        }
+    }
+
+    pub fn model_says(&mut self, text: &str) {
+        match self.all.last_mut() {
+            _ if text.trim().is_empty() => {}
+            Some(Turn::Model(so_far)) => so_far.text.extend(["\n", text]),
+            _ => {
+                self.all.push(Turn::Model(ModelTurn { text: text.into(), ..ModelTurn::default() }))
+            }
+        }
+    }
+
+    /// One output, with a result for each of its calls.
+    pub fn model_calls(&mut self, turn: ModelTurn, results: Vec<ToolResult>) {
+        if turn.text.trim().is_empty() && turn.calls.is_empty() {
+            return;
+        }
+        self.end_with_user();
+        self.all.push(Turn::Model(turn));
+        self.all.extend((!results.is_empty()).then(|| Turn::User(results, Content::default())));
+    }
+
+    /// With `gather: each`, an agent may be woken by a huh that its model has been shown already.
+    pub fn end_with_user(&mut self) {
+        if !matches!(self.all.last(), Some(Turn::User(..))) {
+            self.user_says(String::from("No more results will come.").into());
+        }
+    }
+
+    /// A message as `render` writes it, with a mark in place of each attachment's base64.
+    pub fn show(&mut self, message: &Message, render: &dyn Fn(&Message) -> String) -> Content {
+        let xml = message.payload().xml();
+        let found = media::find(xml);
+        if found.is_empty() {
+            return render(message).into();
+        }
+        let (mut marked, mut attachments, mut done) = (String::new(), Vec::new(), 0);
+        for range in found {
+            let mark = match self.attach(&xml[range.clone()]) {
+                Ok(attachment) => {
+                    attachments.push(attachment);
+                    format!("[attachment {}]", self.attachments)
+                }
+                Err(why) => format!("[left out: {why}]"),
+            };
+            marked.extend([&xml[done..range.start], &mark]);
+            done = range.end;
+        }
+        let payload = Payload::restore(marked + &xml[done..], None);
+        let payload = payload.unwrap_or_else(|| message.payload().clone());
+        Content { text: render(&Message { payload, ..message.clone() }), attachments }
+    }
+
+    /// Its type is taken from its bytes, since a provider refuses one that is declared wrongly.
+    fn attach(&mut self, text: &str) -> Result<Attachment, String> {
+        let base64: String = text.split_ascii_whitespace().collect();
+        let unpadded = base64.trim_end_matches('=');
+        let is_sound = base64.len().is_multiple_of(4)
+            && base64.len() - unpadded.len() <= 2
+            && !unpadded.contains('=');
+        let start = BASE64_STANDARD.decode(&base64[..base64.len().min(16)]).ok();
+        let start = start.filter(|_| is_sound).ok_or("it is not base64")?;
+        let (size, max) = (unpadded.len() * 3 / 4, self.max_media_bytes);
+        let media_type = media::sniff(&start)
+            .ok_or_else(|| format!("{size} bytes that are no PNG, JPEG, GIF, WebP or PDF"))?;
+        if size > max {
+            return Err(format!("it has {size} bytes, and the limit is {max} (max_media_bytes)"));
+        }
+        self.attachments += 1;
+        Ok(Attachment { number: self.attachments, media_type, base64 })
+    }
+}
