@@ -60,9 +60,18 @@ fn scalar(item: Item<'_>, name: &str) -> Option<Value> {
             json!({"type": "string", "enum": name.split('|').map(str::trim).collect::<Vec<_>>()}),
         );
     }
+    if name.eq_ignore_ascii_case("media") {
+        let properties = json!({
+            "media-type": {"type": "string", "xml": {"attribute": true}},
+            "data": {"type": "string", "format": "byte"},
+        });
+        let mut object = json!({"type": "object", "additionalProperties": false});
+        (object["properties"], object["required"]) = (properties, json!(["media-type", "data"]));
+        return Some(object);
+    }
     let found = TYPES.iter().find(|(known, ..)| known.eq_ignore_ascii_case(name));
     found.map(|(_, kind, format)| json!({"type": kind, "format": format})).or_else(|| {
-        let names = || TYPES.iter().map(|(name, ..)| *name);
+        let names = || TYPES.iter().map(|(name, ..)| *name).chain(["media"]);
         let hint = match did_you_mean(name, names()) {
             hint if hint.is_empty() => {
                 format!("; the types are {}", names().collect::<Vec<_>>().join(", "))

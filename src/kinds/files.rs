@@ -5,6 +5,8 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use cap_std::fs::{Dir, DirEntry};
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
@@ -12,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::io::text_result;
 use super::{Built, Capability, Context, Kind, Made, register};
-use crate::message::{Code, Huh};
+use crate::message::{Code, Huh, media};
 use crate::pump::{Delivery, Output};
 use crate::settings::reader::path;
 use crate::settings::{Closed, Guard, GuardedCall, Item, Reader, settings};
@@ -133,6 +135,12 @@ fn read(folder: &Folder, ReadFile { path }: ReadFile, delivery: &Delivery) -> Re
     let bytes = contents(folder, Path::new(&path), limits.max_message_bytes)
         .map_err(|e| refused(&path, &e))?;
     let bytes = bytes.ok_or_else(|| limits.too_large(&path))?;
+    if let Some(media_type) = media::of_file(&bytes) {
+        let base64 = BASE64_STANDARD.encode(&bytes);
+        return Ok(Output::new().element(format!(
+            "<result encoding=\"base64\" media-type=\"{media_type}\">{base64}</result>"
+        )));
+    }
     Ok(Output::new()
         .element(text_result(xml::decode(&bytes).as_ref().map_or(&bytes, |text| text.as_bytes()))))
 }

@@ -153,7 +153,7 @@ fn read_block(block: &Value, index: u64, progress: &mut Progress) {
 }
 
 /// From Opus 4.7 and from version 5 on, models reject a thinking budget and sampling settings.
-fn is_adaptive_only(model: &str) -> bool {
+pub(super) fn is_adaptive_only(model: &str) -> bool {
     let version = super::backend::version(model);
     version.0 >= 5 || (model.contains("opus") && version >= (4, 7))
 }

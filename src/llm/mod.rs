@@ -27,6 +27,7 @@ pub(crate) use prompt::{
 pub(crate) use rate_limit::{RateLimiter, RateLimiters, Rates};
 pub(crate) use request::{Ending, ModelRequest};
 
+use self::backend::Protocol;
 use crate::message::{Huh, ThreadId};
 use crate::pump::Update;
 
@@ -40,6 +41,32 @@ pub(crate) struct Options {
     pub retries: u32,
     /// How long a backend may be silent.
     pub timeout: Duration,
+}
+
+impl Options {
+    /// Each key that none of these backends is sent, and why.
+    pub fn unused(&self, backends: &[Backend]) -> Vec<(&'static str, &'static str)> {
+        let takes_budget = |backend: &Backend| match backend.protocol() {
+            Protocol::Anthropic => true,
+            Protocol::Gemini => self.effort.is_none(),
+            Protocol::Chat => backend.provider == Provider::OpenRouter,
+            Protocol::Responses | Protocol::Ollama => false,
+        };
+        let takes_temperature = |backend: &Backend| {
+            backend.protocol() != Protocol::Anthropic
+                || (self.thinking_budget.is_none() && !anthropic::is_adaptive_only(&backend.model))
+        };
+        let mut unused = Vec::new();
+        if self.thinking_budget.is_some() && !backends.iter().any(takes_budget) {
+            let why = "only Anthropic, OpenRouter, and Gemini with no effort, take one";
+            unused.push(("thinking_budget", why));
+        }
+        if self.temperature.is_some() && !backends.iter().any(takes_temperature) {
+            let why = "Anthropic refuses it beside thinking, and from its newer models";
+            unused.push(("temperature", why));
+        }
+        unused
+    }
 }
 
 #[derive(Debug)]

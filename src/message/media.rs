@@ -20,6 +20,13 @@ pub(crate) fn sniff(bytes: &[u8]) -> Option<&'static str> {
     }
 }
 
+/// The same for a whole file, which may be a text that only starts like a GIF or a PDF.
+pub(crate) fn of_file(bytes: &[u8]) -> Option<&'static str> {
+    let is_text = || !bytes.contains(&0) && std::str::from_utf8(bytes).is_ok();
+    let is_whole_pdf = || bytes.trim_ascii_end().ends_with(b"%%EOF");
+    sniff(bytes).filter(|media_type| !is_text() || (*media_type == PDF && is_whole_pdf()))
+}
+
 /// Whether a media type is of those whose content is never shown as text.
 pub(crate) fn is_binary(media_type: &str) -> bool {
     media_type == PDF

@@ -78,6 +78,46 @@ fn the_model_is_told_what_is_left_out() {
 }
 
 #[test]
+fn a_contract_declares_one_with_the_type_media() {
+    let server = StandIn::scripted(&[say("ok")]);
+    let project = server.project(
+        "listeners: [{name: bot, capability: llm.bot, fields: {scans: [media]}}]
+agents: [{name: bot, model: gpt-5.5}]",
+    );
+    let send = |data| {
+        let scan = format!("<scans media-type='image/png'>\n <data>{data}</data>\n</scans>");
+        project.send(&format!("<bot>{scan}</bot>"))[0]["value"].take()
+    };
+    assert_eq!((send(PNG), send("?")["code"].take()), (json!("ok"), json!("invalid-payload")));
+    assert!(is_attached(&server.seen()[0], PNG));
+}
+
+#[test]
+fn a_file_that_is_read_reaches_every_provider_as_what_it_is() {
+    let paths = ["a.png", "b", "gif.txt", "pdf.txt"].map(|path| json!({"path": path}).to_string());
+    for backend in BACKENDS {
+        let reads = paths.each_ref().map(|path| ("read-file", path.as_str()));
+        let server = StandIn::scripted(&[calls(&reads), say("ok")]);
+        let project = server.project(&format!(
+            "listeners: [{{name: files, capability: files.read, folder: in}}]
+agents: [{{name: bot, tools: all, calls: native, {backend}}}]"
+        ));
+        project.write("in/a.png", BASE64_STANDARD.decode(PNG).unwrap());
+        project.write("in/b", BASE64_STANDARD.decode(PDF).unwrap());
+        let project =
+            project.with("in/gif.txt", "GIF89a is old").with("in/pdf.txt", "%PDF- begins it");
+        assert_eq!(project.send("<bot/>")[0]["value"], "ok");
+        let seen = server.seen().remove(1);
+        assert!(is_attached(&seen, PNG), "{backend}");
+        assert_ne!(is_attached(&seen, PDF), seen.results[1].contains("is left out"));
+        assert_eq!(
+            seen.results[2..],
+            ["<result>GIF89a is old</result>", "<result>%PDF- begins it</result>"]
+        );
+    }
+}
+
+#[test]
 fn text_does_not_pass_for_a_picture() {
     let server = StandIn::scripted(&[say("<text/><json/>"), say("ok")]);
     let project = server.project(

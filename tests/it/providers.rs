@@ -290,6 +290,21 @@ fn a_missing_key_is_a_warning_and_then_a_huh() {
 }
 
 #[test]
+fn an_option_that_no_backend_is_sent_gets_a_warning() {
+    let server = StandIn::scripted(&[]);
+    for (settings, warned) in [
+        ("model: gpt-5.5, thinking_budget: 2000, temperature: 1", Some("thinking_budget")),
+        ("model: claude-sonnet-4-6, thinking_budget: 2000, temperature: 1", Some("temperature")),
+        ("model: claude-sonnet-5-6, temperature: 1", Some("temperature")),
+        ("model: gemini-3.8-flash, thinking_budget: 2000, temperature: 1", None),
+    ] {
+        let ran = server.project(&format!("agents: [{{name: a, {settings}}}]")).run(&["check"]);
+        let before = ran.stderr.split_once(" has no effect").map(|(before, _)| before);
+        assert_eq!(before.and_then(|text| text.rsplit(' ').next()), warned, "{settings}");
+    }
+}
+
+#[test]
 fn keys_reach_no_child_and_no_fault() {
     let project =
         StandIn::scripted(&[say("")]).project("listeners: [{name: env, exec: [env], io: text}]");

@@ -8,6 +8,11 @@ from playwright.sync_api import expect, sync_playwright
 
 QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
 HOSTILE = "<script>window.owned = 1</script><img src=x onerror='window.owned = 1'>"
+PNG = (
+    "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAYAAAAfFcSJAAAADUlEQVR42mNk"
+    "+M9QDwADhgGAWjR9awAAAABJRU5ErkJggg=="
+)
+PDF = "JVBERi0xLjQKJSVFT0YK"
 
 expect.set_options(timeout=30_000)
 with sync_playwright() as playwright:
@@ -38,6 +43,14 @@ with sync_playwright() as playwright:
         expect(page.locator("mark").last).to_have_text("&")
         assert page.locator("main script, main img").count() == 0
         assert page.evaluate("window.owned") is None
+
+    both = f'<a media-type="image/png">{PNG}</a><b media-type="application/pdf">{PDF}</b>'
+    send("echo", f"<echo>{both}</echo>")
+    expect(page.locator(".pane img")).to_have_js_property("naturalWidth", 1)
+    expect(page.locator(".pane").first).to_contain_text("[70 bytes]")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download the PDF").click()
+    assert download.value.path().read_bytes().startswith(b"%PDF-")
 
     send("calculator")
     expect(page.locator(".step").last).to_contain_text("<result>3</result>")

@@ -1,11 +1,17 @@
 // One message: as it was sent beside as it was repaired, or a huh beside the attempt that caused it.
 
 import { badge, clock, count, h } from "./dom.js";
+import { attachments } from "./media.js";
 
 const MOST_SHOWN = 100_000;
 
 export const source = (text) =>
   h("pre", { tabindex: 0 }, text.slice(0, MOST_SHOWN), text.length > MOST_SHOWN && h("span.dim", {}, `\n… and ${count(text.length - MOST_SHOWN)} more characters`));
+
+function withMedia(payload) {
+  const { text, nodes } = attachments(payload);
+  return [source(text), ...nodes];
+}
 
 const pane = (title, ...parts) => h("div.card.pane", {}, h("h3", {}, title), parts);
 
@@ -14,8 +20,8 @@ export function describe(message) {
   const spent = kind === "model" && `${count(message["input-tokens"])} tokens in, ${count(message["output-tokens"])} out`;
   const title = h("p.about", {}, badge(kind), h("b", {}, kind === "model" ? `${to}, for ${from}` : `${from} → ${to}`), h("span.dim", {}, [clock(at), spent].filter(Boolean).join(" · ")));
   const panes = kind === "huh" ? explain(message)
-    : message.raw === undefined ? [pane(kind === "model" ? "What the model wrote" : "Payload", source(payload))]
-    : [pane("As it was sent", marked(message), legend(message.repair)), pane("Repaired", source(payload))];
+    : message.raw === undefined ? [kind === "model" ? pane("What the model wrote", source(payload)) : pane("Payload", withMedia(payload))]
+    : [pane("As it was sent", marked(message), legend(message.repair)), pane("Repaired", withMedia(payload))];
   return [title, h("div.panes", {}, panes)];
 }
 

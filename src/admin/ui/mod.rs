@@ -57,7 +57,7 @@ macro_rules! files {
     ($($name:literal),*) => { [$(($name, include_str!($name))),*] };
 }
 
-const FILES: [(&str, &str); 10] = files![
+const FILES: [(&str, &str); 11] = files![
     "index.html",
     "style.css",
     "app.js",
@@ -67,6 +67,7 @@ const FILES: [(&str, &str); 10] = files![
     "conversations.js",
     "timeline.js",
     "message.js",
+    "media.js",
     "actions.js"
 ];
 

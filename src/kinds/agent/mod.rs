@@ -30,6 +30,7 @@ use crate::pipeline::{Outcome, Visibility};
 use crate::pump::{
     Account, Delivery, Handled, Handler, Listener, Meter, Output, TelemetryEvent, Update,
 };
+use crate::settings::unused_warning;
 
 /// The root tag of an agent's reply, unless it has `returns`.
 pub(crate) const ANSWER: &str = "answer";
@@ -53,8 +54,14 @@ impl super::Kind for AgentSettings {
     }
 
     fn warning(&self) -> Option<String> {
-        let variable = self.backends.iter().find_map(|backend| backend.missing_key.as_ref())?;
-        Some(format!("{variable} is not set, in the environment or in .env"))
+        let variable = self.backends.iter().find_map(|backend| backend.missing_key.as_ref());
+        let unset =
+            variable.map(|name| format!("{name} is not set, in the environment or in .env"));
+        let unused = self.options.unused(&self.backends).into_iter();
+        let all = Vec::from_iter(
+            unset.into_iter().chain(unused.map(|(key, why)| unused_warning(key, why))),
+        );
+        (!all.is_empty()).then(|| all.join("; "))
     }
 
     fn link(&self, listener: &mut Listener, _: &Links<'_>) -> Vec<String> {
