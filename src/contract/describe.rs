@@ -125,8 +125,12 @@ pub(super) fn has_typed_entries(shape: &Shape, object: &Type) -> bool {
 fn union(union: &Union) -> String {
     const MAX_SCHEMA_BYTES: usize = 800;
     let mut words = union.types.in_words();
-    if union.types.includes(JsonTypes::STRING) {
-        words.push_str(" (put text that would read as JSON in quotes, as in \"1.10\")");
+    // Where its strings are a list of values, each element has one reading.
+    if union.admits(&"any text".into()) {
+        words.push_str(
+            " (write only plain text here: give any other value, or text that looks like JSON, \
+             as <json key=\"NAME\">VALUE AS JSON</json> in place of the field)",
+        );
     }
     let schema = json_text::write(&union.schema);
     let says_more = ["properties", "additionalProperties", "items", "prefixItems", "enum", "const"];

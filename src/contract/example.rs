@@ -82,10 +82,15 @@ impl Writer<'_> {
             (_, Some(fixed)) => xml::push_text(&mut self.out, fixed),
             (Content::Any, _) => self.out.push_str("text"),
             _ if let Some(union) = &ty.union => {
-                let listed = union.schema["enum"].get(0).or(union.schema.get("const")).cloned();
+                let listed = union.schema["enum"].as_array().into_iter().flatten();
+                let listed = listed.chain(union.schema.get("const")).cloned();
                 let usual =
                     [json!("text"), json!(1), json!(true), json!([]), json!({}), json!(null)];
-                let value = listed.into_iter().chain(usual).find(|value| union.types.admits(value));
+                let all: Vec<_> = listed.chain(usual).filter(|v| union.types.admits(v)).collect();
+                let is_clear = |value: &&_| {
+                    union.admits(value) && union.json_readings(&union.write(value)).is_empty()
+                };
+                let value = all.iter().find(is_clear).or(all.first()).cloned();
                 xml::push_text(&mut self.out, &union.write(&value.unwrap_or_default()));
             }
             (Content::Text(simple), _) => {

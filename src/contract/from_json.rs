@@ -3,8 +3,9 @@
 
 use serde_json::{Map, Value};
 
+use super::Contract;
 use super::exact::{self, element_survives, survives};
-use super::fault::nearest;
+use super::fault::{Fault, nearest};
 use super::json_text;
 use super::shape::{Content, Family, Field, JsonForm, List, OtherKeys, Role, Shape, Type};
 use super::to_json::{TEXT_KEY, XML_KEY};
@@ -22,6 +23,55 @@ pub(super) fn write(
         Some((_, c)) => Err(xml::Problem::forbidden(c).to_string()),
         None => Ok(writer.out),
     }
+}
+
+impl Contract {
+    /// Refuses an object where text belongs, and an array where no list does. Written out, `{}`
+    /// would pass as an empty text, `["a"]` as `a`, and `[]` as no field at all.
+    pub fn check_nesting(&self, value: &Value) -> Result<(), Fault> {
+        check_nesting(self.shape(), &self.root, value)
+    }
+}
+
+/// `value` is that of one element.
+fn check_nesting(shape: &Shape, field: &Field, value: &Value) -> Result<(), Fault> {
+    let ty = shape.get(field.ty);
+    let each = |field: &Field, items: &[Value]| {
+        items.iter().try_for_each(|item| check_nesting(shape, field, item))
+    };
+    let checked = match (&ty.content, value) {
+        _ if ty.holds_any_json() => Ok(()),
+        (Content::Text(_), Value::Object(_)) if !ty.attributes.is_empty() => Ok(()),
+        (Content::Text(simple), Value::Array(_)) if simple.item.is_some() => Ok(()),
+        (Content::Text(_), Value::Null) if field.nillable || field.nulls.element => Ok(()),
+        (Content::Text(_), Value::Object(_) | Value::Array(_) | Value::Null) => {
+            let found = json_text::write(value);
+            let fault = Fault::new(format!("{} is not text", xml::clip(&found, 80)));
+            Err(fault.expecting("one value, in quotes if it is a string"))
+        }
+        (_, Value::Array(items)) if ty.json == JsonForm::Array => {
+            ty.fields().first().map_or(Ok(()), |item| each(item, items))
+        }
+        (Content::Elements(_), Value::Array(_)) => {
+            Err(Fault::new("an array is not allowed").expecting("a JSON object"))
+        }
+        (_, Value::Object(object)) => object.iter().try_for_each(|(key, value)| {
+            let member = match ty.json {
+                JsonForm::Map => shape.declared(ty.fields().first()).fields().first(),
+                _ => ty.properties().find(|field| field.key == *key).or(shape.entry_value(ty)),
+            };
+            match (member, value) {
+                (None, _) | (_, Value::Null) => Ok(()),
+                (Some(list), Value::Array(items)) if list.list != List::No => each(list, items),
+                (Some(member), _) => check_nesting(shape, member, value),
+            }
+        }),
+        _ => Ok(()),
+    };
+    checked.map_err(|fault| {
+        let path = format!("/{}{}", field.name, fault.path.as_deref().unwrap_or_default());
+        fault.at(path)
+    })
 }
 
 struct Writer<'s> {

@@ -1,7 +1,7 @@
 //! A value of an exact contract that may have several JSON types. It is written as JSON text, and
 //! a string may go without its quotes where that leaves one reading.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::fault::Fault;
 use super::json_text::{self, Unreadable};
@@ -16,42 +16,50 @@ pub(super) struct Union {
 }
 
 impl Union {
+    /// Text that is JSON of an admitted type is that JSON. See also [`Self::json_readings`].
     pub fn read(&self, text: &str) -> Result<Value, Fault> {
         let (trimmed, takes_text) = (text.trim_ascii(), self.types.includes(JsonTypes::STRING));
-        let refused = |complaint: &str, other: &str| {
-            let quoted = json_text::write(&xml::clip(text, 80).into());
-            let fault = Fault::new(format!("{} {complaint}", xml::clip(trimmed, 80)));
-            Err(fault.expecting(match takes_text {
-                true => format!("{other}, or {quoted} with its quotes for the text"),
-                false => self.types.in_words(),
-            }))
-        };
+        let refused =
+            |complaint: &str| Err(Fault::new(format!("{} {complaint}", xml::clip(trimmed, 80))));
         let is_number = trimmed.parse::<f64>().is_ok();
         match json_text::read(text) {
-            Ok(Value::Number(number))
-                if takes_text
-                    && number.to_string() != trimmed
-                    && self.types.admits(&number.clone().into()) =>
-            {
-                refused("may be a number or text", &format!("{number} for the number"))
-            }
+            Ok(value) if !self.admits(&value) && self.admits(&text.into()) => Ok(text.into()),
             Ok(value) if self.types.admits(&value) => Ok(value),
             Err(Unreadable::Lossy(_))
                 if is_number && takes_text && !self.types.includes(JsonTypes::INTEGER) =>
             {
                 Ok(text.into())
             }
-            Err(Unreadable::Lossy(why)) => {
-                refused(&format!("cannot be sent as it is: {why}"), "other JSON")
+            Err(Unreadable::Lossy(why)) => refused(&format!("cannot be sent as it is: {why}")),
+            _ if takes_text && self.starts_with_own_child(trimmed) => {
+                refused("may be text, or a structure that is written as XML")
             }
-            _ if takes_text && self.starts_with_own_child(trimmed) => refused(
-                "may be text, or a structure that is written as XML",
-                "the structure as JSON",
-            ),
             _ if takes_text => Ok(text.into()),
-            Err(Unreadable::Syntax(error)) => refused(&format!("is not JSON: {error}"), ""),
-            Ok(_) => refused("has the wrong type", ""),
+            Err(Unreadable::Syntax(error)) => refused(&format!("is not JSON: {error}")),
+            Ok(_) => refused("has the wrong type"),
         }
+    }
+
+    /// If the union admits `text` as a string: the other values that it may have been meant as.
+    pub fn json_readings(&self, text: &str) -> Vec<Value> {
+        let mut readings = match xml::is_blank(text) {
+            _ if !self.admits(&text.into()) => Vec::new(),
+            true => vec![json!({}), json!([])],
+            false => json_text::read(text).into_iter().collect(),
+        };
+        readings.retain(|value| self.admits(value));
+        readings
+    }
+
+    /// Whether `text` may be a string, or a number that JSON spells another way, as `1.10` may.
+    pub fn is_respelt_number(&self, text: &str) -> bool {
+        let readings = self.json_readings(text);
+        matches!(&readings[..], [Value::Number(n)] if n.to_string() != text.trim_ascii())
+    }
+
+    /// By its types and its lists of values. The rest of the schema may still refuse the value.
+    pub fn admits(&self, value: &Value) -> bool {
+        self.types.admits(value) && (value.is_null() || may_hold(&self.schema, value))
     }
 
     /// The text that [`Self::read`] takes for `value`, if that is of an admitted type.
@@ -73,6 +81,25 @@ impl Union {
                 || declares(&self.schema, name)
         })
     }
+}
+
+fn may_hold(schema: &Value, value: &Value) -> bool {
+    let is_same = |listed: &Value| match (listed, value) {
+        (Value::Number(listed), Value::Number(value)) => listed.as_f64() == value.as_f64(),
+        (Value::Array(_), Value::Array(_)) | (Value::Object(_), Value::Object(_)) => true,
+        _ => listed == value,
+    };
+    let has_type = |name: &Value| name.as_str().is_none_or(|n| JsonTypes::named(n).admits(value));
+    let any = |keyword: &str, test: &dyn Fn(&Value) -> bool| {
+        schema[keyword].as_array().is_none_or(|all| all.iter().any(test))
+    };
+    let holds = |part: &Value| may_hold(part, value);
+    has_type(&schema["type"])
+        && any("type", &has_type)
+        && schema.get("const").is_none_or(is_same)
+        && any("enum", &is_same)
+        && any("anyOf", &holds)
+        && any("oneOf", &holds)
 }
 
 fn declares(schema: &Value, property: &str) -> bool {

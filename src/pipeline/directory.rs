@@ -112,7 +112,12 @@ impl<'a> Sender<'a> {
     pub fn unknown(self, code: Code, root: &str, error: String) -> Huh {
         let known = self.known();
         let roots = || known.iter().map(|pipeline| pipeline.contract.root());
-        let hint = did_you_mean(root, roots());
+        // To suggest one of `staging.drop` and `production.drop` would be to choose the server.
+        let is_qualified = |tag: &&str| tag.strip_suffix(root).is_some_and(|s| s.ends_with('.'));
+        let hint = match roots().filter(is_qualified).count() {
+            0 | 1 => did_you_mean(root, roots()),
+            _ => "; several servers have that tool, so write the tag of the one you mean".into(),
+        };
         let tags = roots().map(|root| format!("<{root}>")).collect();
         let huh = Huh::with_faults(code, vec![expecting(Fault::new(error + &hint), tags)]);
         let named = known.iter().find(|pipeline| &*pipeline.name == root);

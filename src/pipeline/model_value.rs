@@ -68,7 +68,9 @@ pub(super) fn check_format(raw: &str) -> Result<(), Problem> {
 
 /// Whether the value holds raw markup, so that its references are text too.
 fn is_verbatim(raw: &str) -> Result<bool, Problem> {
-    if !all_tags(raw, 0).any(|tag| tag.kind != Kind::Open && raw[..tag.end].ends_with('>')) {
+    let has_tags =
+        all_tags(raw, 0).any(|tag| tag.kind != Kind::Open && raw[..tag.end].ends_with('>'));
+    if !has_tags && !has_references_only_in_misc(raw) {
         return Ok(false);
     }
     let (mut bare, mut references, mut at) = (0, 0, 0);
@@ -81,9 +83,30 @@ fn is_verbatim(raw: &str) -> Result<bool, Problem> {
         at += distance + run;
     }
     if references > 0 && bare <= references {
-        return Err(two_readings("it has raw tags, yet much of it is escaped"));
+        return Err(two_readings("it has raw markup, yet much of it is escaped"));
     }
     Ok(true)
+}
+
+/// Whether it has references, and each stands in a comment or a processing instruction. XML decodes
+/// none there either. An instruction may be left open, as PHP's usually is.
+fn has_references_only_in_misc(raw: &str) -> bool {
+    let is_reference = |text: &str| xml::reference(text) != Reference::Bare;
+    let (mut rest, mut has_any) = (raw, false);
+    while let Some(at) = memchr::memchr2(b'<', b'&', rest.as_bytes()) {
+        rest = &rest[at..];
+        let parts = match rest.strip_prefix("<!--") {
+            Some(comment) => comment.split_once("-->"),
+            None if rest.starts_with("<?") && xml::name_end(rest, 2) > 2 => {
+                rest.split_once("?>").or(Some((rest, "")))
+            }
+            None => (!is_reference(rest)).then(|| ("", &rest[1..])),
+        };
+        let Some((inside, after)) = parts else { return false };
+        has_any |= inside.match_indices('&').any(|(at, _)| is_reference(&inside[at..]));
+        rest = after;
+    }
+    has_any
 }
 
 /// A run this long, such as a diff's `<<<<<<<`, is left bare even by a model that escapes.

@@ -227,6 +227,18 @@ proptest! {
         }
     }
 
+    /// The comment keeps the second text from the one pass, so the repairer reads it.
+    #[test]
+    fn one_pass_makes_the_repairs_that_the_repairer_would(values in prop::array::uniform2("([a1 =;#\n\r>]|&|<|&amp;|\\]\\]>){0,6}")) {
+        let [command, cwd] = values;
+        let read = |layout: &str| {
+            let text = format!("So: <run><command>{command}</command><cwd>{cwd}</cwd>{layout}</run>");
+            let found = delivered(&text).into_iter();
+            found.map(|payload| (payload.xml().to_owned(), payload.repairs().to_vec())).collect::<Vec<_>>()
+        };
+        prop_assert_eq!(read(""), read("<!-- end -->"));
+    }
+
     #[test]
     fn a_payload_cut_at_any_byte_is_refused_or_whole(document in valid()) {
         let whole = canonical(&document).expect("it is well-formed");
@@ -245,6 +257,7 @@ proptest! {
         let pipeline = Pipeline { name: "test".into(), contract: contract.into(), repair: false, typed: true };
         let example = pipeline.contract.example().expect("there is an example");
         prop_assert_eq!(pipeline.check(example, &Limits::default()).err(), None);
+        prop_assert_eq!(pipeline.contract.check_nesting(&value), Ok(()));
         let checked = pipeline.check_json(&value, &Limits::default());
         prop_assert_eq!(checked.as_ref().map(Payload::value), Ok(&value));
     }

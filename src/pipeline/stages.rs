@@ -11,7 +11,7 @@ use super::repair::{self, Refusal};
 use super::source::{Place, Source};
 use super::tag::Tag;
 use crate::contract::{Accepted, Contract, Fault};
-use crate::message::{Code, Huh, Name, Payload, RepairKind, Repaired};
+use crate::message::{Code, Huh, Name, Payload, Repair, RepairKind, Repaired};
 use crate::xml::{self, Bounds, Document, Problem, SyntaxError};
 
 /// The checks on what goes to one listener, or on one type of reply.
@@ -67,7 +67,7 @@ impl Pipeline {
             return Ok(Payload::new(accepted.xml, self.contract.clone(), accepted.value, None));
         }
         let checked = match xml::parse_document(text, limits.bounds) {
-            Ok(document) => self.accept(document, text.len(), value, None),
+            Ok(document) => self.accept(document, text.len(), false, value, None),
             Err(error) => Err(self.unreadable(error.problem, None)),
         };
         checked.map_err(|huh| huh.with_attempt(text))
@@ -79,7 +79,10 @@ impl Pipeline {
         if source.from_model {
             return finish(self.read_from_model(source, place), text, start);
         }
-        let strict = match self.strictly(text, place, bounds, None) {
+        let strict = match self
+            .in_one_pass(source, place)
+            .map_or_else(|| self.parsed(text, place, bounds, false, None), Ok)
+        {
             Ok(read) => {
                 source.bytes_read += read.end - start;
                 match &read.result {
@@ -125,8 +128,9 @@ impl Pipeline {
             }
         };
         let text = &text[..read.end];
-        let strict = xml::parse_element(text, place.start, place.inherited, bounds)
-            .map(|(document, end)| (self.accept(document, end - place.start, None, None), end));
+        let strict = xml::parse_element(text, place.start, place.inherited, bounds).map(
+            |(document, end)| (self.accept(document, end - place.start, true, None, None), end),
+        );
         let result = match strict {
             // The validator explains a wrong structure better, and it alone follows `xsi:type`.
             Ok((Err(huh), _)) if may_defer => Err(huh),
@@ -164,11 +168,18 @@ impl Pipeline {
             let raw = text[place.start..repaired.end].into();
             Box::new(Repaired { raw, repairs: repaired.repairs })
         });
-        let result =
-            match self.strictly(&repaired.text, Place { start: 0, ..place }, bounds, record) {
+        let (text, place) = (&repaired.text, Place { start: 0, ..place });
+        let accepted =
+            place.inherited.is_empty().then(|| self.contract.read(text, 0, bounds, self.typed));
+        let result = match accepted.flatten() {
+            Some(Accepted { xml, value, .. }) => {
+                Ok(Payload::new(xml, self.contract.clone(), value, record))
+            }
+            None => match self.parsed(text, place, bounds, source.from_model, record) {
                 Ok(read) => read.result,
                 Err(error) => Err(self.unreadable(error.problem, None)),
-            };
+            },
+        };
         Ok(Read { end: repaired.end, result })
     }
 
@@ -179,23 +190,46 @@ impl Pipeline {
         }
     }
 
-    /// Most payloads take the contract's one pass, and only the rest are parsed into a tree.
-    fn strictly(
+    /// Most payloads take the contract's one pass, which also makes the commonest repair.
+    fn in_one_pass(&self, source: &Source<'_>, place: Place<'_>) -> Option<Read> {
+        if !place.inherited.is_empty() {
+            return None;
+        }
+        let (text, start) = (source.text, place.start);
+        let Accepted { xml, value, end, escaped } =
+            self.contract.read_escaping(text, start, source.limits.bounds, self.typed)?;
+        let mut record = None;
+        if !escaped.is_empty() {
+            let repair = |at| Repair { kind: RepairKind::EscapedText, offset: at - start };
+            let repairs = self.repair.then(|| escaped.into_iter().map(repair).collect())?;
+            record = Some(Box::new(Repaired { raw: text[start..end].into(), repairs }));
+        }
+        let payload = Payload::new(xml, self.contract.clone(), value, record);
+        // So every test and every fuzzing run also compares it with the repairer.
+        debug_assert!(
+            payload.repairs().is_empty()
+                || self.repaired(&mut Source::new(text, source.limits, false), place).is_ok_and(
+                    |read| {
+                        read.end == end
+                            && read.result.is_ok_and(|other| {
+                                (other.xml(), other.value(), other.repairs())
+                                    == (payload.xml(), payload.value(), payload.repairs())
+                            })
+                    }
+                )
+        );
+        Some(Read { end, result: Ok(payload) })
+    }
+
+    /// The verdict on a payload that is parsed into a tree.
+    fn parsed(
         &self,
         text: &str,
         place: Place<'_>,
         bounds: Bounds,
+        from_model: bool,
         record: Option<Box<Repaired>>,
     ) -> Result<Read, SyntaxError> {
-        if place.inherited.is_empty()
-            && let Some(Accepted { xml, value, end }) =
-                self.contract.read(text, place.start, bounds, self.typed)
-        {
-            return Ok(Read {
-                end,
-                result: Ok(Payload::new(xml, self.contract.clone(), value, record)),
-            });
-        }
         let (mut document, end) = xml::parse_element(text, place.start, place.inherited, bounds)?;
         // Repair leaves no comment in a value, so a text that it has written gains nothing here.
         let repairs = misc::repair(&mut document, &self.contract, place.start);
@@ -203,13 +237,14 @@ impl Pipeline {
             let raw = || text[place.start..end].into();
             (!repairs.is_empty()).then(|| Box::new(Repaired { raw: raw(), repairs }))
         });
-        Ok(Read { end, result: self.accept(document, end - place.start, None, record) })
+        Ok(Read { end, result: self.accept(document, end - place.start, from_model, None, record) })
     }
 
     fn accept<'d>(
         &'d self,
         mut document: Document<'d>,
         size: usize,
+        from_model: bool,
         value: Option<Value>,
         repaired: Option<Box<Repaired>>,
     ) -> Result<Payload, Huh> {
@@ -229,9 +264,13 @@ impl Pipeline {
             });
             return Err(Huh::with_faults(Code::NoRoute, vec![fault]).with_example(contract));
         }
-        let xml = contract.accept(&mut document, size).map_err(|faults| {
-            Huh::with_faults(Code::InvalidPayload, faults).with_example(contract).about(&self.name)
-        })?;
+        let checked = if from_model { contract.check_from_model(root) } else { Ok(()) };
+        let xml =
+            checked.and_then(|()| contract.accept(&mut document, size)).map_err(|faults| {
+                Huh::with_faults(Code::InvalidPayload, faults)
+                    .with_example(contract)
+                    .about(&self.name)
+            })?;
         let value = value.or_else(|| self.typed.then(|| contract.to_json(document.root())));
         Ok(Payload::new(xml, contract.clone(), value, repaired))
     }
@@ -242,7 +281,10 @@ impl Pipeline {
 
     fn unreadable(&self, problem: Problem, path: Option<String>) -> Huh {
         let code = if problem.is_limit() { Code::Limit } else { Code::Malformed };
-        let fault = Fault { path, ..Fault::new(problem.to_string()) };
+        let is_forbidden = matches!(problem, Problem::Forbidden(_));
+        let expected =
+            is_forbidden.then(|| self.contract.form_for_any_character(path.as_deref())).flatten();
+        let fault = Fault { path, expected, ..Fault::new(problem.to_string()) };
         let huh = Huh::with_faults(code, vec![fault]);
         if self.is_open() { huh } else { huh.with_example(&self.contract).about(&self.name) }
     }

@@ -101,6 +101,27 @@ impl<'a> Cursor<'a> {
         }
     }
 
+    /// Passes over the text up to a close tag, if its only fault is a bare `&`, or a `<` that
+    /// cannot start a tag. It must have such a fault, and no reference.
+    pub fn unescaped_text(&mut self) -> Option<&'a str> {
+        let (bytes, mut end, mut has_bare) = (self.text.as_bytes(), self.at, false);
+        loop {
+            end = next_special(bytes, end);
+            match bytes[end..] {
+                [b'<', b'/', ..] if has_bare => {
+                    return Some(&self.text[std::mem::replace(&mut self.at, end)..end]);
+                }
+                [b'\n' | b'\t' | b'>', ..] => {}
+                [b'<', b' ' | b'=' | b'0'..=b'9', ..] => has_bare = true,
+                [b'&', ..] if chars::reference(&self.text[end..]) == Reference::Bare => {
+                    has_bare = true
+                }
+                _ => return None,
+            }
+            end += 1;
+        }
+    }
+
     pub fn attribute(&mut self) -> Parsed<(&'a str, Cow<'a, str>)> {
         let name = self.name()?;
         self.space();

@@ -125,7 +125,7 @@ fn a_model_is_told_the_forms_and_sees_text_beside_structured_content() {
             r#"<json key="type">null</json>"#,
             r#"<json key="labels">[]</json>"#,
             r#"<json key="KEY">VALUE</json>"#,
-            r#"in quotes, as in "1.10""#,
+            r#"text that looks like JSON, as <json key="NAME">"#,
         ],
     );
     assert_holds(seen[1].turns.last().unwrap(), &["only the first page", "17"]);
@@ -146,6 +146,95 @@ fn a_models_json_and_raw_text_arrive_exact() {
     ] {
         assert!(server.calls().contains(&meant), "{meant} is not in {:?}", server.calls());
     }
+}
+
+/// A server whose tool `set` has the argument `v`.
+fn taking(schema: &Value) -> McpStandIn {
+    let input = json!({"type": "object", "properties": {"v": schema}});
+    McpStandIn::new(Era::Stateless, json!([{"name": "set", "inputSchema": input}]))
+}
+
+/// Gives what the tool got, or else what the model was told.
+fn call_as_model(schema: &Value, output: &str) -> Result<Value, String> {
+    let server = taking(schema);
+    let model = StandIn::scripted(&[say(output), say("<answer>done</answer>")]);
+    model.project(&with_agent(&server)).send("<ask>go</ask>");
+    let told = || model.seen()[1].turns.last().unwrap().clone();
+    server.calls().pop().map(|mut call| call["v"].take()).ok_or_else(told)
+}
+
+#[test]
+fn a_models_element_with_two_readings_is_refused_with_a_form_for_each() {
+    let (any, or_null) = (json!({}), json!({"type": ["string", "null"]}));
+    let or_object = json!({"oneOf": [{"type": "string"}, {"type": "object"}]});
+    let element = |text: &str| format!("<set><v>{text}</v></set>");
+    let tagged = |text: &str| format!("<function=set><parameter=v>{text}</parameter></function>");
+    for (schema, output, readings) in [
+        (&any, element("true"), json!([true, "true"])),
+        (&any, element("null"), json!([null, "null"])),
+        (&any, element("1.10"), json!([1.1, "1.10"])),
+        (&any, element(""), json!([{}, [], ""])),
+        (&or_object, element(r#""q""#), json!(["q", r#""q""#])),
+        (&or_object, element(r#"{"a":1}"#), json!([{"a": 1}, r#"{"a":1}"#])),
+        (&any, tagged("7"), json!([7, "7"])),
+        (&or_null, tagged("null"), json!([null, "null"])),
+    ] {
+        let told = call_as_model(schema, &output).expect_err(&output);
+        for meant in readings.as_array().unwrap() {
+            let form = format!(r#"<json key="v">{meant}</json>"#);
+            assert_holds(&told, &[&form]);
+            assert_eq!(call_as_model(schema, &format!("<set>{form}</set>")).as_ref(), Ok(meant));
+        }
+    }
+}
+
+#[test]
+fn a_models_element_with_one_reading_arrives() {
+    let auto = json!({"anyOf": [{"const": "auto"}, {"type": "integer"}]});
+    let or_object = json!({"oneOf": [{"type": "string"}, {"type": "object"}]});
+    for (schema, text, meant) in [
+        (&auto, "7", json!(7)),
+        (&auto, "auto", json!("auto")),
+        (&or_object, "true", json!("true")),
+        (&or_object, "1.10", json!("1.10")),
+        (&json!({"type": ["boolean", "object"]}), "true", json!(true)),
+    ] {
+        for output in [
+            format!("<set><v>{text}</v></set>"),
+            format!("<function=set><parameter=v>{text}</parameter></function>"),
+        ] {
+            assert_eq!(call_as_model(schema, &output).as_ref(), Ok(&meant), "{output}");
+        }
+    }
+}
+
+#[test]
+fn a_models_array_is_not_unwrapped_or_dropped() {
+    let object = json!({"type": "object", "properties": {"n": {"type": "integer"}}});
+    for v in [json!([]), json!([{"n": 1}])] {
+        let call = json!({"name": "set", "arguments": {"v": v}}).to_string();
+        assert_holds(call_as_model(&object, &call).unwrap_err(), &["/set/v", "a JSON object"]);
+    }
+}
+
+#[test]
+fn a_programs_json_in_a_union_is_json() {
+    let server = taking(&json!({}));
+    let project = project(&server);
+    let mut session = Session::new(&project);
+    for text in ["true", "null", "7", r#""7""#, r#"{"a": 1}"#] {
+        session.ask(&format!("<set><v>{text}</v></set>"));
+        assert_eq!(server.calls().last(), Some(&json!({"v": text.parse::<Value>().unwrap()})));
+    }
+}
+
+#[test]
+fn a_model_is_shown_how_to_send_a_character_that_xml_forbids() {
+    let text = json!({"type": "string"});
+    let told = call_as_model(&text, "<set><v>a\u{c}b</v></set>").unwrap_err();
+    assert_holds(told, &["U+000C", r#"<json key="v">"#]);
+    let sent = call_as_model(&text, r#"<set><json key="v">"a\u000cb"</json></set>"#);
+    assert_eq!(sent, Ok(json!("a\u{c}b")));
 }
 
 #[test]
@@ -211,6 +300,8 @@ fn tools_of_one_name_on_two_servers_get_distinct_tags() {
     ));
     let refused = &project.send("<drop_table/>")[0]["value"];
     assert_holds(refused, &["no-route", "<staging.drop_table>", "<production.drop_table>"]);
+    assert_holds(refused, &["several servers have that tool"]);
+    assert!(!refused.to_string().contains("did you mean"), "{refused}");
     project.send("<staging.drop_table><n>1</n></staging.drop_table>");
     assert_eq!((staging.calls(), production.calls()), (vec![json!({"n": 1})], vec![]));
     assert_eq!(project.send("<seed/>").len(), 2);

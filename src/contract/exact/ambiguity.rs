@@ -10,17 +10,32 @@ use crate::contract::fault::{Fault, MAX_FAULTS, nearest};
 use crate::contract::json_text::{self, Unreadable};
 use crate::contract::shape::{Content, Family, Field, List, OtherKeys, Role, Shape, Simple, Type};
 use crate::contract::to_json;
+use crate::contract::union::Union;
 use crate::xml::{self, ElementRef};
 
 /// The payload need not be valid: what only the XSD would refuse is passed over.
 pub(crate) fn check(shape: &Shape, field: &Field, root: ElementRef<'_>) -> Result<(), Vec<Fault>> {
-    let mut checker = Checker { shape, faults: Vec::new() };
+    run(Checker { shape, from_model: false, faults: Vec::new() }, field, root)
+}
+
+/// A program means JSON wherever a union's text is JSON. A model may as well mean the text.
+pub(super) fn check_from_model(
+    shape: &Shape,
+    field: &Field,
+    root: ElementRef<'_>,
+) -> Result<(), Vec<Fault>> {
+    run(Checker { shape, from_model: true, faults: Vec::new() }, field, root)
+}
+
+fn run(mut checker: Checker<'_>, field: &Field, root: ElementRef<'_>) -> Result<(), Vec<Fault>> {
+    let shape = checker.shape;
     checker.children(shape.get(field.ty), root, &format!("/{}", root.local()), None);
     if checker.faults.is_empty() { Ok(()) } else { Err(checker.faults) }
 }
 
 struct Checker<'s> {
     shape: &'s Shape,
+    from_model: bool,
     faults: Vec<Fault>,
 }
 
@@ -112,7 +127,7 @@ impl Checker<'_> {
         }
         let text = element.text();
         if let Some(union) = &ty.union {
-            return union.read(&text).err();
+            return self.union(union, field, &text, key);
         }
         if field.nulls.element && suggests_null(ty, element) {
             return Some(null_fault(ty, element, key, key));
@@ -129,6 +144,23 @@ impl Checker<'_> {
                 Some(fault.expecting(key.form(text.trim_ascii())))
             }
         }
+    }
+
+    fn union(&self, union: &Union, field: &Field, text: &str, key: Key<'_>) -> Option<Fault> {
+        let (name, as_text) = (&field.name, || key.form(&json_text::write(&text.into())));
+        let readings = union.json_readings(text);
+        if !readings.is_empty() && (self.from_model || union.is_respelt_number(text)) {
+            let forms: Vec<_> = readings.iter().map(|v| key.form(&json_text::write(v))).collect();
+            let expected =
+                format!("{} for JSON, or {} for the text", forms.join(" or "), as_text());
+            return Some(Fault::new(format!("<{name}> may be JSON or text")).expecting(expected));
+        }
+        let fault = union.read(text).err()?;
+        let mut expected = format!("{}, as JSON in {}", union.types.in_words(), key.form("…"));
+        if union.admits(&text.into()) {
+            expected += &format!("; for this text, {}", as_text());
+        }
+        Some(fault.expecting(expected))
     }
 
     /// The only element of a list may have been meant as the whole list.

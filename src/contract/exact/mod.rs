@@ -8,6 +8,7 @@
 mod ambiguity;
 mod conformance;
 mod round_trip;
+mod written;
 
 pub(super) use ambiguity::check;
 pub(super) use conformance::check_key;

@@ -11,7 +11,7 @@ pub(crate) fn survives(shape: &Shape, field: &Field, value: &Value) -> bool {
     match value {
         Value::Null if field.nulls.if_absent => true,
         Value::Null => {
-            field.list == List::No && field.min > 0 && shape.get(field.ty).union.is_some()
+            field.list == List::No && field.min > 0 && element_survives(shape, field, value)
         }
         _ if field.list == List::No => element_survives(shape, field, value),
         Value::Array(items) => match items.as_slice() {
@@ -26,7 +26,7 @@ pub(crate) fn survives(shape: &Shape, field: &Field, value: &Value) -> bool {
 pub(crate) fn element_survives(shape: &Shape, field: &Field, value: &Value) -> bool {
     let ty = shape.get(field.ty);
     match (&ty.content, value) {
-        _ if ty.union.is_some() => true,
+        _ if let Some(union) = &ty.union => union.json_readings(&union.write(value)).is_empty(),
         (_, Value::Null) => false,
         (Content::Text(simple), Value::String(text)) => {
             xml::first_forbidden(text).is_none()

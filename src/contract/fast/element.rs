@@ -17,6 +17,8 @@ pub(crate) struct Accepted {
     pub value: Option<Value>,
     /// Where it ends in the sender's text.
     pub end: usize,
+    /// Where each value starts whose bare `&` or `<` was taken as text.
+    pub escaped: Vec<usize>,
 }
 
 /// The element whose children are being read.
@@ -31,6 +33,18 @@ impl CompiledSchema {
     /// Reads the element whose `<` is at `start`, which must be a `root`. If it has no namespace,
     /// it takes on the schema's.
     pub fn read(
+        &self,
+        root: &Field,
+        text: &str,
+        start: usize,
+        bounds: Bounds,
+        typed: bool,
+    ) -> Option<Accepted> {
+        self.read_escaping(root, text, start, bounds, typed).filter(|read| read.escaped.is_empty())
+    }
+
+    /// The same, but a value with no reference in it may have a bare `&` or `<`.
+    pub(super) fn read_escaping(
         &self,
         root: &Field,
         text: &str,
@@ -53,6 +67,7 @@ impl CompiledSchema {
             value: Value::Null,
             given: Vec::new(),
             counts: Vec::new(),
+            escaped: Vec::new(),
         };
         let element = Element {
             name,
@@ -63,11 +78,15 @@ impl CompiledSchema {
         };
         pass.element(element, Scope::OUTSIDE)?;
         let (mut xml, end) = (pass.out, pass.cursor.at);
+        // In a payload that needs repair, comments and CDATA markers may be text.
+        if !pass.escaped.is_empty() && text[start..end].contains("<!") {
+            return None;
+        }
         xml.push_str(&text[pass.copied..end]);
         if xml.capacity() > xml.len() + xml.len() / 8 + 2 * SLACK {
             xml.shrink_to_fit();
         }
-        Some(Accepted { xml, value: typed.then_some(pass.value), end })
+        Some(Accepted { xml, value: typed.then_some(pass.value), end, escaped: pass.escaped })
     }
 }
 

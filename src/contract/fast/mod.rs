@@ -14,3 +14,27 @@ mod value;
 
 pub(super) use compiled::CompiledSchema;
 pub(crate) use element::Accepted;
+
+use super::Contract;
+use crate::xml::Bounds;
+
+impl Contract {
+    /// As [`Self::read`], but it also takes a bare `&` or `<` as text, where that is all the repair
+    /// that the payload needs.
+    pub fn read_escaping(
+        &self,
+        text: &str,
+        start: usize,
+        bounds: Bounds,
+        typed: bool,
+    ) -> Option<Accepted> {
+        let fast = self.schema.as_ref()?.fast.as_ref()?;
+        let accepted = fast.read_escaping(&self.root, text, start, bounds, typed)?;
+        // That compares it with the parser's way.
+        debug_assert_eq!(
+            self.read(text, start, bounds, typed).is_some(),
+            accepted.escaped.is_empty()
+        );
+        Some(accepted)
+    }
+}

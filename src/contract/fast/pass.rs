@@ -27,6 +27,8 @@ pub(super) struct Pass<'a> {
     pub given: Vec<ParsedAttribute<'a>>,
     /// For the open elements whose fields are counted, how often each has occurred.
     pub counts: Vec<u32>,
+    /// Where each value starts that has a bare `&` or `<`.
+    pub escaped: Vec<usize>,
 }
 
 /// An element whose name has been read.
@@ -135,8 +137,15 @@ impl<'a> Pass<'a> {
         if let Some(text) = self.cursor.canonical_text(is_wanted) {
             return Some(text.into());
         }
-        self.flush(self.cursor.at);
-        let text = self.cursor.run(name).ok()?;
+        let start = self.cursor.at;
+        self.flush(start);
+        let text = match self.cursor.unescaped_text() {
+            Some(text) => {
+                self.escaped.push(start);
+                text.into()
+            }
+            None => self.cursor.run(name).ok()?,
+        };
         xml::push_text(&mut self.out, &text);
         self.copied = self.cursor.at;
         Some(text)

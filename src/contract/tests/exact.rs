@@ -20,8 +20,11 @@ fn valid_arguments_arrive_unchanged() {
         let contract = contract(&schema, ["", "urn:t"][random.usize(..2)]);
         let example = contract.example().unwrap_or_else(|| panic!("no example for {schema}"));
         assert!(receive(&contract, example).is_ok());
+        let document = xml::parse_document(example, Bounds::default()).unwrap();
+        assert_eq!(contract.check_from_model(document.root()), Ok(()), "{example}\n{schema}");
         for _ in 0..12 {
             let sent = instance(random, &schema, &schema, 0);
+            assert_eq!(contract.check_nesting(&sent), Ok(()), "{sent}\n{schema}");
             let text = contract.write_json(&sent, Bounds::default());
             let text = text.unwrap_or_else(|error| panic!("{error}\n{sent}\n{schema}"));
             let arrived = receive(&contract, &text);
@@ -29,6 +32,9 @@ fn valid_arguments_arrive_unchanged() {
                 arrived.as_ref().is_ok_and(|value| same(value, &sent)),
                 "{arrived:?}\n{text}\n{sent}\n{schema}"
             );
+            // A model may copy it from a huh, or from its own history.
+            let document = xml::parse_document(&text, Bounds::default()).unwrap();
+            assert_eq!(contract.check_from_model(document.root()), Ok(()), "{text}\n{schema}");
             *if text.contains("<json") { &mut as_json } else { &mut as_elements } += 1;
         }
     }
@@ -50,6 +56,7 @@ fn the_obvious_element_arrives_unchanged_or_is_refused_with_the_form_that_works(
         (json!({"type": ["integer", "null"]}), "<v/>", json!(null)),
         (json!({"enum": ["a", null]}), "<v>null</v>", json!(null)),
         (json!({"enum": ["a", 1]}), "<v>1</v>", json!(1)),
+        (json!({"enum": ["1", 2]}), "<v>1</v>", json!("1")),
         (json!({"anyOf": [named, or_null]}), "<v>null</v>", json!(null)),
         (json!({"anyOf": [list(&text), or_null]}), "<v>null</v>", json!(null)),
         (list(&text), "<v/>", json!([])),
@@ -114,8 +121,8 @@ fn what_would_arrive_changed_or_invalid_is_refused() {
         ("<x>123456789012345678901234567891</x>", "does not fit in 64 bits"),
         ("<any>[123456789012345678901234567891]</any>", "does not fit in 64 bits"),
         (r#"<any>{"a": 1, "a": 2}</any>"#, "a key is given twice"),
-        ("<any>1.10</any>", "1.1 for the number, or \"1.10\" with its quotes"),
-        ("<either>&lt;name>a&lt;/name></either>", "the structure as JSON"),
+        ("<any>1.10</any>", r#">1.1</json> for JSON, or <json key="any">"1.10"</json>"#),
+        ("<either>&lt;name>a&lt;/name></either>", r#"as JSON in <json key="either">"#),
         ("<open><a>1</a></open>", r#"<json key="a">1</json>, or <json key="a">"1"</json>"#),
         ("<open><json key='a'>word</json></open>", r#"<json key="a">"word"</json>"#),
         ("<open><json key='a'>1</json><entry key='a'><value/></entry></open>", "given twice"),

@@ -63,28 +63,40 @@ impl<'a> Call<'a> {
             return vec![Outcome::Refused(huh.with_attempt(written))];
         };
         let first = target.pipelines[0];
-        let refuse = |why: &str, right: Option<Payload>| {
-            let expected = right.map(|payload| payload.xml().to_owned());
+        let as_xml = |outcomes: Vec<Outcome>| {
+            let mut payloads = outcomes.into_iter().map(Outcome::into_payload);
+            payloads.find(|payload| payload.huh().is_none()).map(|payload| payload.xml().to_owned())
+        };
+        let refuse = |why: &str, expected: Option<String>| {
             let fault = Fault { expected, ..Fault::new(wrong_format(why)) };
             let huh = Huh::with_faults(Code::Malformed, vec![fault]).with_example(&first.contract);
             vec![Outcome::Refused(huh.about(&first.name).with_attempt(written))]
         };
         let json = match &self.arguments {
             Arguments::Json(json) => Cow::Borrowed(&**json),
-            Arguments::Texts(texts) => typed(texts, first).into(),
+            Arguments::Texts(texts) => {
+                let [json, text] = [false, true].map(|as_text| typed(texts, first, as_text));
+                let form = |arguments: &str| as_xml(sender.native_call(&self.name, arguments));
+                match (json != text).then(|| (form(&json), form(&text))) {
+                    Some((Some(json), Some(text))) => {
+                        let forms = format!("{json} for JSON, or {text} for the text");
+                        return refuse("an argument may be JSON or text", Some(forms));
+                    }
+                    Some((None, Some(_))) => text.into(),
+                    _ => json.into(),
+                }
+            }
             Arguments::Xml(content) => {
                 let element = format!("<{0}>{content}</{0}>", first.contract.root());
-                return refuse(UNREADABLE, first.check(&element, sender.limits).ok());
+                let right = first.check(&element, sender.limits).ok();
+                return refuse(UNREADABLE, right.map(|payload| payload.xml().to_owned()));
             }
             Arguments::Unreadable => return refuse(UNREADABLE, None),
         };
         let outcomes = sender.native_call(&self.name, &json);
         let is_strict = target.pipelines.iter().any(|pipeline| !pipeline.repair);
         match self.doubt.or(is_strict.then_some("this tool takes only XML")) {
-            Some(why) => {
-                let mut payloads = outcomes.into_iter().map(Outcome::into_payload);
-                refuse(why, payloads.find(|payload| payload.huh().is_none()))
-            }
+            Some(why) => refuse(why, as_xml(outcomes)),
             None => outcomes.into_iter().map(|outcome| converted(outcome, written)).collect(),
         }
     }
@@ -111,12 +123,20 @@ fn converted(outcome: Outcome, written: &str) -> Outcome {
 }
 
 /// The arguments as a JSON object. These formats write a string bare, and all else as JSON.
-fn typed(arguments: &[Argument<'_>], pipeline: &Pipeline) -> String {
-    let schema = pipeline.contract.json_schema();
+/// `as_text` decides for an argument that an exact contract admits both ways.
+fn typed(arguments: &[Argument<'_>], pipeline: &Pipeline, as_text: bool) -> String {
+    let (contract, schema) = (&pipeline.contract, pipeline.contract.json_schema());
     let members = arguments.iter().map(|&Argument { name, text, is_string }| {
         let declared = schema["properties"].get(name).unwrap_or(&schema);
-        let is_string =
-            is_string || pipeline.contract.source().is_none() || admits_string(declared);
+        let admits = |value: Value| contract.admits_argument(name, &value);
+        let is_json = text.parse().is_ok_and(|value: Value| !value.is_string() && admits(value));
+        let is_string = is_string
+            || match (is_json, admits(text.into())) {
+                (true, is_text) => is_text && as_text,
+                (false, is_text) => {
+                    is_text || contract.source().is_none() || admits_string(declared)
+                }
+            };
         let json = match text.trim_ascii() {
             // Some chat templates print arguments the way Python does.
             "True" if declared["type"] == "boolean" => "true".into(),

@@ -130,6 +130,8 @@ fn arguments<'a>(text: &'a str, open: ForeignTag<'a>, name: &'a str, mut at: usi
             if !lines.is_empty() && !lines.ends_with('\n') {
                 doubt = Some("a line break before a value may be layout or text");
             }
+        } else if tag.attributes.starts_with('=') && argument.text.starts_with("\r\n") {
+            doubt = Some("a line break before a value may be layout or text");
         }
         doubt = doubt.or_else(|| second_reading(argument.text));
         texts.push(argument);
