@@ -58,6 +58,7 @@ mod monitor;
 mod sandbox;
 
 mod settings;
+mod sse;
 
 mod kinds;
 

@@ -2,110 +2,191 @@
 
 use std::io;
 
-use rmcp::model::{
-    CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation,
-    ListToolsResult, PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool,
-};
-use rmcp::service::{RequestContext, RoleServer, ServiceExt};
-use rmcp::{ErrorData, ServerHandler};
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
 use serde_json::{Value, json};
+use tokio::io::{AsyncWriteExt, BufReader};
+use tokio::sync::oneshot;
 
 use crate::contract::Contract;
+use crate::kinds::mcp::wire::{self, RpcError};
 use crate::pipeline::{Outcome, Replies, Visibility};
 use crate::pump::{Access, Caller, Event, Pump};
 
-/// A tool's arguments are always an object, so a payload that is not one goes under this key.
-const INPUT: &str = "input";
-
-/// Serves on stdin and stdout until the client leaves.
+/// Serves on stdin and stdout until the client has left, and its last request has its response.
 pub(crate) async fn serve(pump: Pump) -> io::Result<()> {
-    let serving = Tools(pump).serve(rmcp::transport::stdio()).await.map_err(io::Error::other)?;
-    serving.waiting().await.map(drop).map_err(io::Error::other)
+    let lines =
+        futures_util::stream::unfold(BufReader::new(tokio::io::stdin()), async |mut input| {
+            Some((wire::read_line(&mut input).await.transpose()?, input))
+        });
+    let (mut lines, mut output) = (std::pin::pin!(lines.fuse()), tokio::io::stdout());
+    let mut open = FuturesUnordered::<BoxFuture<'_, Value>>::new();
+    // By the request's id, as JSON text. A request whose entry is gone has been cancelled.
+    let mut cancellers = foldhash::HashMap::<String, oneshot::Sender<()>>::default();
+    loop {
+        let response = tokio::select! {
+            Some(response) = open.next() => match cancellers.remove(&response["id"].to_string()) {
+                Some(_) => response,
+                None => continue,
+            },
+            Some(line) = lines.next(), if open.len() < MAX_OPEN => {
+                let Ok(request) = serde_json::from_slice::<Value>(&line?) else { continue };
+                match (request["method"].as_str(), &request["id"]) {
+                    (Some(wire::CANCELLED), _) => {
+                        let id = request["params"]["requestId"].to_string();
+                        cancellers.remove(&id).map(|canceller| canceller.send(()));
+                        continue;
+                    }
+                    (Some(_), Value::Null) => continue,
+                    (Some(_), id) if !cancellers.contains_key(&id.to_string()) => {
+                        let (canceller, cancelled) = oneshot::channel();
+                        cancellers.insert(id.to_string(), canceller);
+                        let pump = &pump;
+                        open.push(Box::pin(async move {
+                            wire::response(&request["id"], answer(pump, &request, cancelled).await)
+                        }));
+                        continue;
+                    }
+                    (None, _) if request.get("result").or(request.get("error")).is_some() => continue,
+                    (_, id) => {
+                        let why = "it is not a request, or its id is in use";
+                        wire::response(id, Err(RpcError::new(INVALID_REQUEST, why)))
+                    }
+                }
+            }
+            else => return Ok(()),
+        };
+        output.write_all(&wire::line(&response)).await?;
+        output.flush().await?;
+    }
 }
 
-struct Tools(Pump);
-
-impl ServerHandler for Tools {
-    fn get_info(&self) -> ServerConfig {
-        ServerConfig::new(ServerCapabilities::builder().enable_tools().build())
-            .with_server_info(Implementation::new("xmlpump", env!("CARGO_PKG_VERSION")))
-    }
-
-    async fn list_tools(
-        &self,
-        _: Option<PaginatedRequestParams>,
-        _: RequestContext<RoleServer>,
-    ) -> Result<ListToolsResult, ErrorData> {
-        let table = self.0.table();
-        let tools = table.callable().map(|listener| {
-            let contract = &listener.pipeline.contract;
-            let schema = match contract.json_schema() {
-                schema if is_wrapped(contract) => {
-                    json!({"type": "object", "properties": {INPUT: schema}, "required": [INPUT]})
-                }
-                schema => schema,
-            };
-            let description = listener
-                .description
-                .clone()
-                .unwrap_or_else(|| format!("Takes <{}>.", contract.root()));
-            Tool::new(
-                listener.name().to_string(),
-                description,
-                schema.as_object().cloned().unwrap_or_default(),
-            )
-        });
-        Ok(ListToolsResult::with_all_items(tools.collect()))
-    }
-
-    async fn call_tool(
-        &self,
-        request: CallToolRequestParams,
-        context: RequestContext<RoleServer>,
-    ) -> Result<CallToolResponse, ErrorData> {
-        let table = self.0.table();
-        let named = table.sender(&Visibility::All, Replies::None).named(&request.name);
-        let pipeline = named.map_err(|huh| ErrorData::invalid_params(huh.to_string(), None))?;
-        let arguments = Value::Object(request.arguments.unwrap_or_default());
-        let value =
-            arguments.get(INPUT).filter(|_| is_wrapped(&pipeline.contract)).unwrap_or(&arguments);
-        let checked = pipeline.check_json(value, &table.limits.text);
-        let (client, mut events) =
-            self.0.connect(Caller { access: Access::Anonymous, ..Caller::operator("mcp") }, 1);
-        client
-            .send_outcome(
-                checked.map_or_else(Outcome::Refused, |payload| Outcome::Call {
-                    to: pipeline.name.clone(),
-                    payload,
-                }),
-                None,
-            )
-            .await;
-        let (mut content, mut failed, mut cancelled) = (Vec::new(), false, false);
-        loop {
-            let event = tokio::select! {
-                event = events.next() => event,
-                () = context.ct.cancelled(), if !cancelled => {
-                    client.cancel_all().await;
-                    cancelled = true;
-                    continue;
-                }
-            };
-            let Some(Event::Reply(reply)) = event else { break };
-            failed |= reply.payload().huh().is_some();
-            content.push(ContentBlock::text(
-                match (reply.payload().huh(), reply.payload().value()) {
-                    (Some(huh), _) => huh.to_string(),
-                    (_, Value::String(text)) => text.clone(),
-                    (_, value) => value.to_string(),
-                },
-            ));
+async fn answer(
+    pump: &Pump,
+    request: &Value,
+    cancelled: oneshot::Receiver<()>,
+) -> Result<Value, RpcError> {
+    let (method, params) = (request["method"].as_str().unwrap_or_default(), &request["params"]);
+    let is_stateless = is_stateless(&params["_meta"])?;
+    let mut result = match method {
+        "initialize" => {
+            let asked = &params["protocolVersion"];
+            let version = wire::HANDSHAKES.into_iter().find(|version| asked == version);
+            return Ok(json!({
+                "protocolVersion": version.unwrap_or(wire::HANDSHAKES[0]),
+                "capabilities": {"tools": {}},
+                "serverInfo": wire::implementation(),
+            }));
         }
-        Ok(if failed { CallToolResult::error(content) } else { CallToolResult::success(content) }
-            .into())
+        "ping" if !is_stateless => json!({}),
+        "server/discover" if is_stateless => json!({
+            "supportedVersions": versions(),
+            "capabilities": {"tools": {}},
+            "_meta": {"io.modelcontextprotocol/serverInfo": wire::implementation()},
+        }),
+        "tools/list" => json!({"tools": tools(pump)}),
+        "tools/call" => call(pump, params, cancelled).await?,
+        _ => return Err(RpcError::new(wire::METHOD_NOT_FOUND, method)),
+    };
+    if is_stateless {
+        result["resultType"] = "complete".into();
+        if method != "tools/call" {
+            (result["ttlMs"], result["cacheScope"]) = (0.into(), "private".into());
+        }
     }
+    Ok(result)
+}
+
+/// Whether a request with this `_meta` is in the version that has no handshake.
+fn is_stateless(meta: &Value) -> Result<bool, RpcError> {
+    match &meta[wire::VERSION_KEY] {
+        Value::Null => Ok(false),
+        asked if !versions().iter().any(|version| asked == version) => Err(RpcError {
+            data: json!({"requested": asked, "supported": versions()}),
+            ..RpcError::new(UNSUPPORTED_VERSION, "Unsupported protocol version")
+        }),
+        _ if !meta[wire::CAPABILITIES_KEY].is_object() => {
+            Err(RpcError::new(INVALID_PARAMS, format!("_meta lacks {}", wire::CAPABILITIES_KEY)))
+        }
+        asked => Ok(asked == wire::STATELESS),
+    }
+}
+
+fn versions() -> Vec<&'static str> {
+    wire::HANDSHAKES.into_iter().rev().chain([wire::STATELESS]).collect()
+}
+
+fn tools(pump: &Pump) -> Vec<Value> {
+    let table = pump.table();
+    let tools = table.callable().map(|listener| {
+        let contract = &listener.pipeline.contract;
+        let schema = match contract.json_schema() {
+            schema if is_wrapped(contract) => {
+                json!({"type": "object", "properties": {INPUT: schema}, "required": [INPUT]})
+            }
+            schema => schema,
+        };
+        let description =
+            listener.description.clone().unwrap_or_else(|| format!("Takes <{}>.", contract.root()));
+        json!({"name": listener.name(), "description": description, "inputSchema": schema})
+    });
+    tools.collect()
+}
+
+async fn call(
+    pump: &Pump,
+    params: &Value,
+    mut cancelled: oneshot::Receiver<()>,
+) -> Result<Value, RpcError> {
+    let (table, none) = (pump.table(), json!({}));
+    let arguments = Some(&params["arguments"]).filter(|given| !given.is_null()).unwrap_or(&none);
+    let Some(name) = params["name"].as_str().filter(|_| arguments.is_object()) else {
+        return Err(RpcError::new(
+            INVALID_PARAMS,
+            "name must be a string, and arguments an object",
+        ));
+    };
+    let named = table.sender(&Visibility::All, Replies::None).named(name);
+    let pipeline = named.map_err(|huh| RpcError::new(INVALID_PARAMS, huh.to_string()))?;
+    let value = arguments.get(INPUT).filter(|_| is_wrapped(&pipeline.contract));
+    let outcome = match pipeline.check_json(value.unwrap_or(arguments), &table.limits.text) {
+        Ok(payload) => Outcome::Call { to: pipeline.name.clone(), payload },
+        Err(huh) => Outcome::Refused(huh),
+    };
+    let (client, mut events) =
+        pump.connect(Caller { access: Access::Anonymous, ..Caller::operator("mcp") }, 1);
+    client.send_outcome(outcome, None).await;
+    let (mut content, mut has_failed) = (Vec::new(), false);
+    loop {
+        let event = tokio::select! {
+            event = events.next() => event,
+            _ = &mut cancelled, if !cancelled.is_terminated() => {
+                client.cancel_all().await;
+                continue;
+            }
+        };
+        let Some(Event::Reply(reply)) = event else { break };
+        has_failed |= reply.payload().huh().is_some();
+        let text = match (reply.payload().huh(), reply.payload().value()) {
+            (Some(huh), _) => huh.to_string(),
+            (_, Value::String(text)) => text.clone(),
+            (_, value) => value.to_string(),
+        };
+        content.push(json!({"type": "text", "text": text}));
+    }
+    Ok(json!({"content": content, "isError": has_failed}))
 }
 
 fn is_wrapped(contract: &Contract) -> bool {
     contract.json_schema()["type"] != "object"
 }
+
+/// A tool's arguments are always an object, so a payload that is not one goes under this key.
+const INPUT: &str = "input";
+/// With this many requests open, no more are read.
+const MAX_OPEN: usize = 1024;
+
+const INVALID_REQUEST: i64 = -32600;
+const INVALID_PARAMS: i64 = -32602;
+const UNSUPPORTED_VERSION: i64 = -32022;

@@ -10,7 +10,7 @@ mod google;
 mod http;
 pub(crate) mod introspection;
 #[cfg(feature = "mcp")]
-mod mcp;
+pub(crate) mod mcp;
 mod process;
 mod queue;
 #[cfg(feature = "sandbox")]

@@ -1,38 +1,42 @@
-//! rmcp's errors as huhs. Its own text for a transport's error is mostly the names of Rust types.
+//! Why a request has no result. A sender must know whether it is safe to try again.
 
-use rmcp::service::{ClientInitializeError, ServiceError};
-use rmcp::transport::DynamicTransportError;
-
-use super::transport::HttpError;
+use super::wire::RpcError;
 use crate::message::Huh;
 
-pub(super) fn opening_failure(error: ClientInitializeError) -> Huh {
-    match error {
-        ClientInitializeError::TransportError { error, .. } => cause(&error).within(UNREACHABLE),
-        other => other.into(),
-    }
+pub(super) enum Failure {
+    /// It was never sent.
+    Unreachable(Huh),
+    /// The server does not know our session, and so has not acted.
+    SessionLost,
+    /// The server may have acted.
+    Unanswered(Huh),
+    Refused(RpcError),
 }
 
-/// A sender must know whether it is safe to try again.
-pub(super) fn request_failure(error: ServiceError) -> Huh {
-    match error {
-        ServiceError::TransportSend(error) => match error.error.downcast_ref() {
-            Some(HttpError::Client(http)) if http.is_connect() => cause(&error).within(UNREACHABLE),
-            _ => cause(&error).within(UNANSWERED),
-        },
-        ServiceError::TransportClosed => {
-            Huh::failed("the connection has closed").within(UNANSWERED)
+impl Failure {
+    pub fn unanswered(why: impl Into<String>) -> Self {
+        Self::Unanswered(Huh::failed(why))
+    }
+
+    /// While a session opens, there is nothing that the server could have acted on.
+    pub fn while_opening(self) -> Huh {
+        match self {
+            Self::Unanswered(huh) => Self::Unreachable(huh).into_huh(),
+            other => other.into_huh(),
         }
-        other => other.into(),
+    }
+
+    pub fn into_huh(self) -> Huh {
+        match self {
+            Self::Unreachable(huh) => huh.within("the MCP server cannot be reached"),
+            Self::SessionLost => Huh::failed("the MCP server keeps losing its sessions"),
+            Self::Unanswered(huh) => {
+                huh.within("the MCP server gave no result, but may have acted on the request")
+            }
+            Self::Refused(RpcError { code, message, data }) => {
+                let data = if data.is_null() { String::new() } else { format!(" ({data})") };
+                Huh::failed(format!("the MCP server answered with error {code}: {message}{data}"))
+            }
+        }
     }
 }
-
-fn cause(error: &DynamicTransportError) -> Huh {
-    match error.error.downcast_ref() {
-        Some(HttpError::Client(http)) => http.into(),
-        _ => Huh::failed(error.error.to_string()),
-    }
-}
-
-const UNREACHABLE: &str = "the MCP server cannot be reached";
-const UNANSWERED: &str = "the MCP server gave no result, but may have acted on the request";

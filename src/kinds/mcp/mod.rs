@@ -1,12 +1,17 @@
 //! `mcp`: each tool of a Model Context Protocol server is a listener.
 
 mod address;
+mod connection;
 mod failure;
+mod headers;
+mod incoming;
 mod result;
 mod server;
 mod session;
+mod stdio;
+mod streamable;
 mod tools;
-mod transport;
+pub(crate) mod wire;
 
 use std::sync::Arc;
 

@@ -1,6 +1,5 @@
 //! A tool's result as a reply.
 
-use rmcp::model::{CallToolResult, ContentBlock, EmbeddedResource, ResourceContents};
 use serde_json::{Value, json};
 
 use crate::kinds::io::output_result;
@@ -8,18 +7,12 @@ use crate::message::Huh;
 use crate::pump::Output;
 
 /// A call has one reply, so text beside structured content becomes one more key of it.
-pub(super) fn reply(result: CallToolResult) -> Result<Output, Huh> {
-    let texts = result.content.iter().map(|block| match block {
-        ContentBlock::Text(text) => Ok(text.text.clone()),
-        ContentBlock::Resource(EmbeddedResource {
-            resource: ResourceContents::TextResourceContents { uri, text, .. },
-            ..
-        }) => Ok(format!("{uri}:\n{text}")),
-        other => serde_json::to_string(other),
-    });
-    let mut texts = texts.collect::<Result<Vec<_>, _>>()?;
-    let structured = result.structured_content.filter(|value| !value.is_null() || texts.is_empty());
-    if result.is_error == Some(true) {
+pub(super) fn reply(mut result: Value) -> Result<Output, Huh> {
+    let blocks = result["content"].as_array().into_iter().flatten();
+    let mut texts: Vec<_> = blocks.map(text_of).collect();
+    let structured = result.get_mut("structuredContent").map(Value::take);
+    let structured = structured.filter(|value| !value.is_null() || texts.is_empty());
+    if result["isError"] == true {
         let unsaid = structured.filter(|value| !texts.iter().any(|text| is_all_of(value, text)));
         texts.extend(unsaid.map(|value| value.to_string()));
         return Err(Huh::failed(texts.join("\n")));
@@ -35,6 +28,18 @@ pub(super) fn reply(result: CallToolResult) -> Result<Output, Huh> {
         value[TEXT_KEY] = texts.join("\n").into();
     }
     Ok(Output::new().json_reply(None, value))
+}
+
+/// A block that holds no text is given as JSON.
+fn text_of(block: &Value) -> String {
+    let resource = &block["resource"];
+    match (block["type"].as_str(), block["text"].as_str(), resource["text"].as_str()) {
+        (Some("text"), Some(text), _) => text.into(),
+        (Some("resource"), _, Some(text)) => {
+            format!("{}:\n{text}", resource["uri"].as_str().unwrap_or_default())
+        }
+        _ => block.to_string(),
+    }
 }
 
 /// Servers repeat structured content as text for older clients. They wrap what is not an object in

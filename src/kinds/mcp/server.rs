@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rmcp::model::{CallToolRequestParams, CallToolResult, Tool};
-use rmcp::service::ServiceError;
+use serde_json::{Map, Value, json};
 use tokio::sync::{Mutex, Notify};
 
 use super::address::Address;
-use super::failure::request_failure;
+use super::failure::Failure;
+use super::incoming;
 use super::session::Session;
 use crate::message::Huh;
 
@@ -21,8 +21,15 @@ pub(super) struct Server {
 
 #[derive(Default, PartialEq)]
 pub(super) struct Listing {
-    pub tools: Vec<Tool>,
+    pub tools: Vec<Arc<Tool>>,
     pub instructions: Option<Arc<str>>,
+}
+
+#[derive(PartialEq)]
+pub(super) struct Tool {
+    pub name: String,
+    pub description: Option<String>,
+    pub schema: Value,
 }
 
 impl Server {
@@ -31,22 +38,41 @@ impl Server {
     }
 
     pub async fn list(&self) -> Result<Listing, Huh> {
-        let listing = self.request(|session| async move {
-            let instructions =
-                session.service.peer_info().and_then(|info| info.instructions.clone());
-            Ok(Listing {
-                tools: session.service.list_all_tools().await?,
-                instructions: instructions.filter(|text| !text.trim().is_empty()).map(Into::into),
-            })
-        });
-        tokio::time::timeout(TIMEOUT, listing)
+        tokio::time::timeout(TIMEOUT, self.list_pages())
             .await
             .map_err(|_| Huh::failed("the MCP server did not answer"))?
     }
 
-    /// Dropping the future tells the server that the call is cancelled.
-    pub async fn call(&self, call: &CallToolRequestParams) -> Result<CallToolResult, Huh> {
-        self.request(|session| async move { session.service.call_tool(call.clone()).await }).await
+    /// Gives the result. Dropping the future tells the server that the call is cancelled.
+    pub async fn call(&self, tool: &Tool, arguments: Value) -> Result<Value, Huh> {
+        let mut params = json!({"name": tool.name});
+        params["arguments"] = arguments;
+        for round in 0..MAX_ROUNDS {
+            let (mut result, _) = self.request("tools/call", &params, &tool.schema).await?;
+            match result["resultType"].as_str() {
+                None | Some("complete") => return Ok(result),
+                Some("input_required") => {}
+                Some(other) => {
+                    return Err(Huh::failed(format!(
+                        "the MCP server gave a result of type {other}"
+                    )));
+                }
+            }
+            // The server wants the same call again, with its own state and our answers.
+            let mut answers = Map::new();
+            for (key, asked) in result["inputRequests"].as_object().into_iter().flatten() {
+                let answer = incoming::answer(asked["method"].as_str().unwrap_or_default());
+                answers.insert(key.clone(), answer.map_err(|error| Huh::failed(error.message))?);
+            }
+            if answers.is_empty() {
+                tokio::time::sleep(Duration::from_millis(50) * round).await;
+            }
+            let answers = if answers.is_empty() { Value::Null } else { answers.into() };
+            params["inputResponses"] = answers;
+            params["requestState"] = result["requestState"].take();
+            params.as_object_mut().into_iter().for_each(|all| all.retain(|_, own| !own.is_null()));
+        }
+        Err(Huh::failed(format!("the MCP server asked for more input {MAX_ROUNDS} times")))
     }
 
     /// Whether someone else runs it, so that trying it again starts no process.
@@ -61,17 +87,43 @@ impl Server {
         }
     }
 
+    async fn list_pages(&self) -> Result<Listing, Huh> {
+        let (mut tools, mut params) = (Vec::new(), json!({}));
+        while tools.len() <= MAX_TOOLS {
+            let (mut page, session) = self.request("tools/list", &params, &Value::Null).await?;
+            let listed = page["tools"].as_array();
+            let listed = listed.ok_or_else(|| Huh::failed("the MCP server's list has no tools"))?;
+            tools.extend(listed.iter().filter_map(|tool| {
+                Some(
+                    Tool {
+                        name: tool["name"].as_str()?.into(),
+                        description: tool["description"].as_str().map(Into::into),
+                        schema: tool["inputSchema"].clone(),
+                    }
+                    .into(),
+                )
+            }));
+            match page["nextCursor"].take() {
+                Value::String(next) if params["cursor"] != next => params["cursor"] = next.into(),
+                _ => return Ok(Listing { tools, instructions: session.instructions.clone() }),
+            }
+        }
+        Err(Huh::failed(format!("the MCP server lists more than {MAX_TOOLS} tools")))
+    }
+
     /// A request is sent a second time only if the server has surely not acted on the first.
-    async fn request<T, F>(&self, send: impl Fn(Arc<Session>) -> F) -> Result<T, Huh>
-    where
-        F: Future<Output = Result<T, ServiceError>>,
-    {
+    async fn request(
+        &self,
+        method: &str,
+        params: &Value,
+        schema: &Value,
+    ) -> Result<(Value, Arc<Session>), Huh> {
         let mut is_first = true;
         loop {
             let session = self.session().await?;
-            match send(session.clone()).await {
-                Err(error) if session.may_repeat_after(&error) && is_first => is_first = false,
-                result => return result.map_err(request_failure),
+            match session.request(method, params.clone(), schema).await {
+                Err(Failure::SessionLost) if is_first => is_first = false,
+                result => return result.map(|result| (result, session)).map_err(Failure::into_huh),
             }
         }
     }
@@ -93,3 +145,8 @@ impl Server {
 
 /// Some servers are fetched and built the first time that they start.
 const TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A list whose pages never end must not fill the memory.
+const MAX_TOOLS: usize = 100_000;
+/// How often one call may come back asking for more input.
+const MAX_ROUNDS: u32 = 10;

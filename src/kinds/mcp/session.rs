@@ -1,172 +1,151 @@
-//! One connection to a server, in either era of the protocol.
+//! One connection to a server, in whichever era of the protocol the server speaks.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use rmcp::ClientHandler;
-use rmcp::model::{ClientConfig, Implementation, ProtocolVersion, SubscriptionFilter};
-use rmcp::service::{
-    ClientCacheConfig, ClientLifecycleMode, ClientServiceExt, NotificationContext, Peer,
-    RoleClient, RunningService, ServiceError,
-};
-use rmcp::transport::StreamableHttpClientTransport;
-use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::address::Address;
-use super::failure::opening_failure;
-use super::transport::{HttpClient, HttpError};
-use crate::kinds::child::{Excerpt, Group, Pipes};
+use super::connection::{Connection, Era, Transport};
+use super::failure::Failure;
+use super::wire;
 use crate::message::Huh;
-use crate::{task, xml};
+use crate::task;
 
 pub(super) struct Session {
-    pub service: RunningService<RoleClient, Notifications>,
-    is_stale: AtomicBool,
-    subscription: JoinSet<()>,
-    child: Option<Group>,
+    connection: Arc<Connection>,
+    era: Era,
+    pub instructions: Option<Arc<str>>,
+    is_stale: Arc<AtomicBool>,
+    _subscription: JoinSet<()>,
 }
 
 impl Session {
     /// `changed` is told whenever the server's tools may have changed.
     pub async fn open(address: &Address, changed: &Arc<Notify>) -> Result<Self, Huh> {
-        let preferred_versions = vec![ProtocolVersion::V_2026_07_28];
-        let both = ClientLifecycleMode::Auto {
-            preferred_versions: preferred_versions.clone(),
-            legacy_version: None,
+        let mut connection = Connection::new(address, changed)?;
+        let probe = tokio::time::timeout(PROBE_TIMEOUT, discover(&connection)).await;
+        let is_slow = probe.is_err();
+        let mut opened = match probe {
+            Ok(Ok(opened)) => Ok(opened),
+            _ => initialize(&connection).await,
         };
-        let started = Instant::now();
-        let mut session = match Self::connect(address, changed, both).await {
-            Ok(session) => session,
-            // A server that is slow to start misses the probe, and may know nothing else.
-            Err(_) if started.elapsed() >= PROBE_TIMEOUT => {
-                Self::connect(
-                    address,
-                    changed,
-                    ClientLifecycleMode::Discover { preferred_versions },
-                )
-                .await?
-            }
-            // Some older servers exit, or answer out of turn, on a request before `initialize`.
-            Err(_) => Self::connect(address, changed, ClientLifecycleMode::Initialize).await?,
-        };
-        // A list is asked for only when the last one is in doubt.
-        session.service.set_response_cache_config(ClientCacheConfig::disabled()).await;
-        let tools = session.service.peer_info().and_then(|info| info.capabilities.tools.clone());
-        if !session.has_handshake() && tools.is_some_and(|tools| tools.list_changed == Some(true)) {
-            task::spawn_in(
-                &mut session.subscription,
-                subscribe(session.service.peer().clone(), changed.clone()),
-            );
+        // Some older servers exit, or answer out of turn, on a request before `initialize`.
+        // A server that is slow to start misses the probe, and may know nothing else.
+        if opened.is_err() {
+            connection = Connection::new(address, changed)?;
+            opened =
+                if is_slow { discover(&connection).await } else { initialize(&connection).await };
         }
-        Ok(session)
+        let (era, about) = opened.map_err(Failure::while_opening)?;
+        let (connection, is_stale) = (Arc::new(connection), Arc::<AtomicBool>::default());
+        let mut subscription = JoinSet::new();
+        // After a handshake on stdio, notifications come unasked.
+        let must_listen = match era {
+            Era::Stateless => about["capabilities"]["tools"]["listChanged"] == true,
+            Era::Handshake => matches!(connection.transport, Transport::Http(_)),
+        };
+        if must_listen {
+            let (connection, is_stale, changed) =
+                (connection.clone(), is_stale.clone(), changed.clone());
+            task::spawn_in(&mut subscription, async move {
+                if let Failure::SessionLost = listen(&connection, era).await {
+                    is_stale.store(true, Ordering::Relaxed);
+                    changed.notify_one();
+                }
+            });
+        }
+        let instructions = about["instructions"].as_str().filter(|text| !text.trim().is_empty());
+        let instructions = instructions.map(Into::into);
+        Ok(Self { connection, era, instructions, is_stale, _subscription: subscription })
     }
 
     pub fn is_usable(&self) -> bool {
-        !self.is_stale.load(Ordering::Relaxed) && !self.service.is_transport_closed()
+        !self.is_stale.load(Ordering::Relaxed) && self.connection.is_open()
     }
 
-    /// Takes note of a failed request. Says whether the server surely did not act on it, and might
-    /// in a new session.
-    pub fn may_repeat_after(&self, error: &ServiceError) -> bool {
-        let is_expired = matches!(error, ServiceError::TransportSend(sending)
-            if matches!(sending.error.downcast_ref(), Some(HttpError::SessionExpired)));
+    /// `schema` is that of the tool which is called, or null.
+    pub async fn request(
+        &self,
+        method: &str,
+        params: Value,
+        schema: &Value,
+    ) -> Result<Value, Failure> {
+        let result = self.connection.request(self.era, method, params, schema).await;
         // With no handshake there is no state to lose, and the server may now speak another version.
-        if is_expired || (self.child.is_none() && !self.has_handshake()) {
+        let is_cheap =
+            self.era == Era::Stateless && matches!(self.connection.transport, Transport::Http(_));
+        if matches!(result, Err(Failure::SessionLost)) || (is_cheap && result.is_err()) {
             self.is_stale.store(true, Ordering::Relaxed);
         }
-        is_expired
+        result
     }
+}
 
-    fn has_handshake(&self) -> bool {
-        self.service.peer_info().is_none_or(|info| info.protocol_version.has_initialize())
+/// Like [`initialize`], it gives what the server says about itself.
+async fn discover(connection: &Connection) -> Result<(Era, Value), Failure> {
+    let about = connection.request(Era::Stateless, "server/discover", json!({}), &Value::Null);
+    let about = about.await?;
+    match about["supportedVersions"].as_array() {
+        Some(versions) if versions.contains(&wire::STATELESS.into()) => Ok((Era::Stateless, about)),
+        _ => Err(unknown_version(&about["supportedVersions"])),
     }
+}
 
-    async fn connect(
-        address: &Address,
-        changed: &Arc<Notify>,
-        mode: ClientLifecycleMode,
-    ) -> Result<Self, Huh> {
-        let client = Notifications(changed.clone());
-        let (service, child) = match address {
-            Address::Stdio(program) => {
-                let (child, Pipes { stdin, stdout, mut stderr }) = program.spawn(&[])?;
-                let name = program.name().to_owned();
-                let log = move |piece: &[u8]| {
-                    tracing::info!(
-                        program = name,
-                        "{}",
-                        xml::printable(&String::from_utf8_lossy(piece.trim_ascii()))
-                    )
-                };
-                task::spawn(async move { Excerpt::default().fill(&mut stderr, log).await });
-                (
-                    client
-                        .serve_with_lifecycle((stdout, stdin), mode)
-                        .await
-                        .map_err(opening_failure)?,
-                    Some(child),
-                )
-            }
-            Address::Http(http) => {
-                // rmcp's own recovery would keep the old server's tools, version and instructions.
-                let config = StreamableHttpClientTransportConfig::with_uri(
-                    http.address(&Value::Null)?.as_str(),
-                )
-                .custom_headers(http.filled_headers(&Value::Null)?.into_iter().collect())
-                .reinit_on_expired_session(false);
-                let http = HttpClient::new(crate::llm::http_client()?.clone(), changed.clone());
-                let transport = StreamableHttpClientTransport::with_client(http, config);
-                (client.serve_with_lifecycle(transport, mode).await.map_err(opening_failure)?, None)
+async fn initialize(connection: &Connection) -> Result<(Era, Value), Failure> {
+    let params = json!({
+        "protocolVersion": wire::HANDSHAKES[0],
+        "capabilities": {},
+        "clientInfo": wire::implementation(),
+    });
+    let about = connection.request(Era::Handshake, "initialize", params, &Value::Null).await?;
+    match about["protocolVersion"].as_str() {
+        Some(wire::STATELESS) => Ok((Era::Stateless, about)),
+        Some(version) if wire::HANDSHAKES.contains(&version) => {
+            connection.confirm(version).await?;
+            Ok((Era::Handshake, about))
+        }
+        _ => Err(unknown_version(&about["protocolVersion"])),
+    }
+}
+
+fn unknown_version(theirs: &Value) -> Failure {
+    Failure::unanswered(format!("it speaks only version {theirs} of the protocol"))
+}
+
+/// Keeps a stream of notifications open, for as long as there can be one.
+async fn listen(connection: &Connection, era: Era) -> Failure {
+    let mut pause = MIN_PAUSE;
+    loop {
+        let started = Instant::now();
+        let ended = match (&connection.transport, era) {
+            (Transport::Http(http), Era::Handshake) => http.listen().await,
+            _ => {
+                let params = json!({"notifications": {"toolsListChanged": true}});
+                connection
+                    .request(era, "subscriptions/listen", params, &Value::Null)
+                    .await
+                    .map(drop)
             }
         };
-        Ok(Self { service, is_stale: AtomicBool::new(false), subscription: JoinSet::new(), child })
-    }
-}
-
-/// After the older handshake, a server sends `list_changed` unasked.
-pub(super) struct Notifications(Arc<Notify>);
-
-impl ClientHandler for Notifications {
-    fn get_info(&self) -> ClientConfig {
-        let mut info = ClientConfig::default();
-        info.protocol_version = ProtocolVersion::LATEST_WITH_INITIALIZE;
-        info.client_info = Implementation::new("xmlpump", env!("CARGO_PKG_VERSION"));
-        info
-    }
-
-    async fn on_tool_list_changed(&self, _: NotificationContext<RoleClient>) {
-        self.0.notify_one();
-    }
-}
-
-/// From 2026-07-28 on, it comes only on a subscription, which ends if the server restarts.
-async fn subscribe(server: Peer<RoleClient>, changed: Arc<Notify>) {
-    let mut pause = MIN_PAUSE;
-    while !server.is_transport_closed() {
-        let started = Instant::now();
-        if let Ok(mut subscription) =
-            server.listen(SubscriptionFilter::builder().tools_list_changed().build()).await
-        {
-            // A change just before now was told to no one.
-            changed.notify_one();
-            while let Ok(Some(_)) = subscription.next().await {
-                changed.notify_one();
+        match ended {
+            Err(Failure::Refused(error)) if error.code == wire::METHOD_NOT_FOUND => {
+                return Failure::Refused(error);
             }
-        }
-        if started.elapsed() > pause {
-            pause = MIN_PAUSE;
+            Err(end) if matches!(end, Failure::SessionLost) || !connection.is_open() => return end,
+            _ if started.elapsed() > pause => pause = MIN_PAUSE,
+            _ => {}
         }
         tokio::time::sleep(pause).await;
         pause = MAX_PAUSE.min(pause * 2);
     }
 }
 
-/// How long rmcp waits for an answer to `server/discover` before it tries `initialize`.
+/// An older server may ignore `server/discover`, so `initialize` is tried after this long.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Between attempts to reach a server that is down.
 pub(super) const MIN_PAUSE: Duration = Duration::from_millis(250);

@@ -4,12 +4,12 @@ use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 use futures_util::future::BoxFuture;
-use rmcp::model::CallToolRequestParams;
+
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use super::result;
-use super::server::{Listing, Server};
+use super::server::{Listing, Server, Tool};
 use super::session::{MAX_PAUSE, MIN_PAUSE};
 use crate::contract;
 use crate::kinds::{Built, Group, Member};
@@ -91,17 +91,19 @@ impl Catalog {
             return Ok(false);
         }
         let members = listing.tools.iter().map(|tool| {
-            let kept = old_members.iter().find(|member| member.name == tool.name);
+            // A tool that has not changed keeps its handler.
+            let place = old_listing.tools.iter().position(|old| old == tool);
             let new = || {
-                let handler =
-                    ToolHandler { server: self.server.clone(), tool: tool.name.to_string() };
+                let handler = ToolHandler { server: self.server.clone(), tool: tool.clone() };
                 Built { reads_json: true, ..Built::new(handler) }
             };
-            let built = kept.map_or_else(new, |member| member.built.clone());
+            let built = place.map_or_else(new, |place| old_members[place].built.clone());
             Member {
-                name: tool.name.to_string(),
-                description: tool.description.as_deref().map(Into::into),
-                json_schema: contract::exact_arguments((*tool.input_schema).clone()),
+                name: tool.name.clone(),
+                description: tool.description.clone(),
+                json_schema: contract::exact_arguments(
+                    tool.schema.as_object().cloned().unwrap_or_default(),
+                ),
                 built: Built { instructions: listing.instructions.clone(), ..built },
             }
         });
@@ -113,16 +115,15 @@ impl Catalog {
 
 struct ToolHandler {
     server: Arc<Server>,
-    tool: String,
+    tool: Arc<Tool>,
 }
 
 impl Handler for ToolHandler {
     fn handle(&self, delivery: Delivery) -> Handled<'_> {
         Box::pin(async move {
             let arguments = delivery.payload().value().as_object().cloned().unwrap_or_default();
-            let call = CallToolRequestParams::new(self.tool.clone()).with_arguments(arguments);
             self.server
-                .call(&call)
+                .call(&self.tool, arguments.into())
                 .await
                 .and_then(result::reply)
                 .map_err(|huh| self.server.redacted(huh))
