@@ -10,6 +10,7 @@ use tokio::sync::watch;
 
 use super::{Done, Failure};
 use crate::kinds::console;
+use crate::task;
 
 /// The wish to drain and end, which the first signal expresses.
 #[derive(Clone, Default)]
@@ -49,14 +50,18 @@ where
 }
 
 fn drive(runtime: Runtime, work: Box<dyn FnOnce(Stop) -> BoxFuture<'static, Done> + '_>) -> Done {
-    let result = runtime.block_on(async {
+    // Signals have this thread to themselves, so they are heard even if every worker is stuck.
+    let result = Builder::new_current_thread().enable_io().build()?.block_on(async {
         let (mut interrupt, mut terminate) =
             (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
         // A closed terminal would otherwise end us and leave the children running.
         let mut hang_up = signal(SignalKind::hangup())?;
         let stop = Stop::default();
-        // On a task of its own, so that signals are heard even while it is stuck on a full pipe.
-        let mut work = tokio::spawn(work(stop.clone()));
+        let work = {
+            let _workers = runtime.enter();
+            work(stop.clone())
+        };
+        let mut work = runtime.spawn(work);
         loop {
             tokio::select! {
                 result = &mut work => return result.map_err(io::Error::other)?,
@@ -67,11 +72,15 @@ fn drive(runtime: Runtime, work: Box<dyn FnOnce(Stop) -> BoxFuture<'static, Done
             if stop.0.send_replace(true) {
                 return Err(Failure::Status(130));
             }
-            tracing::info!("finishing the work in progress; interrupt again to stop at once");
+            // The log may be a full pipe.
+            runtime.spawn(task::boxed(async {
+                tracing::info!("finishing the work in progress; interrupt again to stop at once")
+            }));
         }
     });
     // A handler that blocks its thread must not keep the process from ending.
-    runtime.shutdown_timeout(Duration::from_secs(1));
+    let is_forced = matches!(result, Err(Failure::Status(130)));
+    runtime.shutdown_timeout(Duration::from_millis(if is_forced { 500 } else { 1000 }));
     console::restore_terminal();
     result
 }

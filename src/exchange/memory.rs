@@ -13,6 +13,7 @@ pub(crate) struct Memory {
     identity: Identity,
     recent: VecDeque<Kept>,
     bytes: usize,
+    last_deleted: u64,
     receipts: foldhash::HashMap<ThreadId, Receipt>,
     receipt_order: VecDeque<ThreadId>,
 }
@@ -35,7 +36,11 @@ impl Exchange for Memory {
             self.bytes += size(&kept);
             self.recent.push_back(kept);
             while self.recent.len() > MAX_MESSAGES || self.bytes > MAX_BYTES {
-                self.bytes -= self.recent.pop_front().as_ref().map_or(0, size);
+                let oldest = self.recent.pop_front();
+                self.bytes -= oldest.as_ref().map_or(0, size);
+                if let Some(Kept::Posted(posted)) = oldest {
+                    self.last_deleted = posted.message.id;
+                }
             }
         }
         for receipt in steps.receipts.drain(..) {
@@ -66,6 +71,10 @@ impl Exchange for Memory {
             is_wanted.then(|| posted.message.clone())
         });
         Box::pin(ready(Ok(replies.collect())))
+    }
+
+    fn last_deleted(&self) -> BoxFuture<'static, Done<u64>> {
+        Box::pin(ready(Ok(self.last_deleted)))
     }
 
     fn kept(&self) -> Vec<Record> {

@@ -29,9 +29,29 @@ pub(crate) type Done<T> = Result<T, ExchangeError>;
 /// The subject that is notified of every new job.
 pub(crate) const JOBS: &str = "";
 
+/// How each kind of the pump's saved records begins: its key, and its JSON. Each kind needs those
+/// before it to be in place.
+pub(crate) const STATE_KINDS: [(char, &str); 5] = [
+    ('c', r#"{"conversation""#),
+    ('u', r#"{"turn""#),
+    ('t', r#"{"thread""#),
+    ('m', r#"{"memory""#),
+    ('w', r#"{"work""#),
+];
+
 pub(crate) trait Exchange: Send + 'static {
     /// What an earlier pump left. It is asked once, before anything else.
     fn recover(&mut self) -> RecoveredState;
+
+    /// A further page of the state, in the order of [`STATE_KINDS`]. An empty one is the last.
+    fn recover_more(&mut self) -> Done<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    /// Whether the earlier pump is known to have been stopped, and so not to have crashed.
+    fn was_stopped(&self) -> bool {
+        false
+    }
 
     /// Records all of `steps` or none, and leaves it empty. The pump acts on them only afterwards.
     fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>>;
@@ -47,6 +67,11 @@ pub(crate) trait Exchange: Send + 'static {
         after: u64,
         turn: Option<u64>,
     ) -> BoxFuture<'static, Done<Vec<Message>>>;
+
+    /// The highest id of a message that has been deleted, if that is known. Otherwise 0.
+    fn last_deleted(&self) -> BoxFuture<'static, Done<u64>> {
+        Box::pin(std::future::ready(Ok(0)))
+    }
 
     /// All that it has, oldest first, if it has no [`ExchangeClient`] to be read through.
     fn kept(&self) -> Vec<Record> {
@@ -97,9 +122,16 @@ impl Default for Identity {
 impl Identity {
     /// The id by which the world knows the pump's message number `serial`.
     pub fn message_id(self, serial: u64) -> String {
-        const VARIANT: u64 = 1 << 63;
-        uuid::Uuid::from_u64_pair(self.prefix, VARIANT | serial).to_string()
+        uuid::Uuid::from_u64_pair(self.prefix, Self::VARIANT | serial).to_string()
     }
+
+    /// The reverse. `None` unless it is one of the pump's ids.
+    pub fn serial_of(self, id: &str) -> Option<u64> {
+        let serial = uuid::Uuid::try_parse(id).ok()?.as_u64_pair().1 & !Self::VARIANT;
+        (self.message_id(serial) == id).then_some(serial)
+    }
+
+    const VARIANT: u64 = 1 << 63;
 }
 
 /// One or more whole steps of the pump.
@@ -122,6 +154,14 @@ impl Steps {
             .iter()
             .cloned()
             .chain(self.posted.iter().map(move |posted| posted.record(identity)))
+    }
+
+    /// The topics and conversations that are written to.
+    fn subjects(&self) -> Vec<String> {
+        let activities =
+            self.activities.iter().map(|own| [own.topic.clone(), own.conversation_id.clone()]);
+        let posted = self.posted.iter().map(|own| [own.topic(), own.conversation_id()]);
+        activities.chain(posted).flatten().collect()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Identity, Posted};
-use crate::message::{Kind, Message, Payload};
+use crate::message::{Kind, Message, Payload, Repair, ThreadId};
 use crate::xml;
 
 /// A stored message.
@@ -106,12 +106,13 @@ impl Record {
     /// `None` unless it is one of the pump's messages.
     pub fn into_message(self) -> Option<Message> {
         let pump = &self.metadata["pump"];
+        let value = pump["value"].as_str().and_then(|json| json.parse().ok());
         Some(Message::new(
             pump["serial"].as_u64()?,
             Kind::parse(pump["kind"].as_str()?)?,
             self.producer?.into(),
             pump["to"].as_str()?.into(),
-            Payload::restore(self.body, None)?,
+            Payload::restore(self.body, None)?.with_metadata(value, None, None),
         ))
     }
 
@@ -245,38 +246,88 @@ impl Posted {
 
     /// All of its record but the body.
     pub(super) fn heading(&self, identity: Identity) -> Record {
-        let Self { message, origin, answers, .. } = self;
-        let topic = match (message.kind, answers, origin) {
-            (Kind::Call, ..) => format!("{}.call", message.to),
-            (Kind::Huh, Some(_), Some(origin)) => origin.failure_topic.clone(),
-            (_, Some(_), Some(origin)) => origin.success_topic.clone(),
-            (kind, ..) => format!("{}.{}", message.from, kind.as_str()),
-        };
-        let mut pump = json!({"serial": message.id, "kind": message.kind.as_str(), "to": &*message.to, "thread": self.thread.to_string()});
-        if let Some(turn) = answers {
-            pump["answers"] = (*turn).into();
-        }
-        if let Some(repaired) = message.payload.repaired() {
-            (pump["repairs"], pump["raw"]) =
-                (json!(repaired.repairs), repaired.raw.as_str().into());
-        }
         Record {
             seq: 0,
-            id: identity.message_id(message.id),
-            topic,
+            id: identity.message_id(self.message.id),
+            topic: self.topic(),
             body: String::new(),
             created_at: millis(self.at),
             parent_id: (self.parent > 0)
                 .then(|| identity.message_id(self.parent))
-                .or(origin.as_ref().map(|origin| origin.id.clone())),
-            conversation_id: origin.as_ref().map_or_else(
-                || self.conversation.to_string(),
-                |origin| origin.conversation_id.clone(),
-            ),
-            producer: Some(message.from.to_string()),
-            metadata: Value::Object([("pump".to_owned(), pump)].into_iter().collect()),
+                .or(self.origin.as_ref().map(|origin| origin.id.clone())),
+            conversation_id: self.conversation_id(),
+            producer: Some(self.message.from.to_string()),
+            metadata: json!(self.metadata()),
         }
     }
+
+    pub(super) fn conversation_id(&self) -> String {
+        let published = self.origin.as_ref().map(|origin| origin.conversation_id.clone());
+        published.unwrap_or_else(|| self.conversation.to_string())
+    }
+
+    pub(super) fn topic(&self) -> String {
+        let mut topic = String::new();
+        self.write_topic(&mut topic);
+        topic
+    }
+
+    /// Like [`Self::write_metadata`], it replaces what `out` holds.
+    pub(super) fn write_topic(&self, out: &mut String) {
+        let Message { kind, from, to, .. } = &self.message;
+        out.clear();
+        match (kind, self.origin.as_ref().filter(|_| self.answers.is_some())) {
+            (Kind::Call, _) => out.extend([to.as_str(), ".call"]),
+            (Kind::Huh, Some(origin)) => out.push_str(&origin.failure_topic),
+            (_, Some(origin)) => out.push_str(&origin.success_topic),
+            _ => out.extend([from.as_str(), ".", kind.as_str()]),
+        }
+    }
+
+    pub(super) fn write_metadata(&self, out: &mut Vec<u8>) {
+        out.clear();
+        serde_json::to_writer(out, &self.metadata()).expect("it has only text keys");
+    }
+
+    fn metadata(&self) -> Metadata<'_> {
+        let Message { id, kind, to, payload, .. } = &self.message;
+        // Only a reply to a client is ever read back, and text needs no help to be text.
+        let value = self.answers.and(payload.untyped_value()).filter(|value| !value.is_string());
+        let pump = PumpMetadata {
+            serial: *id,
+            kind: kind.as_str(),
+            to,
+            thread: self.thread,
+            answers: self.answers,
+            value: value.map(Value::to_string),
+            repairs: payload.repaired().map(|repaired| &*repaired.repairs),
+            raw: payload.repaired().map(|repaired| &*repaired.raw),
+        };
+        Metadata { pump }
+    }
+}
+
+#[derive(Serialize)]
+struct Metadata<'a> {
+    pump: PumpMetadata<'a>,
+}
+
+#[derive(Serialize)]
+struct PumpMetadata<'a> {
+    serial: u64,
+    kind: &'a str,
+    to: &'a str,
+    thread: ThreadId,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    answers: Option<u64>,
+    /// The JSON form, where no schema could give it back. It is text, since it may be nested as
+    /// deep as a parser allows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    repairs: Option<&'a [Repair]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    raw: Option<&'a str>,
 }
 
 /// Milliseconds since 1970, which is how times are stored.

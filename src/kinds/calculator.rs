@@ -19,7 +19,7 @@ settings! {
 impl Kind for Settings {
     fn build(&self, context: &mut Context<'_>) -> Result<Made, String> {
         let operation = context.capability.trim_start_matches("calculator.");
-        Ok(Built::of(capability(operation)).unlimited().into())
+        Ok(Built::of(capability(operation).instant()).unlimited().into())
     }
 }
 

@@ -67,6 +67,11 @@ impl Capability {
         Self { handler, takes: None, returns: Vec::new(), only_replies: false }
     }
 
+    /// For a function that never waits, and does nothing but give its result.
+    pub(crate) fn instant(self) -> Self {
+        Self { handler: Arc::new(Instant(self.handler)), ..self }
+    }
+
     /// Takes the contract from `T`, for a listener that has no `schema` or `fields` of its own.
     #[must_use]
     pub fn takes<T: JsonSchema>(mut self) -> Self {
@@ -109,6 +114,18 @@ where
 {
     fn handle(&self, delivery: Delivery) -> Handled<'_> {
         Box::pin((self.0)(delivery))
+    }
+}
+
+struct Instant(Arc<dyn Handler>);
+
+impl Handler for Instant {
+    fn handle(&self, delivery: Delivery) -> Handled<'_> {
+        self.0.handle(delivery)
+    }
+
+    fn is_instant(&self) -> bool {
+        true
     }
 }
 

@@ -16,10 +16,11 @@ use super::core::{Action, Core};
 use super::dispatch::dispatch;
 use super::input::{BATCH, Input, Query, Request};
 use super::outbox::{Outgoing, log_dead_letter};
+use super::packed;
 use super::submission::{Intent, Submission};
 use super::{Approver, Delivery, Listener, Mark, Observer, Pump, Table};
-use crate::exchange::{Done, Exchange, ExchangeError};
-use crate::message::{Code, Huh, ThreadId};
+use crate::exchange::{Done, Exchange};
+use crate::message::{Code, Huh, Kind, Message, Payload, SYSTEM, ThreadId};
 use crate::pipeline::Outcome;
 use crate::task;
 
@@ -70,16 +71,13 @@ impl Driver {
         approver: Approver,
         observers: Vec<Arc<dyn Observer>>,
     ) -> Done<(Self, mpsc::Receiver<Input>)> {
-        let recovered = exchange.recover();
+        let mut recovered = exchange.recover();
         let mut core = Core::new(table.clone(), &recovered, Instant::now(), SystemTime::now());
         core.set_approver(approver);
         core.marks = (!observers.is_empty()).then(|| vec![Mark::Start]);
-        match core.restore(&recovered.state) {
-            Ok(0) => {}
-            Ok(open) => tracing::info!("taking up {open} unfinished deliveries"),
-            Err(why) => {
-                return Err(ExchangeError(format!("the exchange's saved state is damaged: {why}")));
-            }
+        match core.restore(std::mem::take(&mut recovered.state), &mut *exchange)? {
+            0 => {}
+            open => tracing::info!("taking up {open} unfinished deliveries"),
         }
         let has_one_thread = tokio::runtime::Handle::current().metrics().num_workers() == 1;
         let (pump, receiver) = Pump::new(table, recovered.identity, recovered.is_durable);
@@ -197,6 +195,7 @@ impl Driver {
         }
         inputs.append(&mut resuming);
         self.core.advance();
+        self.run_instant_handlers();
         self.commit().await?;
         answers.into_iter().for_each(|(asker, answer)| drop(asker.send(answer)));
         // Only now has every reply so far been stored, so that none is missed or sent twice.
@@ -206,6 +205,35 @@ impl Driver {
             }
         }
         Ok(())
+    }
+
+    /// Nothing outside the pump sees these runs, so they need not wait for the commit.
+    fn run_instant_handlers(&mut self) {
+        /// Each round is one hop. More would let one conversation hold up the commit.
+        const ROUNDS: usize = 8;
+        /// A larger payload may need to be checked again, which is too slow for this task.
+        const MAX_BYTES: usize = 2 << 10;
+        let is_instant = |action: &mut Action| {
+            matches!(action, Action::Start { listener, delivery, .. }
+                if listener.handler.is_instant() && delivery.payload().xml().len() < MAX_BYTES)
+        };
+        let mut seen = 0;
+        for _ in 0..if self.runner.is_none() { ROUNDS } else { 0 } {
+            let starts: Vec<_> = self.core.actions.extract_if(seen.., is_instant).collect();
+            if starts.is_empty() {
+                return;
+            }
+            seen = self.core.actions.len();
+            for start in starts {
+                let Action::Start { run, listener, delivery } = start else { continue };
+                let thread = delivery.thread();
+                let result = dispatch(listener, delivery).now_or_never();
+                let result =
+                    result.unwrap_or_else(|| Err(Huh::failed("an instant handler waited")));
+                self.core.finish(thread, run, result);
+            }
+            self.core.advance();
+        }
     }
 
     fn answer(&mut self, query: Query) -> Value {
@@ -257,8 +285,23 @@ impl Driver {
         if turn.is_some() {
             outbox.send(reply_to.stored(id, true)).ok();
         }
-        for message in self.exchange.replies(conversation, after, turn).await? {
-            outbox.send(reply_to.reply(message)).ok();
+        let (replies, table) =
+            (self.exchange.replies(conversation, after, turn).await?, self.pump.table());
+        let has_replies = !replies.is_empty();
+        for message in replies {
+            outbox.send(reply_to.reply(packed::with_contract(message, &table))).ok();
+        }
+        // Silence would pass for a message that had no reply.
+        if let Some(turn) = turn.filter(|turn| !has_replies && !self.core.is_open(*turn))
+            && self.exchange.last_deleted().await? > turn
+        {
+            let why =
+                "this message has run already, and its replies are no longer kept (retention)";
+            let payload = Payload::from_huh(Huh::new(Code::Limit, why).retryable(false));
+            let huh = Message::new(0, Kind::Huh, SYSTEM.into(), reply_to.client.clone(), payload);
+            let mut unnumbered = reply_to.copy();
+            unnumbered.form.numbered = false;
+            outbox.send(unnumbered.reply(huh)).ok();
         }
         let done = !self.core.redirect(conversation, turn, &reply_to);
         outbox.send(reply_to.settled(done)).ok();

@@ -26,6 +26,7 @@ mod telemetry;
 
 use std::any::Any;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
@@ -46,7 +47,7 @@ pub use reply::Reply;
 pub(crate) use table::{Access, ClientTerms, Gather, Limits, Listener, Table};
 pub(crate) use telemetry::{Approval, Telemetry, TelemetryEvent, Update};
 
-use crate::message::Huh;
+use crate::message::{Huh, Payload};
 
 /// What a listener does with a message.
 ///
@@ -63,6 +64,18 @@ pub(crate) trait Handler: Any + Send + Sync {
     /// cache what it has worked out from the thread's history, and nothing else.
     fn for_call(&self) -> Option<Arc<dyn Handler>> {
         None
+    }
+
+    /// How long a call must wait before it is handled. The pump stores when that is, and until then
+    /// the call has no task, no timeout and none of the organism's slots.
+    fn delay(&self, _call: &Payload) -> Option<Duration> {
+        None
+    }
+
+    /// Whether it never waits, and does nothing but give its output. The pump then need not store a
+    /// message before handling it, so that a call and its reply are one commit.
+    fn is_instant(&self) -> bool {
+        false
     }
 
     /// Called once before the first message, to warm up whatever is slow to start.

@@ -1,6 +1,6 @@
 //! The way from the pump back to a client.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
@@ -59,7 +59,7 @@ impl ReturnAddress {
             access,
             label,
             form,
-            outbox: mpsc::unbounded_channel().0,
+            outbox: closed(),
             tag: 0,
             origin,
             window: None,
@@ -113,6 +113,12 @@ impl ReturnAddress {
         outbox.send(self.reply(message)).ok();
         outbox.send(self.settled(true)).ok();
     }
+}
+
+/// One that no one reads. It is shared, since each channel takes several kilobytes.
+pub(crate) fn closed() -> Outbox {
+    static CLOSED: LazyLock<Outbox> = LazyLock::new(|| mpsc::unbounded_channel().0);
+    CLOSED.clone()
 }
 
 pub(crate) fn log_dead_letter(message: &Message, why: &str) {

@@ -153,3 +153,65 @@ bus: {listen: '127.0.0.1:0'}",
     client.send(&slow);
     assert_holds(client.next(), &["duplicate=\"true\""]);
 }
+
+/// Small messages are in segments or the log, and large or published ones in rows of their own.
+#[test]
+fn readers_see_one_sequence_wherever_a_message_is_kept() {
+    const COUNT: usize = 2400;
+    let project = Project::new(&format!(
+        "exchange: sqlite\ndurability: relaxed\nlisteners:
+  - {{name: calculator, capability: calculator.add}}
+  - {{name: timer, capability: timer.sleep}}
+bus: {{listen: '127.0.0.1:0'}}\n{ADMIN}"
+    ));
+    let slow = on("slow", "<sleep><ms>300</ms></sleep>");
+    let large = format!("<add><a>{}</a><b>1</b></add>", "0".repeat(40_000));
+    let lines = format!("{slow}\n{}{large}\n", sums(COUNT));
+    assert_eq!(project.pipe(&["send", "--lines"], lines).code, 0);
+    project.exchange("publish note between");
+    let service = Service::in_project(project);
+    assert_holds(service.client("").ask(&add(COUNT, 1)), &["<result>"]);
+
+    let all = service.project.exchange("read");
+    let bodies = |topic: &str| -> Vec<_> {
+        let own = all.iter().filter(|message| message["topic"] == topic);
+        own.map(|message| message["body"].as_str().unwrap().to_owned()).collect()
+    };
+    let mut calls: Vec<_> = (0..=COUNT).map(|n| add(n, 1)).collect();
+    calls.insert(COUNT, large);
+    assert!(bodies("calculator.call") == calls);
+    assert!(service.project.await_topic("calculator.reply", 1) == bodies("calculator.reply"));
+    assert_eq!((all.len(), &all[all.len() - 3]["body"]), (2 * calls.len() + 3, &"between".into()));
+
+    let is_rare = |body: &str| body.contains("sleep") || body.len() > 1000;
+    let rare = all.iter().filter(|message| is_rare(message["body"].as_str().unwrap()));
+    for message in rare.chain([&all[COUNT], &all[all.len() - 1]]) {
+        let id = message["id"].as_str().unwrap();
+        let tree = service.project.exchange(&format!("inspect --message {id}"));
+        assert_eq!(tree[0]["body"], message["body"]);
+        assert!(tree.iter().all(|node| node["claims"][0]["status"] == "completed"), "{id}");
+        let conversation = message["conversation_id"].as_str().unwrap();
+        assert_eq!(
+            service.project.exchange(&format!("read --conversation {conversation}")).len(),
+            2
+        );
+    }
+    assert_holds(service.admin(&["search-messages", "<A>7</A>"]), &["<add><a>7</a><b>1</b></add>"]);
+}
+
+#[test]
+fn a_migration_that_is_cut_short_leaves_a_file_that_opens_whole() {
+    let fixture = std::fs::read(repository("tests/data/exchange/v1.db")).unwrap();
+    let whole = Project::empty().with(FILE, &fixture).exchange("read");
+    // The system kills it when the write-ahead log or its index passes this many blocks.
+    let mut killed = 0;
+    for blocks in [1, 12, 24, 36, 48, 64, 72] {
+        let project = Project::empty().with(FILE, &fixture);
+        let script = format!("ulimit -c 0; ulimit -f {blocks}; exec \"$0\" exchange read");
+        let mut command = Command::new("sh");
+        command.args(["-c", &script, env!("CARGO_BIN_EXE_xmlpump")]).current_dir(project.path(""));
+        killed += usize::from(command.output().unwrap().status.code().is_none());
+        assert_eq!(project.exchange("read"), whole);
+    }
+    assert!(killed > 0 && !whole.is_empty());
+}

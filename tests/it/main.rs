@@ -19,7 +19,6 @@ mod admin;
 mod agents;
 mod approval;
 mod bus;
-mod chaos;
 mod children;
 mod cli;
 #[cfg(feature = "nats")]

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use rusqlite::{Connection, OptionalExtension};
 
-use super::client::{self, COLUMNS, ExchangeClient};
+use super::client::{self, ExchangeClient};
+use super::messages::{self, COLUMNS};
 use super::{notifier, now};
 use crate::exchange::{Claim, ClaimStatus, Done, Draft, Job, Record, date};
 use crate::task;
@@ -96,7 +97,7 @@ impl ExchangeClient {
                 transaction.execute(REOPEN, (message.seq, &message.topic, &message.id))
             })? > 0
             {
-                notifier::notify(&store.path, [&message.topic]);
+                notifier::notify(&store.path, &[&message.topic]);
             }
             Ok(())
         })
@@ -120,14 +121,15 @@ impl ExchangeClient {
 
     /// The dead letters after claim number `after`, a page at a time, each with its claim's number.
     pub async fn dead_letters(&self, after: i64) -> Done<Vec<(i64, Record)>> {
-        let query = format!(
-            "SELECT {COLUMNS}, c.id FROM claims c JOIN messages m ON m.id = c.message_id WHERE c.status = 'dead' AND c.id > ? ORDER BY c.id LIMIT 16"
-        );
+        const DEAD: &str =
+            "SELECT id, message_id FROM claims WHERE status = 'dead' AND id > ? ORDER BY id";
         let list = move |connection: &Connection| {
-            connection
-                .prepare(&query)?
-                .query_map([after], |row| Ok((row.get(9)?, client::record(row)?)))?
-                .collect()
+            let mut statement = connection.prepare(DEAD)?;
+            let dead = statement.query_map([after], |row| {
+                let message = messages::find(connection, row.get_ref(1)?.as_str()?)?;
+                Ok(Some(row.get(0)?).zip(message))
+            })?;
+            dead.filter_map(Result::transpose).take(16).collect()
         };
         self.with(move |store| store.read(list)).await
     }
@@ -175,15 +177,23 @@ pub(super) fn withdraw(connection: &Connection, id: &str) -> rusqlite::Result<()
     .try_for_each(|statement| connection.prepare_cached(statement)?.execute([id]).map(drop))
 }
 
+/// Makes one of the pump's messages a dead letter, unless retention has taken it already.
+pub(super) fn mark_dead(connection: &Connection, id: &str) -> rusqlite::Result<()> {
+    const DEAD: &str = "INSERT INTO claims VALUES (NULL, ?1, 'pump', '', ?2, ?3, 'dead', ?3, NULL)";
+    let Some(message) = messages::find(connection, id)? else { return Ok(()) };
+    connection.prepare_cached(DEAD)?.execute((id, message.created_at, now())).map(drop)
+}
+
 fn retry_draft(connection: &Connection, id: &str) -> rusqlite::Result<Option<Draft>> {
-    let Some(dead) = client::find(connection, id)? else { return Ok(None) };
-    let query = format!(
-        "SELECT {COLUMNS} FROM messages m WHERE conversation_id = ? AND seq <= ? AND metadata_json ->> '$.pump.kind' = 'call' \
-         AND metadata_json ->> '$.pump.thread' = ? AND metadata_json ->> '$.pump.to' = ? ORDER BY seq DESC LIMIT 1"
-    );
-    let pump = &dead.metadata["pump"];
-    let keys = (&dead.conversation_id, dead.seq, pump["thread"].as_str(), pump["to"].as_str());
-    let call = connection.query_row(&query, keys, client::record).optional()?;
+    let Some(dead) = messages::find(connection, id)? else { return Ok(None) };
+    let (pump, mut call) = (&dead.metadata["pump"], None);
+    messages::each_of(connection, &dead.conversation_id, 0, &mut |record| {
+        let own = &record.metadata["pump"];
+        let is_same = own["thread"] == pump["thread"] && own["to"] == pump["to"];
+        if record.seq <= dead.seq && own["kind"] == "call" && is_same {
+            call = Some(record);
+        }
+    })?;
     Ok(dead.retry_draft(call))
 }
 
@@ -198,7 +208,7 @@ fn free(
     let (mut statement, mut found, now) = (connection.prepare_cached(&query)?, Vec::new(), now());
     for topic in topics {
         let rows = statement.query_map((topic, now, (most - found.len()) as i64), |row| {
-            Ok((client::record(row)?, row.get(9)?))
+            Ok((messages::record(row)?, row.get(9)?))
         })?;
         found.extend(rows.collect::<Result<Vec<_>, _>>()?);
     }
@@ -242,7 +252,7 @@ fn claims(connection: &Connection, message_id: &str) -> rusqlite::Result<Vec<Cla
         }
         .up_to_date())
     });
-    rows?.collect()
+    messages::ending(connection, message_id)?.map(Ok).into_iter().chain(rows?).collect()
 }
 
 /// A request has ended when its worker has published, or when anyone has on its reply topics.
@@ -254,13 +264,13 @@ fn ended_request(connection: &Connection) -> rusqlite::Result<Option<(Record, Re
         "SELECT {COLUMNS} FROM messages m WHERE conversation_id = ?1 AND seq > ?2 AND (+topic IN (?3, ?4, ?5) \
          OR +id IN (SELECT result_id FROM claims WHERE message_id = ?6)) ORDER BY seq LIMIT 1"
     ))?;
-    for request in tracked.query_map([], client::record)? {
+    for request in tracked.query_map([], messages::record)? {
         let request = request?;
         let ([success, failure], late) =
             (request.reply_topics(), format!("{}.timed_out", request.topic));
         let reply = replies.query_row(
             (&request.conversation_id, request.seq, success, failure, late, &request.id),
-            client::record,
+            messages::record,
         );
         if let Some(reply) = reply.optional()? {
             return Ok(Some((request, reply)));

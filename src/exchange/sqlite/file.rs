@@ -13,7 +13,7 @@ use rusqlite::{
 use crate::exchange::{Done, ExchangeError};
 
 /// Entry N brings a file from version N to N + 1. Entries are only ever added.
-const MIGRATIONS: &[&str] = &[include_str!("v1.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("v1.sql"), include_str!("v2.sql")];
 /// "xmlp", so that another program's database is never taken for an empty exchange.
 const APPLICATION_ID: i64 = 0x786d_6c70;
 
@@ -65,21 +65,26 @@ impl Store {
         self.checked(result)
     }
 
+    /// Runs `work` on one snapshot, since sealing the log moves entries from one table to another.
     pub fn read<T>(&self, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Done<T> {
-        self.checked(work(&self.connection))
+        self.checked(self.connection.unchecked_transaction().and_then(|snapshot| work(&snapshot)))
     }
 
-    /// Moves the log into the file, so that the file alone is whole. SQLite does this by itself only
+    pub fn has_failed(&self) -> bool {
+        self.connection.db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE) != Ok(false)
+    }
+
+    /// Moves the write-ahead log into the file, so that the file alone is whole. SQLite does this by itself only
     /// for the last connection to close.
     pub fn close(self) {
-        if self.connection.db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE) == Ok(false) {
+        if !self.has_failed() {
             self.connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)").ok();
         }
     }
 
     fn checked<T>(&self, result: rusqlite::Result<T>) -> Done<T> {
         result.map_err(|error| {
-            // Closing would otherwise copy the log into a file that may be damaged or out of room.
+            // Closing would otherwise copy the write-ahead log into a file that may be damaged or out of room.
             self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).ok();
             explain(&self.path, &error)
         })
@@ -131,6 +136,14 @@ pub(super) fn set(
         .prepare_cached("INSERT OR REPLACE INTO settings VALUES (?, ?)")?
         .execute((name, value))
         .map(drop)
+}
+
+/// The size of the pages that are in use.
+pub(super) fn used_bytes(connection: &Connection) -> rusqlite::Result<i64> {
+    let number =
+        |pragma| connection.prepare_cached(pragma)?.query_row([], |row| row.get::<_, i64>(0));
+    Ok((number("PRAGMA page_count")? - number("PRAGMA freelist_count")?)
+        * number("PRAGMA page_size")?)
 }
 
 /// Creates the file if need be, for its owner alone, and resolves links so that all share its locks.
@@ -194,9 +207,12 @@ fn connect(path: &Path, opener: Opener, version: usize) -> rusqlite::Result<Conn
     connection.busy_timeout(TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(64);
     let synchronous = if opener == (Opener::Pump { relaxed: true }) { "NORMAL" } else { "FULL" };
-    connection.execute_batch(&format!("PRAGMA journal_mode = WAL; PRAGMA synchronous = {synchronous}; PRAGMA journal_size_limit = 16777216"))?;
-    // Conversations' ids are random, so every commit touches pages all over their index.
-    connection.execute_batch("PRAGMA cache_size = -16384; PRAGMA wal_autocheckpoint = 4000")?;
+    // On macOS, only `fullfsync` empties the drive's own cache. Elsewhere it changes nothing.
+    connection.execute_batch(&format!(
+        "PRAGMA fullfsync = ON; PRAGMA journal_mode = WAL; PRAGMA synchronous = {synchronous}; \
+         PRAGMA journal_size_limit = 16777216; PRAGMA wal_autocheckpoint = 4000; \
+         PRAGMA cache_size = -4096"
+    ))?;
     if version < MIGRATIONS.len() {
         let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         MIGRATIONS[version..]

@@ -2,88 +2,94 @@
 //! gather in the pump, and become the next commit together.
 
 use std::path::Path;
-use std::sync::mpsc::{RecvTimeoutError, SyncSender, sync_channel};
-use std::time::Duration;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
-use rusqlite::{Connection, OptionalExtension};
-
+use rusqlite::Connection;
 use tokio::sync::oneshot;
 
-use super::client::{self, COLUMNS};
-use super::file::{self, Opener, Store, set, setting};
-use super::{claims, notifier, now, retention};
+use super::file::{self, Opener, Store, setting};
+use super::writer::Writer;
+use super::{messages, notifier, receipts, retention};
 use crate::exchange::{
-    Done, Ending, Exchange, ExchangeError, Identity, JOBS, Receipt, Record, RecoveredState,
-    Retention, Steps, job_id,
+    Done, Exchange, ExchangeError, Posted, Receipt, RecoveredState, Retention, STATE_KINDS, Steps,
 };
 use crate::message::{Message, ThreadId};
 
-type Task = Box<dyn FnOnce(&mut Store) + Send>;
+type Task = Box<dyn FnOnce(&mut Store, &mut Writer) + Send>;
 
 pub(crate) struct Sqlite {
     tasks: Option<SyncSender<Task>>,
-    writer: Option<std::thread::JoinHandle<()>>,
-    identity: Identity,
+    thread: Option<std::thread::JoinHandle<()>>,
     recovered: RecoveredState,
+    was_stopped: bool,
+    /// How far the state has been read: the place in [`STATE_KINDS`], and the last key.
+    cursor: (usize, String),
 }
 
 impl Sqlite {
     pub fn open(path: &Path, relaxed: bool, retention: Retention) -> Done<Self> {
         let lock = file::lock_for_pump(path)?;
         let mut store = Store::open(path, Opener::Pump { relaxed })?;
-        let recovered = store.write(|transaction| {
-            retention.store(transaction).and_then(|()| inherit(transaction))
+        let ((mut writer, recovered), was_stopped) = store.write(|transaction| {
+            Ok((Writer::open(transaction, retention)?, Writer::take_was_stopped(transaction)?))
         })?;
         let (tasks, queue) = sync_channel::<Task>(64);
-        let writer = std::thread::spawn(move || {
-            // When the pump is quiet, nothing else would delete what has grown too old.
-            let (quiet, mut is_pruning) = (retention.max_age.min(Duration::from_secs(60)), true);
-            loop {
-                match queue.recv_timeout(if is_pruning { Duration::from_millis(10) } else { quiet })
-                {
-                    Ok(task) => task(&mut store),
-                    Err(RecvTimeoutError::Timeout) => {
-                        is_pruning = store
-                            .write(|transaction| retention::prune(transaction))
-                            .unwrap_or(false)
-                    }
-                    Err(RecvTimeoutError::Disconnected) => break,
-                }
-            }
+        let thread = std::thread::spawn(move || {
+            serve(&mut store, &mut writer, &queue, retention.max_age);
             store.close();
             drop(lock);
         });
-        Ok(Self {
-            tasks: Some(tasks),
-            writer: Some(writer),
-            identity: recovered.identity,
-            recovered,
-        })
+        let (tasks, thread) = (Some(tasks), Some(thread));
+        Ok(Self { tasks, thread, recovered, was_stopped, cursor: Default::default() })
     }
 
     fn ask<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Store) -> Done<T> + Send + 'static,
+        work: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> BoxFuture<'static, Done<T>> {
         let (sender, result) = oneshot::channel();
-        // The pump has one commit under way, and each operator's connection one question.
-        self.tasks
-            .as_ref()
-            .map(|tasks| tasks.send(Box::new(move |store| drop(sender.send(work(store))))));
-        Box::pin(async {
-            result
-                .await
-                .unwrap_or_else(|_| Err(ExchangeError("the exchange's writer has stopped".into())))
-        })
+        self.send(Box::new(move |store, _| drop(sender.send(store.read(work)))));
+        Box::pin(async { result.await.unwrap_or_else(|_| Err(stopped())) })
+    }
+
+    /// It never waits: the pump has one commit under way, and each operator one question.
+    fn send(&self, task: Task) {
+        self.tasks.as_ref().map(|tasks| tasks.send(task));
+    }
+}
+
+/// Runs the tasks as they come, and between them deletes what has grown too old.
+fn serve(store: &mut Store, writer: &mut Writer, tasks: &Receiver<Task>, max_age: Duration) {
+    const SOON: Duration = Duration::from_millis(10);
+    let mut next_pruning = Instant::now() + SOON;
+    loop {
+        match tasks.recv_timeout(next_pruning.saturating_duration_since(Instant::now())) {
+            Ok(task) => task(store, writer),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
+        if Instant::now() >= next_pruning {
+            let has_more = store.write(|transaction| writer.prune(transaction)).unwrap_or(false);
+            let pause = if has_more { SOON } else { max_age.clamp(SOON, Duration::from_secs(60)) };
+            next_pruning = Instant::now() + pause;
+        }
     }
 }
 
 impl Drop for Sqlite {
     /// The file is closed and free for another pump by the time this returns.
     fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.send(Box::new(|store, writer| {
+                if !store.has_failed() {
+                    store.write(|transaction| writer.close(transaction)).ok();
+                }
+            }));
+        }
         self.tasks = None;
-        self.writer.take().map(std::thread::JoinHandle::join);
+        self.thread.take().map(std::thread::JoinHandle::join);
     }
 }
 
@@ -92,36 +98,43 @@ impl Exchange for Sqlite {
         std::mem::take(&mut self.recovered)
     }
 
+    fn recover_more(&mut self) -> Done<Vec<String>> {
+        while let Some(&(kind, _)) = STATE_KINDS.get(self.cursor.0) {
+            let (after, (sender, page)) = (self.cursor.1.clone(), sync_channel(1));
+            self.send(Box::new(move |store, _| {
+                sender.send(store.read(|connection| state_page(connection, kind, &after))).ok();
+            }));
+            let (records, last) = page.recv().map_err(|_| stopped())??;
+            self.cursor = (self.cursor.0 + usize::from(records.is_empty()), last);
+            if !records.is_empty() {
+                return Ok(records);
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    fn was_stopped(&self) -> bool {
+        self.was_stopped
+    }
+
     fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>> {
-        let (steps, identity) = (std::mem::take(steps), self.identity);
-        self.ask(move |store| {
-            let subjects = store.write(|transaction| write(transaction, identity, &steps))?;
-            notifier::notify(&store.path, subjects);
-            Ok(())
-        })
+        let (steps, (sender, result)) = (std::mem::take(steps), oneshot::channel());
+        self.send(Box::new(move |store, writer| {
+            let written = store.write(|transaction| writer.commit(transaction, &steps));
+            let is_written = written.is_ok();
+            sender.send(written).ok();
+            if is_written {
+                let has_job = steps.posted.iter().any(Posted::is_offered);
+                notifier::notify_lazily(&store.path, has_job, &|| steps.subjects());
+            }
+        }));
+        Box::pin(async { result.await.unwrap_or_else(|_| Err(stopped())) })
     }
 
     fn receipts(&self, keys: Vec<ThreadId>) -> BoxFuture<'static, Done<Vec<Receipt>>> {
-        let find = move |connection: &Connection| {
-            let mut statement = connection
-                .prepare_cached("SELECT conversation, turn FROM receipts WHERE key = ?")?;
-            let found = keys.into_iter().map(|key| {
-                let row = statement
-                    .query_row([key.to_string()], |row| {
-                        Ok((row.get::<_, String>(0)?, row.get::<_, i64>(1)?))
-                    })
-                    .optional()?;
-                Ok(row.and_then(|(conversation, turn)| {
-                    Some(Receipt {
-                        key,
-                        conversation: ThreadId::parse(&conversation)?,
-                        turn: turn as u64,
-                    })
-                }))
-            });
-            found.filter_map(Result::transpose).collect()
-        };
-        self.ask(|store| store.read(find))
+        self.ask(|connection| {
+            keys.into_iter().filter_map(|key| receipts::find(connection, key).transpose()).collect()
+        })
     }
 
     fn replies(
@@ -130,92 +143,47 @@ impl Exchange for Sqlite {
         after: u64,
         turn: Option<u64>,
     ) -> BoxFuture<'static, Done<Vec<Message>>> {
-        let query = format!(
-            "SELECT {COLUMNS} FROM messages m WHERE conversation_id = ?1 AND metadata_json ->> '$.pump.serial' > ?2 \
-             AND metadata_json ->> '$.pump.answers' = ifnull(?3, metadata_json ->> '$.pump.answers') ORDER BY seq"
-        );
-        let keys = (
-            conversation.to_string(),
-            after.min(i64::MAX as u64) as i64,
-            turn.map(u64::cast_signed),
-        );
-        let find = move |connection: &Connection| {
-            let mut statement = connection.prepare_cached(&query)?;
-            let records = statement.query_map(keys, client::record)?;
-            records.filter_map(|record| record.map(Record::into_message).transpose()).collect()
-        };
-        self.ask(|store| store.read(find))
+        self.ask(move |connection| {
+            let (mut replies, first) = (Vec::new(), after.max(turn.unwrap_or(0)));
+            messages::each_of(connection, &conversation.to_string(), first, &mut |record| {
+                let answers = record.metadata["pump"]["answers"].as_u64();
+                if answers.is_some_and(|own| turn.is_none_or(|turn| turn == own)) {
+                    replies.extend(record.into_message().filter(|reply| reply.id > after));
+                }
+            })?;
+            Ok(replies)
+        })
+    }
+
+    fn last_deleted(&self) -> BoxFuture<'static, Done<u64>> {
+        self.ask(|connection| {
+            Ok(setting(connection, retention::DELETED_SERIAL)?.map_or(0, i64::cast_unsigned))
+        })
     }
 }
 
-fn inherit(connection: &Connection) -> rusqlite::Result<RecoveredState> {
-    let fresh = Identity::default();
-    let secret = setting(connection, "secret")?.unwrap_or(fresh.secret);
-    let prefix = setting(connection, "prefix")?.unwrap_or(fresh.prefix.cast_signed());
-    set(connection, "secret", secret)?;
-    set(connection, "prefix", prefix)?;
-    Ok(RecoveredState {
-        is_durable: true,
-        identity: Identity { secret, prefix: prefix.cast_unsigned() },
-        serial: setting(connection, "serial")?.unwrap_or(0_i64).cast_unsigned(),
-        state: connection
-            .prepare("SELECT value FROM state")?
-            .query_map([], |row| row.get(0))?
-            .collect::<Result<_, _>>()?,
-    })
-}
-
-/// Returns the topics and conversations that were written to.
-fn write(
+/// The next records whose keys begin with `kind`, and the last of those keys.
+fn state_page(
     connection: &Connection,
-    identity: Identity,
-    steps: &Steps,
-) -> rusqlite::Result<Vec<String>> {
-    let (mut subjects, mut seq, now) = (Vec::new(), 0, now());
-    // The pump's own limits bound what it has open, so it carries on even if no room can be made.
-    retention::has_room(connection)?;
-    for record in &steps.activities {
-        seq = client::append(connection, record, &record.body)?;
-        subjects.extend([record.topic.clone(), record.conversation_id.clone()]);
+    kind: char,
+    after: &str,
+) -> rusqlite::Result<(Vec<String>, String)> {
+    const PAGE_BYTES: usize = 256 << 10;
+    const NEXT: &str = "SELECT key, value FROM state \
+        WHERE key > max(?1, ?2) AND key < char(unicode(?1) + 1) ORDER BY key";
+    let mut statement = connection.prepare_cached(NEXT)?;
+    let mut rows = statement.query((kind.to_string(), after))?;
+    let (mut records, mut last, mut bytes) = (Vec::new(), String::new(), 0);
+    while bytes < PAGE_BYTES
+        && let Some(row) = rows.next()?
+    {
+        let (key, record) = <(String, String)>::try_from(row)?;
+        (last, bytes) = (key, bytes + record.len());
+        records.push(record);
     }
-    for posted in &steps.posted {
-        let record = posted.heading(identity);
-        seq = client::append(connection, &record, posted.message.payload.xml())?;
-        if posted.is_offered() {
-            client::offer(connection, seq, &record.topic, true)?;
-            subjects.push(JOBS.into());
-        }
-        retention::prune_now_and_then(connection, seq)?;
-        subjects.extend([record.topic, record.conversation_id]);
-    }
-    // A message that retention has taken already gets no claim.
-    let mut claim = connection.prepare_cached("INSERT INTO claims SELECT NULL, id, 'pump', '', created_at, ?1, ?2, ?1, NULL FROM messages WHERE id = ?3")?;
-    for (serial, ending) in &steps.ended {
-        let status = match ending {
-            Ending::Delivered => "completed",
-            Ending::Answered => "failed",
-            Ending::DeadLetter => "dead",
-        };
-        let id = identity.message_id(*serial);
-        claim.execute((now, status, &id))?;
-        // Its handler may not have run since a crash, and so could not take its job back itself.
-        if *ending != Ending::Delivered {
-            claims::withdraw(connection, &job_id(&id))?;
-        }
-    }
-    for Receipt { key, conversation, turn } in &steps.receipts {
-        let mut insert =
-            connection.prepare_cached("INSERT OR REPLACE INTO receipts VALUES (?, ?, ?, ?)")?;
-        insert.execute((key.to_string(), conversation.to_string(), turn.cast_signed(), seq))?;
-    }
-    for (key, value) in &steps.state {
-        match value {
-            Some(value) => connection
-                .prepare_cached("INSERT OR REPLACE INTO state VALUES (?, ?)")?
-                .execute((key, value))?,
-            None => connection.prepare_cached("DELETE FROM state WHERE key = ?")?.execute([key])?,
-        };
-    }
-    set(connection, "serial", steps.serial.cast_signed())?;
-    Ok(subjects)
+    Ok((records, last))
+}
+
+fn stopped() -> ExchangeError {
+    ExchangeError("the exchange's writer has stopped".into())
 }

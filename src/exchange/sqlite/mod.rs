@@ -2,10 +2,16 @@
 
 mod claims;
 mod client;
+mod entry;
 mod file;
 mod journal;
+mod log;
+mod messages;
 mod notifier;
+mod receipts;
 mod retention;
+mod segments;
+mod writer;
 
 pub(crate) use client::ExchangeClient;
 pub(crate) use journal::Sqlite;

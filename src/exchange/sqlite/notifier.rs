@@ -1,13 +1,17 @@
 //! The advisory signal between processes. Each waiter has a datagram socket whose name says what it
 //! waits for. A missed signal costs only time, because every waiter also looks again by itself.
 
+use std::cell::LazyCell;
 use std::hash::Hasher;
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use foldhash::HashSet;
+
 use super::file::side_folder;
+use crate::exchange::JOBS;
 
 pub(crate) struct Notifier {
     /// `None` where no socket can be made, as in a folder whose path is too long.
@@ -43,16 +47,20 @@ impl Drop for Notifier {
 }
 
 /// Wakes those who wait for any of `subjects`.
-pub(super) fn notify(database: &Path, subjects: impl IntoIterator<Item = impl AsRef<str>>) {
-    let tags: foldhash::HashSet<_> =
-        subjects.into_iter().map(|subject| tag(subject.as_ref())).collect();
+pub(super) fn notify(database: &Path, subjects: &[&str]) {
+    notify_lazily(database, subjects.contains(&JOBS), &|| {
+        subjects.iter().map(|subject| (*subject).to_owned()).collect()
+    });
+}
+
+/// The same, for [`JOBS`] if `has_job`, and for subjects that are listed only if anyone else waits.
+pub(super) fn notify_lazily(database: &Path, has_job: bool, subjects: &dyn Fn() -> Vec<String>) {
     let Ok(entries) = std::fs::read_dir(folder(database)) else { return };
+    let tags = LazyCell::new(|| subjects().iter().map(|own| tag(own)).collect::<HashSet<_>>());
     let is_waiting = |entry: &std::fs::DirEntry| {
-        entry
-            .file_name()
-            .to_str()
-            .and_then(|name| name.split_once('-'))
-            .is_some_and(|(tag, _)| tags.contains(tag))
+        let name = entry.file_name();
+        let own = name.to_str().and_then(|name| Some(name.split_once('-')?.0));
+        own.is_some_and(|own| if own == tag(JOBS) { has_job } else { tags.contains(own) })
     };
     for path in entries.flatten().filter(is_waiting).map(|entry| entry.path()) {
         let sent = UnixDatagram::unbound().and_then(|socket| {

@@ -1,9 +1,9 @@
 //! Calls that are held until a person decides on them.
 
-use super::{Core, Work};
+use super::{Core, Gate};
 use crate::exchange::Ending;
-use crate::message::{Code, Huh, Payload, ThreadId};
-use crate::pump::{Approval, Mark, TelemetryEvent, Update};
+use crate::message::{Code, Huh, Message, Payload, ThreadId};
+use crate::pump::{Access, Approval, Mark, Table, TelemetryEvent, Update, outbox};
 
 /// Whether there is anyone to decide.
 #[derive(Debug, Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -21,7 +21,7 @@ impl Core {
         let held = self.held.iter().filter_map(|(&id, thread)| {
             self.threads.get(thread)?.calls.iter().find(|work| work.message.id == id)
         });
-        held.map(approval).collect()
+        held.map(|work| approval(&work.message)).collect()
     }
 
     /// Lets a held call run, or with a `denial` refuses it. Returns whether one had that id.
@@ -31,7 +31,7 @@ impl Core {
         let Some(place) = thread.calls.iter().position(|work| work.message.id == call) else {
             return false;
         };
-        thread.calls[place].held = false;
+        thread.calls[place].gate = Gate::Released;
         if let Some((why, work)) = denial.and_then(|why| Some((why, thread.calls.remove(place)?))) {
             self.queues.entry(thread.listener.clone()).or_default().queued -= 1;
             let huh = Huh::new(
@@ -62,18 +62,67 @@ impl Core {
     }
 
     pub(in crate::pump) fn set_approver(&mut self, approver: Approver) {
+        if approver == Approver::Later {
+            self.begin_closing();
+        }
         let is_lost = approver == Approver::Later && self.unsaved.is_none();
         self.approver = if is_lost { Approver::Absent } else { approver };
     }
 
-    pub(super) fn hold(&mut self, id: ThreadId, conversation: ThreadId, work: &Work) {
-        self.held.insert(work.message.id, id);
+    /// Holds the queued calls whose listeners did not need approval when they were queued.
+    pub(super) fn hold_queued(&mut self) {
+        if !self.table.listeners().iter().any(|listener| listener.needs_approval) {
+            return;
+        }
+        let mut newly_held = Vec::new();
+        for (&id, thread) in &mut self.threads {
+            if self.table.get(&thread.listener).is_some_and(|listener| listener.needs_approval) {
+                let calls = thread.calls.iter_mut().enumerate();
+                for (place, work) in calls.filter(|(_, work)| work.gate == Gate::Unasked) {
+                    work.gate = Gate::Held;
+                    newly_held.push((id, thread.conversation, place, work.message.clone()));
+                }
+            }
+        }
+        newly_held.sort_by_key(|(.., call)| call.id);
+        for (id, conversation, place, call) in newly_held {
+            self.hold(id, conversation, &call);
+            self.resave_call(id, place);
+        }
+    }
+
+    /// Denies the queued calls that their senders could make under the `old` table, but no longer can.
+    pub(super) fn deny_revoked(&mut self, old: &Table) {
+        let mut revoked = Vec::new();
+        for (&id, thread) in &self.threads {
+            for work in &thread.calls {
+                let Message { from, to, .. } = &work.message;
+                let access = match (thread.parent, self.turns.get(&work.cause.turn)) {
+                    (None, Some(turn)) => turn.reply_to.access,
+                    // The calls of a listener that has been removed are its running work.
+                    _ if self.table.get(from).is_some() => Access::Listener,
+                    _ => continue,
+                };
+                let may_call = |table: &Table| table.visibility(from, access).includes(to);
+                if may_call(old) && !may_call(&self.table) && self.table.get(to).is_some() {
+                    revoked.push((work.message.id, id));
+                }
+            }
+        }
+        for (call, id) in revoked {
+            self.held.insert(call, id);
+            self.decide(call, Some("a reload has taken that listener from the sender's tools"));
+        }
+    }
+
+    pub(super) fn hold(&mut self, id: ThreadId, conversation: ThreadId, call: &Message) {
+        self.held.insert(call.id, id);
         let Some(client) = self.conversations.get(&conversation).map(|found| found.client.clone())
         else {
             return;
         };
         if self.approver == Approver::Present {
-            let (listener, update) = (work.message.to.clone(), Update::Held(approval(work)));
+            let (listener, update) = (call.to.clone(), Update::Held(approval(call)));
             self.table.telemetry.tell(|| TelemetryEvent {
                 conversation,
                 client,
@@ -98,7 +147,7 @@ impl Core {
                 continue;
             };
             match self.approver {
-                Approver::Later => reply_to.outbox = tokio::sync::mpsc::unbounded_channel().0,
+                Approver::Later => reply_to.outbox = outbox::closed(),
                 // It is an earlier pump's, and is not ours to deny.
                 _ if reply_to.outbox.is_closed() && self.unsaved.is_some() => {}
                 _ => _ = self.decide(
@@ -122,8 +171,7 @@ impl Core {
     }
 }
 
-fn approval(work: &Work) -> Approval {
-    let message = &work.message;
+fn approval(message: &Message) -> Approval {
     Approval {
         id: message.id,
         from: message.from.clone(),

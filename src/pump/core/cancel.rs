@@ -81,7 +81,7 @@ impl Core {
             if let State::Running { run, since, deadline, work: running, activities } = thread.state
             {
                 queue.running -= 1;
-                self.deadlines.remove(&(deadline, run));
+                self.end_run(deadline, run);
                 self.actions.push(Action::Abort {
                     run,
                     message: running.last().map_or(0, |last| last.message.id),

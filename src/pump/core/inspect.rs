@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Core, ListenerQueue, State};
+use super::{Core, ListenerQueue, State, Work};
 use crate::exchange::Ending;
 use crate::message::{Name, ThreadId};
 use crate::pump::Usage;
@@ -129,10 +129,12 @@ impl Core {
             label: None,
             tokens: None,
             state: match thread.state {
-                State::Waiting if thread.calls.front().is_some_and(|call| call.held) => "held",
+                State::Running { .. } => "running",
+                _ if thread.calls.front().is_some_and(Work::is_held) && !thread.has_work() => {
+                    "held"
+                }
                 State::Waiting => "waiting",
                 State::Ready => "queued",
-                State::Running { .. } => "running",
             }
             .into(),
             queued: thread.calls.len() + thread.replies.len(),
@@ -148,7 +150,7 @@ impl Core {
             answered: counts.answered,
             dead_letters: counts.dead_letters + unread,
             open: self.backlog,
-            running: self.running(),
+            running: self.running() + self.timers.waiting.len(),
             threads: self.threads.len(),
             conversations: self.conversations.len(),
             repairs: self

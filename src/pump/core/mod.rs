@@ -9,12 +9,14 @@ mod approve;
 mod cancel;
 mod inspect;
 mod keyed;
+mod recover;
 mod redirect;
 mod route;
 mod saved;
 mod schedule;
 mod sequence;
 mod thread;
+mod timers;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -31,10 +33,11 @@ pub use inspect::Status;
 pub(crate) use inspect::{ListenerStatus, ThreadStatus};
 
 use self::inspect::Counts;
-use self::saved::Changed;
-use self::thread::{Cause, Keyed, State, Thread, Work};
+use self::saved::{Changed, Unsaved};
+use self::thread::{Cause, Gate, Keyed, State, Thread, Work};
+use self::timers::Timers;
 use super::fair::FairQueue;
-use super::hash::{HashMap, HashSet};
+use super::hash::HashMap;
 use super::outbox::{Outbox, Outgoing, ReturnAddress};
 use super::submission::{Intent, Submission};
 use super::{Account, Delivery, Listener, Mark, Table};
@@ -57,7 +60,7 @@ pub(crate) struct Core {
     table: Arc<Table>,
     identity: Identity,
     /// `None` unless the exchange is durable.
-    unsaved: Option<HashSet<Changed>>,
+    unsaved: Option<Unsaved>,
     counts: Counts,
     system: Name,
     now: Instant,
@@ -71,6 +74,7 @@ pub(crate) struct Core {
     /// The queues that have a ready thread and a free slot, in the order of their next turn.
     runnable: VecDeque<Name>,
     deadlines: BTreeMap<(Instant, u64), ThreadId>,
+    timers: Timers,
     /// Finished conversations that have a history or an account, by when they expire.
     idle: BTreeMap<(Instant, u64), ThreadId>,
     /// The calls that wait for approval, by message id.
@@ -78,12 +82,13 @@ pub(crate) struct Core {
     /// For each thread that another waits for, that other. It is the reverse of `Thread::after`.
     successors: HashMap<ThreadId, ThreadId>,
     approver: Approver,
-    /// Threads whose work was running in more than one crash. They run one at a time, so that the
-    /// one that kills the process does not take the others to the dead letters with it.
+    /// Threads whose work has nearly run out of attempts. They run one at a time, so that the one
+    /// that kills the process does not take the others to the dead letters with it.
     crashed: VecDeque<ThreadId>,
     isolated: Option<ThreadId>,
     /// Deliveries queued or running.
     backlog: usize,
+    backlog_bytes: usize,
     repairs: HashMap<RepairKind, u64>,
     draining: bool,
 }
@@ -150,25 +155,27 @@ impl Core {
 
             table: table.clone(),
             identity: recovered.identity,
-            unsaved: recovered.is_durable.then(HashSet::default),
+            unsaved: recovered.is_durable.then(Unsaved::default),
             counts: Counts::default(),
             crashed: VecDeque::new(),
             isolated: None,
             system: SYSTEM.into(),
             now,
             wall,
-            serial: recovered.serial,
+            serial: recover::first_serial(recovered.serial, wall),
             conversations: HashMap::default(),
             turns: HashMap::default(),
             threads: HashMap::default(),
             queues: HashMap::default(),
             runnable: VecDeque::new(),
             deadlines: BTreeMap::new(),
+            timers: Timers::default(),
             idle: BTreeMap::new(),
             held: BTreeMap::new(),
             successors: HashMap::default(),
             approver: Approver::default(),
             backlog: 0,
+            backlog_bytes: 0,
             repairs: HashMap::default(),
             draining: false,
         };
@@ -198,6 +205,10 @@ impl Core {
             self.actions.extend(
                 tell.then(|| Action::Tell(reply_to.outbox.clone(), reply_to.stored(own_id, false))),
             );
+        }
+        self.created(Changed::Turn(turn));
+        if self.unsaved.is_some() && !self.conversations.contains_key(&id) {
+            self.created(Changed::Conversation(id));
         }
         self.changed(Changed::Conversation(id));
         let conversation = self.conversations.entry(id).or_insert_with(|| Conversation {
@@ -238,21 +249,26 @@ impl Core {
     /// Refuses messages from outside from now on.
     pub(super) fn drain(&mut self) {
         self.draining = true;
+        self.begin_closing();
         if self.approver == Approver::Present {
             self.set_approver(Approver::Later);
         }
     }
 
     pub(super) fn is_drained(&self) -> bool {
-        // All that can be left then is what waits on calls that are kept for approval.
-        self.draining && self.running() == 0 && self.runnable.is_empty() && self.crashed.is_empty()
+        // All that can be left then is what waits on a timer or on approval, for the next pump.
+        self.draining
+            && self.running() == 0
+            && self.runnable.is_empty()
+            && self.crashed.is_empty()
+            && !self.timers.is_awaited()
     }
 
     /// When `advance` next has something to do.
     pub(super) fn next_deadline(&self) -> Option<Instant> {
         let timeout = self.deadlines.first_key_value().map(|((at, _), _)| *at);
         let expiry = self.idle.first_key_value().map(|((at, _), _)| *at);
-        timeout.into_iter().chain(expiry).min()
+        [timeout, expiry, self.timers.next()].into_iter().flatten().min()
     }
 
     /// One piece of a turn's work has ended. With the last, the client is told.

@@ -48,6 +48,10 @@ impl Core {
         self.is_waiting(conversation, reply_to)
     }
 
+    pub(in crate::pump) fn is_open(&self, turn: u64) -> bool {
+        self.turns.contains_key(&turn)
+    }
+
     /// Whether the sender of `reply_to` has a message open in the conversation.
     pub(super) fn is_waiting(&self, conversation: ThreadId, reply_to: &ReturnAddress) -> bool {
         self.return_addresses(conversation).any(|own| own.is_of_same_sender(reply_to))
@@ -66,24 +70,15 @@ impl Core {
             .collect()
     }
 
-    /// A gateway that is ending waits no longer for what needs approval, or a node that is not there.
+    /// A gateway that is ending waits no longer for approval, a late timer, or a node that is not there.
     #[cfg(feature = "nats")]
     pub(crate) fn detach_gateway(&mut self, outbox: &Outbox) {
         for thread in self.threads.values() {
             let is_unhosted =
                 self.table.get(&thread.listener).is_some_and(|own| own.max_concurrent == 0);
-            let running = if let super::State::Running { work, .. } = &thread.state {
-                work.as_slice()
-            } else {
-                &[]
-            };
-            for work in thread
-                .calls
-                .iter()
-                .chain(&thread.replies)
-                .chain(running)
-                .filter(|work| work.held || is_unhosted)
-            {
+            let cutoff = self.wall + super::timers::DURABLE_GRACE;
+            let is_late = thread.all_work().any(|work| work.due.is_some_and(|due| due > cutoff));
+            for work in thread.all_work().filter(|work| work.is_held() || is_unhosted || is_late) {
                 let Some(Turn { reply_to, followers, .. }) = self.turns.get_mut(&work.cause.turn)
                 else {
                     continue;
@@ -93,10 +88,7 @@ impl Core {
                     .chain(followers)
                     .filter(|own| own.outbox.same_channel(outbox))
                 {
-                    let outbox = std::mem::replace(
-                        &mut own.outbox,
-                        tokio::sync::mpsc::unbounded_channel().0,
-                    );
+                    let outbox = std::mem::replace(&mut own.outbox, crate::pump::outbox::closed());
                     self.actions.push(Action::Tell(outbox, Outgoing::Moved(own.tag)));
                 }
             }

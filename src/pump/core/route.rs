@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Action, Cause, Changed, Core, Keyed, Thread, Turn, Work, derive};
+use super::{Action, Cause, Changed, Core, Gate, Keyed, Thread, Turn, Work, derive};
 use crate::exchange::{Ending, Posted};
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
@@ -154,7 +154,7 @@ impl Core {
     ) -> Option<ThreadId> {
         let conversation = self.turns.get(&cause.turn)?.conversation;
         // Work that is under way never waits for room, or a cycle of full queues would deadlock.
-        if caller.is_some() && self.backlog >= self.table.limits.max_backlog {
+        if caller.is_some() && self.is_backlog_full() {
             self.post_ended(&message, cause, None, Ending::Answered);
             let huh = Huh::new(Code::Limit, "too many messages are waiting (max_backlog)")
                 .retryable(true);
@@ -198,16 +198,16 @@ impl Core {
                     .into_iter()
                     .for_each(|c| c.threads.push(id)),
             }
+            self.created(Changed::Thread(id));
         }
         if !message.thread_key.is_none() {
             let keyed = Box::new(Keyed { thread_key: message.thread_key, cause, is_open: true });
             self.threads.entry(id).and_modify(|thread| thread.keyed = Some(keyed));
         }
-        let held = self.table.get(&message.to).is_some_and(|listener| listener.needs_approval);
-        let work =
-            Work { message, cause: Cause { retries: 0, ..cause }, held, attempts: 0, queue_permit };
-        if held {
-            self.hold(id, conversation, &work);
+        let mut work = Work { queue_permit, ..Work::new(message, Cause { retries: 0, ..cause }) };
+        if self.table.get(&work.message.to).is_some_and(|listener| listener.needs_approval) {
+            work.gate = Gate::Held;
+            self.hold(id, conversation, &work.message);
         }
         self.enqueue(id, work);
         Some(id)
@@ -221,34 +221,18 @@ impl Core {
         mut cause: Cause,
         mut message: Message,
     ) -> Option<Message> {
-        let mut refused_output_of = None;
+        let mut refused_output_of: Option<Name> = None;
         while let Some((id, thread)) = to.and_then(|id| Some((id, self.threads.get_mut(&id)?))) {
-            let listener = || self.table.get(&thread.listener);
-            // A model must not take the huh about a tool's reply for one about its own call.
-            if let Some((tool, huh)) = refused_output_of
-                .as_ref()
-                .zip(message.payload.huh())
-                .filter(|_| listener().is_some_and(|own| own.from_model))
-            {
-                let failure =
-                    Huh::failed(format!("{tool} has run, but its output was refused: {huh}"));
-                message.payload =
-                    Payload::from_huh(failure.with_attempt(huh.attempt().unwrap_or_default()));
-                refused_output_of = None;
+            let listener = self.table.get(&thread.listener);
+            let is_model = listener.is_some_and(|listener| listener.from_model);
+            if let Some(tool) = refused_output_of.take_if(|_| is_model) {
+                blame(&tool, &mut message);
             }
-            // To a model, a tool that fails is a result like any other: its call was sound.
-            let is_result = || {
-                message.role != Role::Correction
-                    && message.payload.huh().is_some_and(|huh| {
-                        matches!(huh.code(), Code::HandlerFailed | Code::Timeout)
-                    })
-                    && listener().is_some_and(|listener| listener.from_model)
-            };
-            let retries =
-                if message.kind == Kind::Huh && !is_result() { cause.retries + 1 } else { 0 };
+            let is_retry = message.kind == Kind::Huh && !(is_model && is_tool_failure(&message));
+            let retries = if is_retry { cause.retries + 1 } else { 0 };
             // Past its retries a handler is skipped, so that huhs cannot go back and forth forever.
-            let max_retries = || listener().map_or(0, |listener| listener.max_retries);
-            if thread.gather.is_none() || (retries > 0 && retries > max_retries()) {
+            let max_retries = listener.map_or(0, |listener| listener.max_retries);
+            if thread.gather.is_none() || retries > max_retries {
                 if message.role == Role::Correction {
                     refused_output_of = Some(thread.listener.clone());
                 }
@@ -260,16 +244,7 @@ impl Core {
             }
             message.to = thread.listener.clone();
             if self.may_deliver(cause, &message) {
-                self.enqueue(
-                    id,
-                    Work {
-                        message: message.clone(),
-                        cause: Cause { retries, ..cause },
-                        held: false,
-                        attempts: 0,
-                        queue_permit: None,
-                    },
-                );
+                self.enqueue(id, Work::new(message.clone(), Cause { retries, ..cause }));
             }
             return Some(message);
         }
@@ -287,6 +262,12 @@ impl Core {
             self.actions.push(Action::Tell(outbox, reply));
         }
         Some(message)
+    }
+
+    fn is_backlog_full(&self) -> bool {
+        let limits = &self.table.limits;
+        self.backlog >= limits.max_backlog
+            || self.backlog_bytes >= limits.text.max_message_bytes.saturating_mul(64).max(1 << 30)
     }
 
     /// Applies the limits that end a runaway conversation. Their huh goes straight to the client,
@@ -318,7 +299,7 @@ impl Core {
         self.turns.entry(work.cause.turn).and_modify(|turn| turn.open += 1);
         self.post(&work.message, work.cause, Some(id), None);
         (work.cause.message, work.cause.hops) = (work.message.id, work.cause.hops + 1);
-        self.save_work(id, &work);
+        self.save_new_work(id, &work);
         self.changed(Changed::Thread(id));
         self.put_in_mailbox(id, work);
         self.wake(id);
@@ -327,6 +308,7 @@ impl Core {
     pub(super) fn put_in_mailbox(&mut self, id: ThreadId, work: Work) -> Option<()> {
         let thread = self.threads.get_mut(&id)?;
         self.backlog += 1;
+        self.backlog_bytes += work.message.payload.xml().len();
         self.queues.entry(thread.listener.clone()).or_default().queued += 1;
         match work.message.kind {
             Kind::Call => thread.calls.push_back(work),
@@ -399,4 +381,17 @@ impl Core {
         log_dead_letter(message, why);
         self.post_ended(message, cause, answers, Ending::DeadLetter);
     }
+}
+
+/// A model must not take the huh about a tool's reply for one about its own call.
+fn blame(tool: &str, message: &mut Message) {
+    let Some(huh) = message.payload.huh() else { return };
+    let failure = Huh::failed(format!("{tool} has run, but its output was refused: {huh}"));
+    message.payload = Payload::from_huh(failure.with_attempt(huh.attempt().unwrap_or_default()));
+}
+
+/// To a model, such a huh is a result like any other: its call was sound.
+fn is_tool_failure(message: &Message) -> bool {
+    let code = message.payload.huh().map(Huh::code);
+    message.role != Role::Correction && matches!(code, Some(Code::HandlerFailed | Code::Timeout))
 }

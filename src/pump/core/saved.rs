@@ -1,19 +1,18 @@
-//! The pump's state as a durable exchange keeps it, and bringing it back after a crash.
+//! The pump's state as a durable exchange keeps it.
 //!
 //! These records are part of the stored format: a field may be added with a default, but none
 //! may be renamed or change its meaning without a migration.
 
-use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cause, Conversation, Core, Keyed, Thread, Turn, Work};
+use super::{Cause, Conversation, Core, Gate, Keyed, Thread, Turn, Work};
 use crate::exchange::Origin;
 use crate::message::{Form, Message, ThreadId};
-use crate::pump::outbox::ReturnAddress;
+use crate::pump::hash::HashMap;
 use crate::pump::packed::Packed;
-use crate::pump::{Access, Account, Gather, Meter, Usage};
+use crate::pump::{Access, Gather};
 
 /// Something that has changed, and is saved as it stands at the next commit.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -21,12 +20,22 @@ pub(super) enum Changed {
     Conversation(ThreadId),
     Turn(u64),
     Thread(ThreadId),
+    Work(u64),
 }
 
-// Each kind needs the ones before it to be in place, and is restored in this order.
+/// What the next commit must save. Whatever begins and ends between two commits costs nothing.
+#[derive(Default)]
+pub(super) struct Unsaved {
+    /// Each with whether an earlier commit has stored it.
+    changed: HashMap<Changed, bool>,
+    /// The changed work that is still open, by its message's id.
+    work: HashMap<u64, (ThreadId, Work)>,
+}
+
+// See also `STATE_KINDS`.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Saved {
+pub(super) enum Saved {
     Conversation {
         id: ThreadId,
         client: String,
@@ -68,6 +77,11 @@ enum Saved {
         thread: ThreadId,
         cause: Cause,
         held: bool,
+        /// Work that has an attempt is released too.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        released: bool,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        due: Option<SystemTime>,
         attempts: u32,
         message: Packed,
     },
@@ -76,29 +90,38 @@ enum Saved {
 impl Core {
     #[inline]
     pub(super) fn changed(&mut self, changed: Changed) {
-        self.unsaved.iter_mut().for_each(|unsaved| _ = unsaved.insert(changed));
+        self.unsaved
+            .iter_mut()
+            .for_each(|unsaved| _ = unsaved.changed.entry(changed).or_insert(true));
+    }
+
+    /// It must come before any [`Core::changed`] of the new thing.
+    #[inline]
+    pub(super) fn created(&mut self, changed: Changed) {
+        self.unsaved
+            .iter_mut()
+            .for_each(|unsaved| _ = unsaved.changed.entry(changed).or_insert(false));
+    }
+
+    #[inline]
+    pub(super) fn save_new_work(&mut self, thread: ThreadId, work: &Work) {
+        self.created(Changed::Work(work.message.id));
+        self.save_work(thread, work);
     }
 
     #[inline]
     pub(super) fn save_work(&mut self, thread: ThreadId, work: &Work) {
-        let Work { cause, held, attempts, .. } = *work;
-        self.save(|| {
-            (
-                work_key(work),
-                Some(Saved::Work {
-                    thread,
-                    cause,
-                    held,
-                    attempts,
-                    message: Packed::new(&work.message),
-                }),
-            )
-        });
+        self.changed(Changed::Work(work.message.id));
+        if let Some(unsaved) = &mut self.unsaved {
+            let copy = Work { message: work.message.clone(), queue_permit: None, ..*work };
+            unsaved.work.insert(work.message.id, (thread, copy));
+        }
     }
 
     #[inline]
     pub(super) fn forget_work(&mut self, work: &Work) {
-        self.save(|| (work_key(work), None));
+        self.changed(Changed::Work(work.message.id));
+        self.unsaved.iter_mut().for_each(|unsaved| drop(unsaved.work.remove(&work.message.id)));
     }
 
     pub(super) fn save_memory(&mut self, thread: ThreadId, message: &Message) {
@@ -118,166 +141,22 @@ impl Core {
     /// Completes the steps that are about to be committed.
     pub(in crate::pump) fn seal(&mut self) {
         self.steps.serial = self.serial;
-        for changed in self.unsaved.as_mut().map(std::mem::take).into_iter().flatten() {
-            let entry = match changed {
-                Changed::Conversation(id) => (
-                    format!("c{id}"),
-                    self.conversations.get(&id).map(|found| self.conversation_record(id, found)),
-                ),
-                Changed::Turn(id) => {
-                    (format!("u{id}"), self.turns.get(&id).map(|turn| turn_record(id, turn)))
+        let Some(Unsaved { changed, work }) = self.unsaved.as_mut().map(std::mem::take) else {
+            return;
+        };
+        for (changed, is_stored) in changed {
+            let record = match changed {
+                Changed::Conversation(id) => {
+                    self.conversations.get(&id).map(|found| self.conversation_record(id, found))
                 }
-                Changed::Thread(id) => (
-                    format!("t{id}"),
-                    self.threads.get(&id).map(|thread| thread_record(id, thread)),
-                ),
+                Changed::Turn(id) => self.turns.get(&id).map(|turn| turn_record(id, turn)),
+                Changed::Thread(id) => self.threads.get(&id).map(|own| thread_record(id, own)),
+                Changed::Work(id) => work.get(&id).map(|(thread, work)| work_record(*thread, work)),
             };
-            self.save(|| entry);
-        }
-    }
-
-    /// Takes up what an earlier pump left open. Returns how many deliveries that is.
-    pub(in crate::pump) fn restore(&mut self, state: &[String]) -> Result<usize, String> {
-        let mut records = state
-            .iter()
-            .map(|json| serde_json::from_str(json))
-            .collect::<Result<Vec<Saved>, _>>()
-            .map_err(|error| error.to_string())?;
-        records.sort_by_key(|record| match record {
-            Saved::Conversation { .. } => (0, 0),
-            Saved::Turn { id, .. } => (1, *id),
-            Saved::Thread { .. } => (2, 0),
-            Saved::Memory { order, .. } => (3, *order),
-            Saved::Work { message, .. } => (4, message.id),
-        });
-        records
-            .into_iter()
-            .try_for_each(|record| self.restore_one(record))
-            .ok_or("its records do not fit together")?;
-        let mut threads: Vec<_> = self
-            .threads
-            .iter()
-            .map(|(id, thread)| {
-                (
-                    thread.next_work().map(|work| (work.attempts, work.message.id)),
-                    *id,
-                    thread.parent,
-                )
-            })
-            .collect();
-        for &(_, id, parent) in &threads {
-            parent
-                .and_then(|parent| self.threads.get_mut(&parent))
-                .map(|parent| parent.children.insert(id));
-        }
-        threads.sort_unstable_by_key(|(next, ..)| *next);
-        threads.into_iter().for_each(|(_, id, _)| self.wake(id));
-        self.counts.posted += self.backlog as u64;
-        Ok(self.backlog)
-    }
-
-    fn restore_one(&mut self, record: Saved) -> Option<()> {
-        match record {
-            Saved::Conversation { id, client, label, idle_since, spent } => {
-                let account = spent.map(|(input, output)| {
-                    let account = Account {
-                        conversation: id,
-                        client: client.as_str().into(),
-                        meter: Meter::default(),
-                    };
-                    account.meter.add(Usage { input, output });
-                    Arc::new(account)
-                });
-                let idle = idle_since.map(|since| {
-                    let age = self.wall.duration_since(since).unwrap_or(Duration::ZERO);
-                    (self.now + self.table.limits.idle_timeout.saturating_sub(age), self.next_id())
-                });
-                self.idle.extend(idle.map(|key| (key, id)));
-                let (client, label) = (client.into(), label.into());
-                self.conversations.insert(
-                    id,
-                    Conversation {
-                        client,
-                        label,
-                        threads: Default::default(),
-                        turns: Default::default(),
-                        idle,
-                        account,
-                    },
-                );
-            }
-            Saved::Turn { id, conversation, access, form, origin, deliveries, warned } => {
-                let found = self.conversations.get_mut(&conversation)?;
-                found.turns.push(id);
-                let reply_to = ReturnAddress::disconnected(
-                    found.client.clone(),
-                    access,
-                    found.label.clone(),
-                    form,
-                    origin.map(Arc::new),
-                );
-                self.turns.insert(
-                    id,
-                    Turn {
-                        conversation,
-                        reply_to,
-                        followers: Vec::new(),
-                        open: 0,
-                        deliveries,
-                        warned,
-                    },
-                );
-            }
-            Saved::Thread {
-                id,
-                conversation,
-                parent,
-                listener,
-                gather,
-                caller_retries,
-                calls_taken,
-                owing,
-                keyed,
-                call,
-                after,
-            } => {
-                self.conversations
-                    .get_mut(&conversation)?
-                    .threads
-                    .extend(parent.is_none().then_some(id));
-                self.successors.extend(after.map(|previous| (previous, id)));
-                let thread = Thread {
-                    call: call.unwrap_or(0),
-                    after,
-                    gather,
-                    caller_retries,
-                    calls_taken,
-                    owing,
-                    keyed: keyed.map(Box::new),
-
-                    ..Thread::new(conversation, parent, listener.into())
-                };
-                self.threads.insert(id, Box::new(thread));
-            }
-            Saved::Memory { thread, message, .. } => {
-                let message = message.unpack(&self.table, true)?;
-                Arc::make_mut(self.threads.get_mut(&thread)?.history.get_or_insert_default())
-                    .push(message);
-            }
-            Saved::Work { thread, cause, held, attempts, message } => {
-                self.held.extend(held.then_some((message.id, thread)));
-                let work = Work {
-                    message: message.unpack(&self.table, false)?,
-                    cause,
-                    held,
-                    attempts,
-                    queue_permit: None,
-                };
-                self.turns.get_mut(&cause.turn)?.open += 1;
-                self.put_in_mailbox(thread, work)?;
+            if is_stored || record.is_some() {
+                self.save(|| (changed.key(), record));
             }
         }
-        Some(())
     }
 
     fn conversation_record(&self, id: ThreadId, conversation: &Conversation) -> Saved {
@@ -340,8 +219,29 @@ fn thread_record(id: ThreadId, thread: &Thread) -> Saved {
     }
 }
 
-fn work_key(work: &Work) -> String {
-    format!("w{}", work.message.id)
+fn work_record(thread: ThreadId, work: &Work) -> Saved {
+    let Work { cause, gate, due, attempts, .. } = *work;
+    let (held, released) = (gate == Gate::Held, gate == Gate::Released && attempts == 0);
+    Saved::Work {
+        thread,
+        cause,
+        held,
+        released,
+        due,
+        attempts,
+        message: Packed::new(&work.message),
+    }
+}
+
+impl Changed {
+    fn key(self) -> String {
+        match self {
+            Self::Conversation(id) => format!("c{id}"),
+            Self::Turn(id) => format!("u{id}"),
+            Self::Thread(id) => format!("t{id}"),
+            Self::Work(id) => format!("w{id}"),
+        }
+    }
 }
 
 fn memory_key(thread: ThreadId, message: &Message) -> String {

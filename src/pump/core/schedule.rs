@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{Action, Changed, Core, ListenerQueue, State, Thread, Work};
+use super::{Action, Changed, Core, Gate, ListenerQueue, State, Thread, Work};
 use crate::exchange::Ending;
-use crate::message::{Code, Huh, Kind, Message, Name, Payload, ThreadId};
+use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
 use crate::pump::outbox::log_dead_letter;
 use crate::pump::{
@@ -28,6 +28,15 @@ impl Core {
             self.finish(id, run, Err(huh));
         }
         self.deny_without_approver();
+        self.start_ready();
+        while self.settle_late_timers() {
+            self.start_ready();
+        }
+        self.fire_timers();
+        self.expire();
+    }
+
+    fn start_ready(&mut self) {
         self.isolate_next();
         while self.running() < self.table.limits.max_concurrent
             && let Some(name) = self.runnable.pop_front()
@@ -39,7 +48,6 @@ impl Core {
             }
             self.offer(&name);
         }
-        self.expire();
     }
 
     /// Swaps the routing table. Running work keeps the handler that it has.
@@ -51,7 +59,11 @@ impl Core {
             self.queues.entry(name.clone()).or_default().listener = table.get(&name).cloned();
             self.offer(&name);
         }
-        self.table = table;
+        let old = std::mem::replace(&mut self.table, table);
+        // A timer must not keep an old table alive.
+        self.timers.waiting.values_mut().for_each(|(_, own)| own.table = self.table.clone());
+        self.deny_revoked(&old);
+        self.hold_queued();
     }
 
     /// The end of a handler's run. One that was cancelled or timed out meanwhile is ignored.
@@ -77,8 +89,8 @@ impl Core {
         }
         // The thread counts as running until its output is routed, so that nothing frees it.
         let (work, since, name) = (std::mem::take(work), *since, thread.listener.clone());
-        let activities = activities.take();
-        self.deadlines.remove(&(*deadline, run));
+        let (activities, deadline) = (activities.take(), *deadline);
+        self.end_run(deadline, run);
         let queue = self.queues.entry(name.clone()).or_default();
         queue.running -= 1;
         queue.handled += 1;
@@ -102,7 +114,7 @@ impl Core {
             }
             if thread.has_work() {
                 thread.state = State::Ready;
-                if thread.next_work().is_some_and(|work| work.attempts > 1) {
+                if thread.next_work().is_some_and(|work| is_suspect(work, &self.table.limits)) {
                     return self.crashed.push_back(id);
                 }
                 let name = thread.listener.clone();
@@ -170,7 +182,8 @@ impl Core {
 
     pub(super) fn end(&mut self, work: Work, ending: Ending) {
         self.backlog -= 1;
-        if work.held {
+        self.backlog_bytes -= work.message.payload.xml().len();
+        if work.is_held() {
             self.held.remove(&work.message.id);
         }
         self.forget_work(&work);
@@ -178,6 +191,13 @@ impl Core {
         self.release(work.cause.turn);
     }
 
+    pub(super) fn end_run(&mut self, deadline: Instant, run: u64) {
+        if self.deadlines.remove(&(deadline, run)).is_none() {
+            self.timers.waiting.remove(&(deadline, run));
+        }
+    }
+
+    /// How many of the organism's slots are taken.
     pub(super) fn running(&self) -> usize {
         self.deadlines.len()
     }
@@ -200,6 +220,11 @@ impl Core {
     }
 
     fn start(&mut self, id: ThreadId) {
+        // A reload may have held its call since it was queued.
+        if let Some(thread) = self.threads.get_mut(&id).filter(|thread| !thread.has_work()) {
+            thread.state = State::Waiting;
+            return self.wake(id);
+        }
         let run = self.next_id();
         self.cancel_other_calls(id);
         let Some(thread) = self.threads.get_mut(&id) else { return };
@@ -230,16 +255,24 @@ impl Core {
             return self.conclude(id, work, Err(Huh::failed(why).ending_as_dead_letter(true)));
         }
         queue.running += 1;
+        let call = work.last().filter(|last| last.message.kind == Kind::Call);
+        let due = call.and_then(|call| {
+            call.due.or_else(|| Some(self.wall + listener.handler.delay(&call.message.payload)?))
+        });
         for work in &mut work {
-            (work.queue_permit, work.attempts) =
-                (None, work.attempts + u32::from(!listener.only_waits));
+            (work.queue_permit, work.gate, work.due) = (None, Gate::Released, due);
+            work.attempts += u32::from(!listener.only_waits);
             self.save_work(id, work);
         }
-        let deadline = self.now + listener.timeout;
+        let delay = due.map(|due| due.duration_since(self.wall).unwrap_or_default());
+        let deadline = self.now + delay.unwrap_or(listener.timeout);
         let Some(delivery) = self.delivery(id, &work, &listener, deadline) else { return };
         if let Some(thread) = self.threads.get_mut(&id) {
             let activities = delivery.activities.clone();
             thread.state = State::Running { run, since: self.now, deadline, work, activities };
+        }
+        if due.is_some() {
+            return self.timers.add(run, listener, delivery);
         }
         self.deadlines.insert((deadline, run), id);
         self.actions.push(Action::Start { run, listener, delivery });
@@ -369,23 +402,39 @@ impl Core {
 
 impl ListenerQueue {
     /// A removed listener always has a slot, in which its work is refused.
-    fn has_slot(&self) -> bool {
+    pub(super) fn has_slot(&self) -> bool {
         self.listener.as_ref().is_none_or(|listener| self.running < listener.max_concurrent)
     }
 }
 
-/// Takes out the oldest exchanges, each a call with all that followed it, until the rest fit.
+/// Whether it has only two attempts left. Most crashes are no message's fault, so work runs side by
+/// side for as long as that cannot make it a dead letter.
+fn is_suspect(work: &Work, limits: &Limits) -> bool {
+    let last = limits.max_attempts.saturating_sub(1);
+    work.attempts > 0 && work.attempts as usize >= last.saturating_sub(1).max(2).min(last)
+}
+
+/// Once the history is too long, takes out the oldest exchanges, each a call with all that followed
+/// it. Of a long one it takes out a quarter, so that a prompt's beginning seldom changes.
 fn trim(kept: &mut Option<Arc<Vec<Message>>>, most: usize, limits: &Limits) -> Vec<Message> {
     let Some(history) = kept else { return Vec::new() };
-    let mut bytes = 0;
-    let fitting = history.iter().rev().take(most).take_while(|message| {
-        bytes += message.payload.xml().len();
-        bytes <= limits.text.max_message_bytes
-    });
-    let oldest = history.len() - fitting.count();
-    match history[oldest..].iter().position(Message::begins_exchange) {
-        _ if oldest == 0 => Vec::new(),
-        Some(at) => Arc::make_mut(history).drain(..oldest + at).collect(),
-        None => kept.take().map(Arc::unwrap_or_clone).unwrap_or_default(),
+    let oldest_within = |most: usize| {
+        let (mut count, mut bytes) = (0, 0);
+        let fitting = history.iter().rev().take_while(|message| {
+            count += usize::from(message.role != Role::Note);
+            bytes += message.payload.xml().len();
+            count <= most && bytes <= limits.text.max_message_bytes
+        });
+        let oldest = history.len() - fitting.count();
+        (oldest, history[oldest..].iter().position(Message::begins_exchange).map(|at| oldest + at))
+    };
+    match oldest_within(most) {
+        (0, _) => Vec::new(),
+        (_, Some(needed)) => {
+            let end =
+                oldest_within(most - if most < 32 { 0 } else { most / 4 }).1.unwrap_or(needed);
+            Arc::make_mut(history).drain(..end).collect()
+        }
+        (_, None) => kept.take().map(Arc::unwrap_or_clone).unwrap_or_default(),
     }
 }

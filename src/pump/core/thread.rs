@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::OwnedSemaphorePermit;
@@ -89,11 +90,33 @@ pub(super) enum State {
 pub(super) struct Work {
     pub message: Message,
     pub cause: Cause,
-    pub held: bool,
+    pub gate: Gate,
+    /// When its handler's delay is over, once that has begun.
+    pub due: Option<SystemTime>,
     /// How often it has been started.
     pub attempts: u32,
     /// Its place in the listener's queue, if it came from outside.
     pub queue_permit: Option<OwnedSemaphorePermit>,
+}
+
+/// How a message stands with approval.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Gate {
+    /// It has needed none so far, but a reload may change that.
+    Unasked,
+    Held,
+    /// It has been approved, or has started while it needed no approval.
+    Released,
+}
+
+impl Work {
+    pub fn new(message: Message, cause: Cause) -> Self {
+        Self { message, cause, gate: Gate::Unasked, due: None, attempts: 0, queue_permit: None }
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.gate == Gate::Held
+    }
 }
 
 /// What a message passes on to those that follow from it.
@@ -127,9 +150,17 @@ impl Thread {
             // The next call waits until the last is settled, so that replies cannot be mixed up.
             (gather, None) => {
                 let is_free = gather.is_none() || (settled && self.owing.is_none());
-                is_free && self.after.is_none() && self.calls.front().is_some_and(|next| !next.held)
+                is_free
+                    && self.after.is_none()
+                    && self.calls.front().is_some_and(|next| !next.is_held())
             }
         }
+    }
+
+    /// All that is running or queued.
+    pub fn all_work(&self) -> impl Iterator<Item = &Work> {
+        let running = if let State::Running { work, .. } = &self.state { &work[..] } else { &[] };
+        running.iter().chain(&self.calls).chain(&self.replies)
     }
 
     pub fn next_work(&self) -> Option<&Work> {

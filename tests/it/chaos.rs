@@ -1,1 +1,0 @@
-//! A seeded mix of faults under load.
