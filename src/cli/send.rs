@@ -13,7 +13,7 @@ use crate::bus::Remote;
 use crate::kinds::console::write_stdout;
 use crate::organism::Organism;
 use crate::pipeline::{Limits, Outcome};
-use crate::pump::{Caller, Events, Reply};
+use crate::pump::{Approver, Caller, Events, Reply};
 use crate::task;
 
 pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
@@ -34,8 +34,11 @@ pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
         });
         let (pump, ending) = (running.pump().clone(), stop.clone());
         task::spawn(async move {
-            pump.failed().await;
-            ending.ask();
+            tokio::select! {
+            // A long timer would keep the replies from ending.
+            () = ending.asked() => pump.set_approver(Approver::Later).await,
+            () = pump.failed() => ending.ask(),
+            }
         });
         let sending = async move {
             while let Some(batch) = batches.next(&stop).await {

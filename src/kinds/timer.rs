@@ -29,6 +29,7 @@ struct Sleep {
 impl Kind for Settings {
     fn build(&self, _: &mut Context<'_>) -> Result<Made, String> {
         let timer = Capability::shared(Arc::new(Timer { timeout: LONGEST }));
+        let timer = Capability { only_replies: true, ..timer };
         let built = Built::of(timer.takes::<Sleep>().returns::<u32>());
         Ok(Built { timeout: LONGEST, ..built.unlimited() }.into())
     }

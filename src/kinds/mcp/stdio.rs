@@ -4,13 +4,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use serde_json::Value;
 use tokio::io::{AsyncWriteExt, BufReader};
-use tokio::process::ChildStdout;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinSet;
 
 use super::failure::Failure;
 use super::{incoming, wire};
-use crate::kinds::child::{Excerpt, Group, Pipes, Program};
+use crate::kinds::child::{Excerpt, Group, OutputPipe, Pipes, Program};
 use crate::message::Huh;
 use crate::{task, xml};
 
@@ -105,7 +104,7 @@ impl Pending {
 }
 
 async fn read(
-    stdout: ChildStdout,
+    stdout: OutputPipe,
     pending: Pending,
     lines: mpsc::Sender<Vec<u8>>,
     changed: Arc<Notify>,
