@@ -312,6 +312,18 @@ fn the_research_swarm_and_init_agent_run_from_the_console() {
         ],
     );
 
+    for variable in ["OPENAI", "GEMINI", "XAI", "OPENROUTER"].map(|name| format!("{name}_API_KEY"))
+    {
+        let project = Project::empty().with(".env", format!("{variable}={KEY}"));
+        assert_holds(project.run(&["init", "--agent"]).stdout, &[&variable]);
+        let main = project
+            .read("organism.yaml")
+            .lines()
+            .find(|line| line.contains("main:"))
+            .map(String::from);
+        assert!(main.unwrap().ends_with("calls: native}"));
+        assert_eq!(project.run(&["check"]).stderr, "");
+    }
     let keyless = Project::empty();
     assert_holds(keyless.run(&["init", "--agent"]).stdout, &["Ollama"]);
     assert_eq!(

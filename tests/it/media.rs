@@ -118,6 +118,43 @@ agents: [{{name: bot, tools: all, calls: native, {backend}}}]"
 }
 
 #[test]
+#[cfg(feature = "mcp")]
+fn an_mcp_tools_picture_and_pdf_reach_the_model() {
+    use crate::mcp_stand_in::{Era, McpStandIn};
+    let resource = json!({"uri": "file:///a.pdf", "mimeType": "application/pdf", "blob": PDF});
+    let content = json!([
+        {"type": "text", "text": "a < b"},
+        {"type": "image", "mimeType": "image/png", "data": PNG},
+        {"type": "resource", "resource": resource},
+    ]);
+    let tool =
+        |name, result| json!({"name": name, "inputSchema": {"type": "object"}, "result": result});
+    let tools = json!([
+        tool("plain", json!({"content": content})),
+        tool("typed", json!({"content": content, "structuredContent": {"width": 1}})),
+        tool("failing", json!({"content": content, "isError": true})),
+    ]);
+    let far = McpStandIn::new(Era::Stateless, tools);
+    let yaml = format!(
+        "listeners: [{{name: far, mcp: '{}'}}]
+agents: [{{name: bot, model: claude-sonnet-5-6, calls: native, tools: [far]}}]",
+        far.url
+    );
+    for (name, told) in
+        [("plain", "<result>a < b<media"), ("typed", "<width>1<"), ("failing", "image/png")]
+    {
+        let server = StandIn::scripted(&[calls(&[(name, "{}")]), say("ok")]);
+        server.project(&yaml).send("<bot/>");
+        let seen = server.seen().remove(1);
+        assert_holds(&seen.results[0], &["a < b", told]);
+        assert_eq!([PNG, PDF].map(|base64| is_attached(&seen, base64)), [name != "failing"; 2]);
+        assert!(!all_text(&seen).contains(PNG));
+    }
+    let value = StandIn::scripted(&[]).project(&yaml).send("<typed/>")[0]["value"].take();
+    assert_eq!((&value["width"], &value["$media"][0]["data"]), (&json!(1), &json!(PNG)));
+}
+
+#[test]
 fn text_does_not_pass_for_a_picture() {
     let server = StandIn::scripted(&[say("<text/><json/>"), say("ok")]);
     let project = server.project(

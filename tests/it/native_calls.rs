@@ -74,6 +74,7 @@ fn every_provider_gets_its_tools_and_one_result_for_each_call_in_order() {
         assert_eq!(project.read("written").parse::<Value>().unwrap()["content"], CODE);
         let names: Vec<_> = seen[0].tools.iter().map(|(name, _)| name).collect();
         assert_eq!(names, ["add", "shell", "silent", "sleep", "write"], "{backend}");
+        assert_holds(&seen[0].body, &["\"calculator: Adds a and b.", "\"Runs a script."]);
         assert_eq!(seen[0].tools[0].1["required"], json!(["a", "b"]));
         assert_eq!(
             seen[1].calls,
@@ -323,6 +324,11 @@ fn a_call_in_the_text_is_never_the_answer_but_quoted_xml_is() {
         assert_eq!(answer, "three");
         assert_holds(&seen[1].turns[2], &[told]);
     }
+    const ADVICE: &str = "You could run <shell>touch ran</shell>.";
+    let (answer, seen, project) =
+        ask(CLAUDE, &[say(ADVICE), say(&format!("<answer>{ADVICE}</answer>"))]);
+    assert_eq!((answer, project.path("ran").exists()), (json!(ADVICE), false));
+    assert_holds(&seen[1].turns[2], &["in your text is no call"]);
     let beside = output("I will not run <shell>touch ran</shell>.", &[ADD]);
     assert!(!ask(CLAUDE, &[Act::Output(beside), say("3")]).2.path("ran").exists());
 }

@@ -109,18 +109,22 @@ impl Reading {
 
     fn read_text(&mut self, completion: &Completion, listener: &Listener, sender: Sender<'_>) {
         let Completion { text, calls, is_native, .. } = completion;
+        let mut begins_with_words = None;
         for Found { start, outcome, .. } in sender.extract(text) {
             let (before, here) = text.split_at_checked(start).unwrap_or_default();
+            let is_among_words = *begins_with_words.get_or_insert_with(|| {
+                *is_native && !sender.without_thinking(before).trim().is_empty()
+            });
             let tag = here.starts_with('<').then(|| &here[1..xml::name_end(here, 1)]);
             let tag = xml::local_part(tag.unwrap_or_default());
-            let is_known = sender.listeners(tag).next().is_some()
-                || listener.returns.iter().any(|reply| reply.contract.root() == tag);
+            let is_reply = listener.returns.iter().any(|reply| reply.contract.root() == tag);
+            let is_known = is_reply || sender.listeners(tag).next().is_some();
             let is_unrouted =
                 matches!(&outcome, Outcome::Refused(huh) if huh.code() == Code::NoRoute);
             let is_quoted = is_unrouted && !is_known && is_about(&outcome, tag);
             // Such a model was not told that XML is a call, so XML among its words is only quoted.
             let is_text = match calls.as_slice() {
-                [] => is_quoted && !before.trim().is_empty(),
+                [] => is_quoted && is_among_words,
                 _ => is_quoted || is_known,
             };
             // Some servers leave a call in the text and also give it in their own format.
@@ -128,6 +132,14 @@ impl Reading {
                 self.called.iter().flatten().any(|other| is_same_call(other, &outcome));
             if is_repeated || (*is_native && is_text) {
                 continue;
+            }
+            // A tool's tag there may be a call or a quotation, and neither guess is safe.
+            if is_among_words && is_known && !is_reply {
+                let error = format!("<{tag}> in your text is no call: use the tool's function");
+                let huh = malformed(&error, text);
+                let huh = if takes_prose(listener) { huh.with_hint(QUOTING_HINT) } else { huh };
+                self.written = vec![Outcome::Refused(huh)];
+                return;
             }
             self.written.push(match outcome {
                 // Prose that quotes XML cannot be told from a call to a misspelt tool.

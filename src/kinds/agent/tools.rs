@@ -182,7 +182,11 @@ impl Function<'_> {
                 "additionalProperties": true,
             }),
         };
-        let description = about.into_iter().chain(own).collect::<Vec<_>>().join("\n");
+        let mut description = about.into_iter().chain(own).collect::<Vec<_>>().join("\n");
+        // An agent's instructions know a tool by its listener's name.
+        if let Some(tool) = self.tool.filter(|tool| function_name(tool.name()) != self.name) {
+            description = format!("{}: {description}", tool.name()).trim_end_matches(": ").into();
+        }
         Tool { name: self.name.clone(), description, parameters }
     }
 
