@@ -11,9 +11,10 @@ use super::progress::Progress;
 use super::prompt::{Prompt, estimate};
 use super::rate_limit::Permit;
 use super::{Backend, Completion, Ending, ModelRequest, Options, Requester, http_client};
-use super::{anthropic, chat, gemini, ollama, responses, sse};
+use super::{anthropic, chat, gemini, ollama, responses};
 use crate::message::Huh;
 use crate::pump::{Update, Usage};
+use crate::sse;
 
 pub(super) struct Attempt<'a> {
     backend: &'a Backend,
@@ -75,12 +76,14 @@ impl<'a> Attempt<'a> {
                 .get(CONTENT_TYPE)
                 .is_some_and(|media| media.as_bytes().starts_with(b"application/json"));
         self.accepted = response.status().is_success();
-        let (mut decoder, mut whole) = (sse::Decoder::new(is_lines), Vec::new());
+        let (mut decoder, mut whole) = (sse::Decoder::default(), Vec::new());
         while !self.progress.finished
             && let Some(chunk) = with_timeout(options.timeout, response.chunk()).await?
         {
             if self.accepted && !is_json {
-                decoder.push(&chunk).iter().try_for_each(|data| self.event(data))?;
+                let events =
+                    if is_lines { lines(&mut whole, &chunk) } else { decoder.push(&chunk) };
+                events.iter().try_for_each(|data| self.event(data))?;
             } else {
                 whole.extend_from_slice(&chunk);
             }
@@ -103,7 +106,8 @@ impl<'a> Attempt<'a> {
             self.event(&whole)?;
         } else {
             // The last event may lack its blank line. One that is cut short is no event.
-            decoder.push(b"\n\n").iter().for_each(|data| drop(self.event(data)));
+            let last = if is_lines { lines(&mut whole, b"\n") } else { decoder.push(b"\n\n") };
+            last.iter().for_each(|data| drop(self.event(data)));
         }
         Ok((self.completion()?, self.progress.usage.input))
     }
@@ -206,6 +210,17 @@ impl Drop for Attempt<'_> {
             self.requester.report(Update::Usage { model: self.backend.model.clone(), usage, took });
         }
     }
+}
+
+/// The lines that `chunk` completes, but for blank ones. `unfinished` holds the start of the next.
+fn lines(unfinished: &mut Vec<u8>, chunk: &[u8]) -> Vec<Vec<u8>> {
+    let mut lines = Vec::new();
+    for piece in chunk.split_inclusive(|&byte| byte == b'\n') {
+        unfinished.extend_from_slice(piece);
+        lines.extend(piece.ends_with(b"\n").then(|| std::mem::take(unfinished)));
+    }
+    lines.retain(|line| !line.trim_ascii().is_empty());
+    lines
 }
 
 async fn with_timeout<T>(

@@ -13,7 +13,6 @@ mod prompt;
 mod rate_limit;
 mod request;
 mod responses;
-mod sse;
 mod template;
 
 use std::sync::OnceLock;

@@ -3,22 +3,35 @@
 use serde_json::{Value, json};
 
 use crate::kinds::io::output_result;
-use crate::message::Huh;
-use crate::pump::Output;
+use crate::message::{Huh, media, without_ansi};
+use crate::pipeline::{Outcome, Pipeline};
+use crate::pump::{Delivery, Output};
+use crate::xml;
 
 /// A call has one reply, so text beside structured content becomes one more key of it.
-pub(super) fn reply(mut result: Value) -> Result<Output, Huh> {
-    let blocks = result["content"].as_array().into_iter().flatten();
-    let mut texts: Vec<_> = blocks.map(text_of).collect();
+pub(super) fn reply(mut result: Value, delivery: &Delivery) -> Result<Output, Huh> {
     let structured = result.get_mut("structuredContent").map(Value::take);
-    let structured = structured.filter(|value| !value.is_null() || texts.is_empty());
+    let blocks = result["content"].as_array().map_or(&[][..], Vec::as_slice);
+    let attached: Vec<_> = blocks.iter().filter_map(media_of).collect();
+    let mut texts: Vec<_> =
+        blocks.iter().filter(|block| media_of(block).is_none()).map(text_of).collect();
+    let structured = structured.filter(|value| !value.is_null() || blocks.is_empty());
     if result["isError"] == true {
         let unsaid = structured.filter(|value| !texts.iter().any(|text| is_all_of(value, text)));
         texts.extend(unsaid.map(|value| value.to_string()));
+        let left_out =
+            |(kind, _): &Media<'_>| format!("[{kind} is left out: a huh holds only text]");
+        texts.extend(attached.iter().map(left_out));
         return Err(Huh::failed(texts.join("\n")));
     }
     let Some(mut value) = structured else {
-        return Ok(Output::new().element(output_result(texts.join("\n").as_bytes())));
+        let text = texts.join("\n");
+        if attached.is_empty() {
+            return Ok(Output::new().element(output_result(text.as_bytes())));
+        }
+        let mut element = String::new();
+        xml::push_element(&mut element, "result", &xml::spell_forbidden(&without_ansi(&text)));
+        return Ok(Output::new().element(with_media(element, &attached)));
     };
     texts.retain(|text| !text.is_empty() && !is_part_of(&value, text));
     if !texts.is_empty() {
@@ -27,7 +40,63 @@ pub(super) fn reply(mut result: Value) -> Result<Output, Huh> {
         }
         value[TEXT_KEY] = texts.join("\n").into();
     }
-    Ok(Output::new().json_reply(None, value))
+    if attached.is_empty() {
+        return Ok(Output::new().json_reply(None, value));
+    }
+    structured_with_media(value, &attached, delivery)
+}
+
+/// A media type, and base64.
+type Media<'a> = (&'a str, &'a str);
+
+/// A picture, a sound or a PDF, in a block of its own or as a resource.
+fn media_of(block: &Value) -> Option<Media<'_>> {
+    let (holder, key) = match block["type"].as_str()? {
+        "image" | "audio" => (block, "data"),
+        "resource" => (&block["resource"], "blob"),
+        _ => return None,
+    };
+    let media_type = holder["mimeType"].as_str().filter(|own| media::is_binary(own))?;
+    Some((media_type, holder[key].as_str()?))
+}
+
+/// Adds an element for each to the end of a `<result>`.
+fn with_media(mut result: String, attached: &[Media<'_>]) -> String {
+    result.truncate(result.len() - "</result>".len());
+    for (media_type, base64) in attached {
+        result.push_str("<media");
+        xml::push_attribute(&mut result, "media-type", &xml::printable(media_type));
+        result.push('>');
+        xml::push_text(&mut result, &xml::spell_forbidden(&base64.replace('\r', "")));
+        result.push_str("</media>");
+    }
+    result + "</result>"
+}
+
+/// JSON has no attributes, so the XML is completed here, and the typed JSON is kept beside it.
+fn structured_with_media(
+    mut value: Value,
+    attached: &[Media<'_>],
+    delivery: &Delivery,
+) -> Result<Output, Huh> {
+    let (table, open) = (&delivery.table, Pipeline::open("result"));
+    if !value.is_object() || value.get(MEDIA_KEY).is_some() {
+        value = json!({"result": value});
+    }
+    let element = open.contract.write_json(&value, table.limits.text.bounds).unwrap_or_else(|_| {
+        // It has characters that XML cannot hold, which JSON text spells out.
+        let mut element = String::new();
+        xml::push_element(&mut element, "result", &xml::spell_forbidden(&value.to_string()));
+        element
+    });
+    let element = with_media(element, attached);
+    if table.get(delivery.message().to()).is_some_and(|own| !own.returns.is_empty()) {
+        return Ok(Output::new().element(element));
+    }
+    let json = |(media_type, data): &Media<'_>| json!({"media-type": media_type, "data": data});
+    value[MEDIA_KEY] = attached.iter().map(json).collect();
+    let payload = open.check(&element, &table.limits.text)?.with_metadata(Some(value), None, None);
+    Ok(Output::new().outcome(Outcome::Reply(payload)))
 }
 
 /// A block that holds no text is given as JSON.
@@ -63,3 +132,4 @@ fn only_value(structured: &Value) -> Option<&Value> {
 
 /// As in typed JSON, where it is the text beside an element's attributes.
 const TEXT_KEY: &str = "$text";
+const MEDIA_KEY: &str = "$media";

@@ -125,7 +125,7 @@ impl Handler for ToolHandler {
             self.server
                 .call(&self.tool, arguments.into())
                 .await
-                .and_then(result::reply)
+                .and_then(|given| result::reply(given, &delivery))
                 .map_err(|huh| self.server.redacted(huh))
         })
     }
