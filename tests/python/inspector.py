@@ -45,7 +45,7 @@ with sync_playwright() as playwright:
         assert page.evaluate("window.owned") is None
 
     both = f'<a media-type="image/png">{PNG}</a><b media-type="application/pdf">{PDF}</b>'
-    send("echo", f"<echo>{both}</echo>")
+    send("relay", f"<relay>{both}</relay>")
     expect(page.locator(".pane img")).to_have_js_property("naturalWidth", 1)
     expect(page.locator(".pane").first).to_contain_text("[70 bytes]")
     with page.expect_download() as download:

@@ -21,6 +21,7 @@ from google.genai import types as genai
 
 Json = dict[str, Any]
 TRANSPARENT = (typing.Required, typing.NotRequired, typing.Annotated)
+LITERALS: tuple[object, ...] = (typing.Literal, typing_extensions.Literal)
 LISTS = (list, collections.abc.Iterable, collections.abc.Sequence)
 
 
@@ -39,7 +40,7 @@ def check(value: object, kind: object, path: str) -> None:
             except ValueError as fault:
                 faults.append(str(fault))
         raise ValueError(max(faults, key=lambda fault: len(fault.split(":")[0])))
-    elif origin is typing.Literal:
+    elif origin in LITERALS:
         require(value in arguments, path, f"{value!r} is none of {arguments}")
     elif origin in LISTS and isinstance(value, list):
         for at, item in enumerate(value):
