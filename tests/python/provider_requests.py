@@ -21,6 +21,7 @@ from google.genai import types as genai
 
 Json = dict[str, Any]
 TRANSPARENT = (typing.Required, typing.NotRequired, typing.Annotated)
+REQUIRED: object = typing.Required
 LITERALS: tuple[object, ...] = (typing.Literal, typing_extensions.Literal)
 LISTS = (list, collections.abc.Iterable, collections.abc.Sequence)
 
@@ -54,7 +55,7 @@ def check(value: object, kind: object, path: str) -> None:
             if key in value:
                 check(value[key], hint, f"{path}.{key}")
             else:
-                require(typing.get_origin(hint) is not typing.Required, path, f"it lacks {key}")
+                require(typing.get_origin(hint) is not REQUIRED, path, f"it lacks {key}")
     else:
         is_number = kind is float and type(value) is int
         require(kind in (object, Any, type(value)) or is_number, path, f"it is no {kind}")
