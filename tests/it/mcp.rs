@@ -43,6 +43,39 @@ meta: {{allow_list_capabilities: all}}", env!("CARGO_BIN_EXE_xmlpump")))
 }
 
 #[test]
+fn a_call_that_times_out_is_cancelled_at_the_server() {
+    let project = Project::new(&format!(
+        "listeners: [{{name: far, mcp: ['{}', -c, far.yaml, mcp], timeout: 3s}}]",
+        env!("CARGO_BIN_EXE_xmlpump")
+    ))
+    .with("far.yaml", "listeners: [{name: slow, exec: [sh, -c, 'echo $$ > pid; exec sleep 600']}]");
+    let mut live = project.spawn(&["send", "--lines"]);
+    live.say("<slow/>");
+    assert_holds(live.line(), &["code=\"timeout\""]);
+    project.await_death("pid");
+}
+
+#[test]
+fn the_server_answers_every_request_even_a_bad_one() {
+    let lines = [
+        "not JSON",
+        r#"{"id": 1, "method": "initialize", "params": {"protocolVersion": "1999"}}"#,
+        r#"{"method": "notifications/initialized"}"#,
+        r#"{"id": 2, "method": "tools/call", "params": {"name": 5}}"#,
+        r#"{"id": 3, "method": "resources/list", "params": 7}"#,
+        r#"{"id": 4, "method": "ping", "params": {"_meta": {"io.modelcontextprotocol/protocolVersion": "2099"}}}"#,
+        r#"{"id": 5}"#,
+        r#"{"id": 6, "method": "tools/call", "params": {"name": "timer", "arguments": {"ms": 50}}}"#,
+    ];
+    let mut answers = Project::empty().pipe(&["mcp"], lines.join("\r\n")).json();
+    answers.sort_by_key(|answer| answer["id"].as_u64());
+    let codes: Vec<_> = answers.iter().map(|answer| answer["error"]["code"].as_i64()).collect();
+    assert_eq!(codes, [None, Some(-32602), Some(-32601), Some(-32022), Some(-32600), None]);
+    assert_eq!(answers[0]["result"]["protocolVersion"], "2025-11-25");
+    assert_eq!(answers[5]["result"]["content"][0]["text"], "50");
+}
+
+#[test]
 #[ignore = "needs mcp-server-time: run scripts/test-full"]
 fn a_real_server_on_stdio() {
     let project =
@@ -143,6 +176,7 @@ fn the_official_client_calls_an_organism() {
     let ran = finish(python("mcp_client.py", &project).arg(env!("CARGO_BIN_EXE_xmlpump")), b"");
     assert_eq!(ran.code, 0, "{}", ran.stderr);
     let seen = ran.json().remove(0);
+    assert_eq!(ran.json()[1], seen, "the two versions of the protocol differ");
     assert_eq!(
         seen["tools"]["calculator"]["properties"],
         json!({"a": {"type": "number"}, "b": {"type": "number"}})

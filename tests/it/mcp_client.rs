@@ -354,3 +354,16 @@ fn a_server_that_exits_on_a_request_before_initialize_is_still_used() {
         .with("old.sh", include_str!("../data/mcp/old-server.sh"));
     assert_eq!(project.send("<hello/>")[0]["value"], "hi");
 }
+
+#[test]
+fn a_server_that_asks_for_input_is_declined() {
+    let asks = |name, method| tool_with(name, "asks", json!({"q": {"method": method}}));
+    let tools =
+        json!([asks("form", "elicitation/create"), asks("sample", "sampling/createMessage")]);
+    let server = McpStandIn::new(Era::Stateless, tools);
+    let project = project(&server);
+    let mut session = Session::new(&project);
+    session.ask("<form/>");
+    assert_holds(session.ask("<sample/>"), &["handler-failed", "does not serve sampling"]);
+    assert_eq!(server.calls(), [json!({"q": {"action": "decline"}})]);
+}

@@ -39,7 +39,7 @@ struct State {
 
 impl McpStandIn {
     /// A tool with `"crash": STATUS` restarts the server once it has run, and then answers with
-    /// that status, or for 0 not at all.
+    /// that status, or for 0 not at all. One with `asks` first wants that input, and takes it for its arguments.
     pub fn new(era: Era, tools: Value) -> Self {
         let socket = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}/mcp", socket.local_addr().unwrap());
@@ -146,7 +146,13 @@ impl State {
             }
             (true, _, "server/discover") => result["supportedVersions"] = json!(["2026-07-28"]),
             (false, _, "ping") => result = json!({}),
-            (.., "tools/list") => result = json!({"tools": self.tools}),
+            // Three to a page.
+            (.., "tools/list") => {
+                let at = body["params"]["cursor"].as_str().map_or(0, |at| at.parse().unwrap());
+                let rest = &self.tools.as_array().unwrap()[at..];
+                let next = (rest.len() > 3).then(|| (at + 3).to_string());
+                result = json!({"tools": rest[..rest.len().min(3)], "nextCursor": next});
+            }
             (.., "tools/call") => {
                 let Some(tool) = self
                     .tools
@@ -158,7 +164,12 @@ impl State {
                 else {
                     return respond(&stream, 200, "", &error(id, -32602, "no such tool"));
                 };
-                let arguments = &body["params"]["arguments"];
+                if tool["asks"].is_object() && body["params"]["requestState"] != "asked" {
+                    let result = json!({"resultType": "input_required", "inputRequests": tool["asks"], "requestState": "asked"});
+                    return respond(&stream, 200, "", &json!({"id": id, "result": result}));
+                }
+                let arguments =
+                    body["params"].get("inputResponses").unwrap_or(&body["params"]["arguments"]);
                 self.calls.push(arguments.clone());
                 if let Some(status) = tool["crash"].as_u64() {
                     self.restart();

@@ -1,27 +1,30 @@
-"""Calls `xmlpump mcp` with the official client, and prints what it saw as JSON."""
+"""Calls `xmlpump mcp` with the official client, and prints what it saw as JSON.
+
+It does so twice: after the handshake, and in the version that has none.
+"""
 
 import asyncio
 import json
 import sys
 
-from mcp import ClientSession, StdioServerParameters
-from mcp.client.stdio import stdio_client
+from mcp import Client, StdioServerParameters
 
 
-async def main():
+async def look(mode, version):
     server = StdioServerParameters(command=sys.argv[1], args=["mcp"])
-    async with stdio_client(server) as (read, write), ClientSession(read, write) as session:
-        await session.initialize()
-        tools = (await session.list_tools()).tools
+    async with Client(server, mode=mode) as client:
+        assert client.protocol_version == version, client.protocol_version
+        tools = (await client.list_tools()).tools
         seen = {"tools": {tool.name: tool.input_schema for tool in tools}, "calls": []}
         for name, arguments in [
             ("calculator", {"a": 2, "b": 3}),
             ("shout", {"input": "a <b> & c"}),
             ("calculator", {"a": "two", "b": 3}),
         ]:
-            result = await session.call_tool(name, arguments)
+            result = await client.call_tool(name, arguments)
             seen["calls"].append([result.is_error, result.content[0].text])
         print(json.dumps(seen))
 
 
-asyncio.run(main())
+asyncio.run(look("legacy", "2025-11-25"))
+asyncio.run(look("auto", "2026-07-28"))
