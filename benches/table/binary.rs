@@ -9,6 +9,7 @@ use crate::project::{Live, Project, checked, sum};
 use crate::{median, sorted};
 
 const CALCULATOR: &str = "listeners:\n  - {name: calculator, capability: calculator.add}";
+pub const CAT: &str = "  - {name: cat, exec: [cat], io: text}";
 const BUS: &str = "bus: {listen: '127.0.0.1:0'}";
 
 fn add(_: usize) -> String {
@@ -25,10 +26,10 @@ pub fn websocket(count: usize) -> f64 {
     project.sums(&format!("--url {url}"), count, add) / count as f64
 }
 
-pub fn python(count: usize) -> f64 {
-    let project = Project::new(
-        "listeners: [{name: add, fields: {a: int, b: int}, process: [python3, add.py]}]",
-    );
+pub fn python(exchange: &str, count: usize) -> f64 {
+    let project = Project::new(&format!(
+        "listeners: [{{name: add, fields: {{a: int, b: int}}, process: [python3, add.py]}}]\nexchange: {exchange}"
+    ));
     project.write("add.py", include_str!("add.py"));
     project.sums("", count, add) / count as f64
 }
@@ -101,7 +102,37 @@ pub fn peak_kib() -> f64 {
     live.kib("VmHWM")
 }
 
-/// Each conversation has a handler that is running, and asleep.
+/// The peak KiB of a pump that takes in a backlog on SQLite, and of the next, which recovers it.
+pub fn backlog_kib() -> [f64; 2] {
+    const COUNT: usize = 100_000;
+    let project = Project::new(&format!(
+        "{CALCULATOR}\n  - {{name: slow, exec: [sleep, '600'], max_concurrent: 1}}\n\
+         exchange: sqlite\nlimits: {{max_queue: {COUNT}}}"
+    ));
+    [COUNT, 0].map(|count| {
+        let mut live = project.spawn("send --lines --in-flight 200000");
+        feed(&mut live, &("<slow/>\n".repeat(count) + &sum("add", count + 1) + "\n"), 1);
+        live.kib("VmHWM")
+    })
+}
+
+/// Sends one message of 9 MB to a listener `cat`, and reads it back.
+pub fn large_message(project: &Project, url: &str) {
+    let text = "nine words ".repeat(9_000_000 / 11);
+    project.write("in", format!("<cat>{text}</cat>"));
+    let input = std::fs::File::open(project.folder().join("in")).expect("the input");
+    let output = project.command(&format!("send --url {url}")).stdin(input).output();
+    assert!(String::from_utf8_lossy(&output.expect("it runs").stdout).contains(&text));
+}
+
+pub fn large_message_kib() -> f64 {
+    let project = Project::new(&format!("{CALCULATOR}\n{CAT}\n{BUS}"));
+    let (server, url) = project.serve();
+    large_message(&project, &url);
+    server.kib("VmHWM")
+}
+
+/// Each conversation waits for a timer.
 pub fn waiting_kib() -> f64 {
     const COUNT: usize = 100_000;
     let project = Project::new(&format!(

@@ -22,6 +22,10 @@ pub fn rows() {
     let (_project, _running, url) = start(3);
     let [p50, p99] = binary::one_at_a_time(&url).map(|seconds| seconds * 1e6);
     println!("| WebSocket latency, p50 and p99: three nodes, idle | {p50:.0}, {p99:.0} µs | | |");
+    let (project, running, url) = start(3);
+    binary::large_message(&project, &url);
+    let peak = running[..3].iter().map(|node| node.kib("VmHWM") / 1024.0).fold(0.0, f64::max);
+    println!("| Peak memory of any node for a message of 9 MB and its echo | {peak:.0} MiB | | |");
 }
 
 /// The seconds for each call.
@@ -30,10 +34,10 @@ fn sleeps(nodes: usize) -> f64 {
     let start = Instant::now();
     let mut client = project.spawn(&format!("send --lines --in-flight 64 --url {url}"));
     let (mut stdin, stdout) = client.0.stdin.take().zip(client.0.stdout.take()).expect("pipes");
-    let input = "<sleep><ms>50</ms></sleep>\n".repeat(count);
+    let input = "<sleep/>\n".repeat(count);
     std::thread::spawn(move || std::io::copy(&mut input.as_bytes(), &mut stdin));
     let replies = BufReader::new(stdout).lines().map_while(Result::ok);
-    assert_eq!(replies.filter(|reply| reply.contains("<result>50</result>")).count(), count);
+    assert_eq!(replies.filter(|reply| reply.contains("<result></result>")).count(), count);
     start.elapsed().as_secs_f64() / count as f64
 }
 
@@ -54,7 +58,8 @@ fn start(nodes: usize) -> (Project, Vec<Live>, String) {
         format!(
             "exchange: nats://{address}\nbus: {{listen: '127.0.0.1:0'}}\nlisteners:
   - {{name: calculator, capability: calculator.add}}
-  - {{name: timer, capability: timer.sleep, max_concurrent: 8}}"
+  - {{name: sleep, exec: [sleep, '0.05'], io: text, max_concurrent: 8}}\n{}",
+            binary::CAT
         ),
     );
     let (mut running, mut urls): (Vec<_>, Vec<_>) = (0..nodes).map(|_| project.serve()).unzip();

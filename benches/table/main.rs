@@ -47,6 +47,15 @@ fn memory_and_latency() {
         "Peak memory over 1,000,000 round trips",
         format!("{:.0} MiB", binary::peak_kib() / 1024.0),
     );
+    let [first, second] = binary::backlog_kib().map(|kib| kib / 1024.0);
+    alone(
+        "Peak memory for a backlog of 100,000 calls on SQLite, and after a restart",
+        format!("{first:.0}, {second:.0} MiB"),
+    );
+    alone(
+        "Peak memory for a message of 9 MB and its echo, on SQLite",
+        format!("{:.0} MiB", binary::large_message_kib() / 1024.0),
+    );
     let [less, more] = [100_000, 1_000_000].map(|count| binary::flow(count)[1] / 1024.0);
     alone(
         "Peak memory of that flow over 100,000 payloads, and over 1,000,000",
@@ -84,15 +93,16 @@ fn round_trips() {
         let lines = peers(&["peers.py", "--in-flight", "64", "--seconds", "2", "--peer", name]);
         1.0 / lines[0]["round_trips_per_s"].as_f64().expect("a rate")
     };
-    let [autogen, memory, flow, websocket, python, langgraph, sqlite] = least(|| {
+    let [autogen, memory, flow, websocket, python, langgraph, sqlite, durable] = least(|| {
         [
             peer("autogen-core"),
             binary::lines("memory", 1_000_000),
             binary::flow(1_000_000)[0],
             binary::websocket(300_000),
-            binary::python(200_000),
+            binary::python("memory", 200_000),
             peer("langgraph-sqlite"),
-            binary::lines("sqlite", 30_000),
+            binary::lines("sqlite", 100_000),
+            binary::python("sqlite", 30_000),
         ]
     })
     .map(f64::recip);
@@ -101,6 +111,7 @@ fn round_trips() {
         ("`send --lines`, SQLite, full durability", sqlite, "LangGraph with SQLite", langgraph),
         ("WebSocket bus, memory", websocket, "autogen-core", autogen),
         ("warm Python `process`, memory", python, "autogen-core", autogen),
+        ("warm Python `process`, SQLite", durable, "LangGraph with SQLite", langgraph),
     ] {
         println!(
             "| Round trips a second: {measure} | {ours:.0} | {name}: {theirs:.0} | {:.1}× |",
