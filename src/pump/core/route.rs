@@ -393,5 +393,6 @@ fn blame(tool: &str, message: &mut Message) {
 /// To a model, such a huh is a result like any other: its call was sound.
 fn is_tool_failure(message: &Message) -> bool {
     let code = message.payload.huh().map(Huh::code);
-    message.role != Role::Correction && matches!(code, Some(Code::HandlerFailed | Code::Timeout))
+    message.role != Role::Correction
+        && matches!(code, Some(Code::HandlerFailed | Code::Timeout | Code::ContextFull))
 }
