@@ -1,6 +1,7 @@
 //! The main bus: the port on which programs call the organism.
 
 mod access;
+mod body;
 mod client;
 mod frames;
 mod routes;
@@ -39,6 +40,7 @@ struct Shared {
     access_control: AccessControl,
     settings: BusSettings,
     connections: Arc<Semaphore>,
+    bodies: body::Budget,
     stopping: watch::Receiver<bool>,
 }
 
@@ -66,7 +68,9 @@ impl Bus {
         tracing::info!("bus listening on {}://{address}", if tls.is_some() { "wss" } else { "ws" });
         let (stop, stopping) = watch::channel(false);
         let connections = Arc::new(Semaphore::new(settings.max_connections));
-        let shared = Arc::new(Shared { pump, access_control, settings, connections, stopping });
+        let bodies = body::Budget::new();
+        let shared =
+            Arc::new(Shared { pump, access_control, settings, connections, bodies, stopping });
         task::spawn(transport::accept(socket, tls, shared.clone()));
         Ok(Serving { shared, stop })
     }

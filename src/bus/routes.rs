@@ -19,6 +19,7 @@ use tokio_tungstenite::tungstenite;
 
 use super::Shared;
 use super::access::Principal;
+use super::body::Refusal;
 use super::frames::{self, Format};
 use crate::message::{Code, Huh, Payload};
 use crate::pipeline::Outcome;
@@ -44,10 +45,10 @@ pub(super) fn router(shared: Arc<Shared>) -> Router {
         .with_state(shared)
 }
 
-async fn health(State(shared): State<Arc<Shared>>) -> (StatusCode, &'static str) {
-    match shared.pump.is_cut_off() {
-        true => (StatusCode::SERVICE_UNAVAILABLE, "out of touch with the cluster\n"),
-        false => (StatusCode::OK, "ok\n"),
+async fn health(State(shared): State<Arc<Shared>>) -> (StatusCode, String) {
+    match shared.pump.trouble().await {
+        Some(trouble) => (StatusCode::SERVICE_UNAVAILABLE, format!("{trouble}\n")),
+        None => (StatusCode::OK, "ok\n".into()),
     }
 }
 
@@ -94,15 +95,13 @@ async fn messages(
         )
             .into_response();
     }
-    let bytes = match tokio::time::timeout(
-        shared.settings.timeout,
-        axum::body::to_bytes(body, shared.max_frame_bytes()),
-    )
-    .await
-    {
-        Ok(Ok(bytes)) => bytes,
-        Ok(Err(_)) => return refusal(StatusCode::PAYLOAD_TOO_LARGE, too_large(&shared)),
-        Err(_) => {
+    let reading = shared.bodies.read(body, shared.max_frame_bytes(), shared.settings.timeout);
+    let (bytes, room) = match reading.await {
+        Ok(read) => read,
+        Err(Refusal::TooLarge) => {
+            return refusal(StatusCode::PAYLOAD_TOO_LARGE, too_large(&shared));
+        }
+        Err(Refusal::Incomplete) => {
             return refusal(
                 StatusCode::REQUEST_TIMEOUT,
                 Huh::new(Code::Timeout, "the body took too long to arrive"),
@@ -115,7 +114,10 @@ async fn messages(
     );
     let is_resuming = bytes.trim_ascii_start().starts_with(b"<resume ");
     // The replies must be read while it is sent, since one body may hold many messages.
-    task::spawn(async move { execute_bytes(&client, &bytes, &shared).await });
+    task::spawn(async move {
+        let _room = room;
+        execute_bytes(&client, &bytes, &shared).await
+    });
     let first = events.next().await;
     // An answer with no receipt before it is that of an organism that is not taking messages.
     let is_refused = matches!(&first, Some(Event::Reply(reply)) if reply.payload().huh().is_some() && !is_resuming);

@@ -10,24 +10,23 @@ use tokio::sync::{broadcast, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::Node;
-
+use super::downlink::{self, Others, Term};
 use super::link::{self, Down, Frame, Link, Presence, Sending, Up};
 use super::runs::Runs;
+use super::watchdog::{self, Watchdog};
+use super::{BEATS_PER_LEASE, Node};
 use crate::exchange::nats::{Journal, JournalWriter};
 use crate::exchange::{Done, ExchangeError, Record};
-use crate::message::{Form, Name};
+use crate::message::{Code, Form, Huh, Name};
 use crate::pipeline::Outcome;
 use crate::pump::driver::Driver;
-use crate::pump::input::{BATCH, Input, Query, Request};
-use crate::pump::outbox::{Outbox, Outgoing, ReturnAddress};
-use crate::pump::packed::Packed;
-use crate::task;
-
-use crate::pump::submission::Submission;
+use crate::pump::input::{Input, Query, Request};
+use crate::pump::outbox::{Outbox, ReturnAddress};
+use crate::pump::submission::{Intent, Submission};
 use crate::pump::{
     Approver, Listener, Meter, NodeStatus, Pump, Revision, Table, Telemetry, TelemetryEvent,
 };
+use crate::task;
 
 /// What a node that has won needs in order to coordinate.
 pub(super) struct Leadership {
@@ -39,7 +38,7 @@ pub(super) struct Leadership {
 
 struct Coordinator<'a> {
     node: &'a Arc<Node>,
-    writer: &'a Arc<JournalWriter>,
+    term: Arc<Term>,
     pump: Pump,
     /// By the gateway's instance.
     sessions: HashMap<u64, Session>,
@@ -55,7 +54,8 @@ struct Coordinator<'a> {
 
 struct Session {
     link: Link,
-    heard: Instant,
+    /// Heartbeats are counted, so that time in which this node was busy is not held against it.
+    silent_beats: u32,
     /// `None` once it is broken. It is remembered for a while, so that its late frames are known.
     live: Option<Live>,
 }
@@ -63,8 +63,7 @@ struct Session {
 struct Live {
     presence: Presence,
     outbox: Outbox,
-    /// For all that does not come from the pump's outboxes. What does not fit is only telemetry, and is dropped.
-    others: mpsc::Sender<Down>,
+    others: Others,
     sending: tokio::task::AbortHandle,
 }
 
@@ -96,17 +95,25 @@ async fn serve(node: &Arc<Node>, writer: &Arc<JournalWriter>, mut frames: Subscr
     // Work for a listener that was added must not be taken for work for one that was removed.
     node.has_seen(node.nats.journal.last(&node.changes_key()).await?.map_or(0, |last| last.seq))
         .await;
-    let (runs, mut meters, telemetry) =
-        (Arc::new(Runs::new(node.clone(), journal.serial())), HashMap::new(), Telemetry::default());
+    let (watchdog, mut meters, telemetry) =
+        (Arc::new(Watchdog::default()), HashMap::new(), Telemetry::default());
+    let runs = Arc::new(Runs::new(node.clone(), journal.serial(), watchdog.clone()));
+    let mut expired = watchdog.expired.subscribe();
     let (mut tables, mut heartbeat, mut events) =
         (node.table.subscribe(), node.heartbeat(), telemetry.subscribe());
-    let table = with_node_capacity(&node.table(), &[], &mut meters, &telemetry);
+    let table = with_node_capacity(&node.table(), &[], &watchdog, &mut meters, &telemetry);
     let mut listening = std::pin::pin!(runs.listen(node.nats.results.watch_writes("*.*").await?));
     let (mut driver, inputs) =
         Driver::new(table, Box::new(journal), Approver::Present, node.observers.clone())?;
+    let term = Arc::new(Term {
+        node: node.clone(),
+        writer: writer.clone(),
+        taken: Default::default(),
+        watchdog: watchdog.clone(),
+    });
     let mut own = Coordinator {
         node,
-        writer,
+        term,
         pump: driver.pump.clone(),
         sessions: HashMap::new(),
         tasks: JoinSet::new(),
@@ -118,15 +125,24 @@ async fn serve(node: &Arc<Node>, writer: &Arc<JournalWriter>, mut frames: Subscr
     };
     driver.runner = Some(runs.clone());
     task::spawn_in(&mut own.tasks, driver.run(inputs));
+    let (watched, pump) = (node.clone(), own.pump.clone());
+    task::spawn_in(&mut own.tasks, async move {
+        let orders = watchdog::watch_orders(&watched, &pump);
+        tokio::join!(watchdog.watch_hosts(&watched, &pump), orders)
+    });
     loop {
         tokio::select! {
             () = &mut listening => return Err(ExchangeError("the connection is closed".into())),
-            Some(frame) = frames.next() => own.receive(&frame.payload).await,
+            Some(frame) = frames.next() => {
+                link::confirm(&node.nats, &frame).await;
+                own.receive(&frame.payload).await;
+            }
             _ = tables.changed() => own.update_capacity().await,
+            _ = expired.changed() => own.update_capacity().await,
             _ = heartbeat.tick() => own.check().await,
             Ok(event) = events.recv() => own.forward(event),
             Ok(record) = async { own.messages.as_mut().ok_or(())?.recv().await.or(Err(())) } => {
-                own.tell(|presence| presence.wants_messages, &Down::Posted((*record).clone()));
+                own.tell(|presence| presence.wants_messages, &Down::Posted(record));
             }
             Some(_) = own.tasks.join_next() => {}
         }
@@ -138,6 +154,7 @@ async fn serve(node: &Arc<Node>, writer: &Arc<JournalWriter>, mut frames: Subscr
 fn with_node_capacity(
     table: &Table,
     nodes: &[&NodeStatus],
+    watchdog: &Watchdog,
     meters: &mut HashMap<Name, Arc<Meter>>,
     telemetry: &Telemetry,
 ) -> Arc<Table> {
@@ -146,13 +163,23 @@ fn with_node_capacity(
     for (name, count) in nodes.iter().flat_map(|node| &node.hosts) {
         slots.entry(name).and_modify(|sum| *sum = sum.saturating_add(*count)).or_insert(*count);
     }
+    watchdog.set_hosted(slots.keys().map(|name| (*name).to_owned()).collect());
+    // Work that has waited too long for a host is started, so that it fails.
+    let expired = watchdog.expired.borrow().clone();
+    slots.extend(expired.iter().map(|name| (&**name, 256)));
     meters.retain(|name, _| table.get(name).is_some());
     let mut sized = table.altered(telemetry.clone(), |listener| match listener.is_pure {
         true => Listener { only_waits: true, ..listener.clone() },
         false => Listener {
             only_waits: true,
             timeout: NEVER,
-            max_concurrent: slots.get(&**listener.name()).copied().unwrap_or(0),
+            max_concurrent: match slots.get(&**listener.name()) {
+                // A timer takes no room on a node while it sleeps.
+                Some(_) if listener.only_waits && listener.max_concurrent == usize::MAX => {
+                    usize::MAX
+                }
+                slots => slots.copied().unwrap_or(0),
+            },
             meter: listener
                 .meter
                 .as_ref()
@@ -177,7 +204,7 @@ impl Coordinator<'_> {
         }
         let Some(session) = self.sessions.get_mut(&instance) else { return };
         let items = session.link.receive(&frame).filter(|_| session.live.is_some());
-        session.heard = Instant::now();
+        session.silent_beats = 0;
         let Some(items) = items else {
             self.close(instance).await;
             return link().reset(&self.node.nats).await;
@@ -188,19 +215,17 @@ impl Coordinator<'_> {
     }
 
     fn open(&mut self, instance: u64, [link, back]: [Link; 2]) {
-        let ((outbox, outgoing), (others, rest)) = (mpsc::unbounded_channel(), mpsc::channel(4096));
-        others.try_send(Down::Watched(self.is_watched)).ok();
-        let sending = task::spawn_in(
-            &mut self.tasks,
-            send(self.node.clone(), self.writer.clone(), back, outgoing, rest),
-        );
+        let ((outbox, outgoing), (others, rest)) = (mpsc::unbounded_channel(), Others::new());
+        others.offer(Down::Watched(self.is_watched));
+        let sending =
+            task::spawn_in(&mut self.tasks, downlink::run(self.term.clone(), back, outgoing, rest));
         // A node that only begins anew is still there, and still hosts what it did.
         let presence = self.live(instance).map(|live| live.presence.clone()).unwrap_or_default();
         self.sessions.insert(
             instance,
             Session {
                 link,
-                heard: Instant::now(),
+                silent_beats: 0,
                 live: Some(Live { presence, outbox, others, sending }),
             },
         );
@@ -237,7 +262,20 @@ impl Coordinator<'_> {
                 }
             }
             Up::Submit(tag, sending) => {
-                let submission = submission(tag, *sending, live.outbox.clone(), &self.pump.table());
+                let (outbox, table) = (live.outbox.clone(), self.pump.table());
+                let is_lost = is_lost(&self.term.writer, &sending).await.ok()?;
+                let mut submission = submission(tag, *sending, outbox, &table);
+                if is_lost {
+                    let why = "NATS has lost its record of this message, or of a reply to it";
+                    tracing::warn!(client = &*submission.reply_to.client, "{why}");
+                    submission.reply_to.reject(Huh::new(Code::Cancelled, why).retryable(true));
+                    return None;
+                }
+                if let Some(receipt) = submission.receipt() {
+                    self.term.writer.note_sender(receipt, link::sender(instance, tag));
+                }
+                submission.queue_permits =
+                    self.term.taken.take(instance, &table, &submission.outcomes);
                 self.pump.0.inputs.send(Input::Submit(submission)).await.ok();
             }
             Up::Ask(tag, query) => {
@@ -249,7 +287,7 @@ impl Coordinator<'_> {
                 }
                 task::spawn_in(&mut self.tasks, async move {
                     if let Ok(value) = answered.await {
-                        others.send(Down::Answer(tag, value)).await.ok();
+                        others.send(Down::Answer(tag, value)).await;
                     }
                 });
             }
@@ -262,9 +300,12 @@ impl Coordinator<'_> {
     /// Drops the nodes that have gone silent. A node that is ending waits for no one's approval.
     async fn check(&mut self) {
         let lease = self.node.lease();
-        self.sessions
-            .retain(|_, session| session.live.is_some() || session.heard.elapsed() < 100 * lease);
-        let silent = self.sessions.iter().filter(|(_, session)| session.heard.elapsed() > lease);
+        self.sessions.retain(|instance, session| {
+            // This node's own gateway can only be busy.
+            session.silent_beats += u32::from(*instance != self.node.instance);
+            session.silent_beats < 100 * BEATS_PER_LEASE
+        });
+        let silent = self.sessions.iter().filter(|(_, own)| own.silent_beats > BEATS_PER_LEASE);
         for instance in silent.map(|(instance, _)| *instance).collect::<Vec<_>>() {
             self.close(instance).await;
         }
@@ -287,6 +328,7 @@ impl Coordinator<'_> {
         let table = with_node_capacity(
             &self.node.table(),
             &nodes.collect::<Vec<_>>(),
+            &self.term.watchdog,
             &mut self.meters,
             &self.pump.table().telemetry,
         );
@@ -320,7 +362,7 @@ impl Coordinator<'_> {
     fn tell(&self, is_for: fn(&Presence) -> bool, item: &Down) {
         self.all_live()
             .filter(|live| is_for(&live.presence))
-            .for_each(|live| drop(live.others.try_send(item.clone())));
+            .for_each(|live| live.others.offer(item.clone()));
     }
 
     fn nodes(&self) -> Vec<NodeStatus> {
@@ -348,8 +390,25 @@ impl Drop for Live {
     }
 }
 
+/// Whether its client has been told of something that the journal no longer has.
+async fn is_lost(writer: &JournalWriter, sending: &Sending) -> Done<bool> {
+    match sending.intent {
+        _ if writer.has_lost(sending.seen) => {}
+        // It may have been stored in an earlier commit than the last that its gateway heard of.
+        Intent::Send { receipt: Some(key), .. } if writer.has_lost(sending.stored) => {
+            if writer.receipt(key).await?.is_some() {
+                return Ok(false);
+            }
+        }
+        _ => return Ok(false),
+    }
+    // The ids may instead be a successor's.
+    writer.renew(std::time::Duration::ZERO).await.map(|()| true)
+}
+
 fn submission(tag: u64, sending: Sending, outbox: Outbox, table: &Table) -> Box<Submission> {
-    let Sending { conversation, client, access, label, origin, trace, intent, outcomes } = sending;
+    let Sending { conversation, client, access, label, origin, trace, intent, outcomes, .. } =
+        sending;
     let mut reply_to =
         ReturnAddress::disconnected(client, access, label, Form::default(), origin.map(Arc::new));
     (reply_to.outbox, reply_to.tag) = (outbox, tag);
@@ -369,35 +428,4 @@ fn submission(tag: u64, sending: Sending, outbox: Outbox, table: &Table) -> Box<
         outcomes,
         queue_permits: Default::default(),
     })
-}
-
-async fn send(
-    node: Arc<Node>,
-    writer: Arc<JournalWriter>,
-    mut link: Link,
-    mut outgoing: mpsc::UnboundedReceiver<Outgoing>,
-    mut others: mpsc::Receiver<Down>,
-) {
-    let (mut heartbeat, mut events, mut items) = (node.heartbeat(), Vec::new(), Vec::new());
-    loop {
-        tokio::select! {
-            biased;
-            1.. = others.recv_many(&mut items, BATCH) => {}
-            1.. = outgoing.recv_many(&mut events, BATCH) => {}
-            _ = heartbeat.tick() => {}
-        }
-        // A pump that has lost the journal turns its clients away, but these go on to its successor.
-        if writer.is_lost() {
-            return;
-        }
-        items.extend(events.drain(..).filter_map(|event| match event {
-            Outgoing::Stored { tag, duplicate, .. } => Some(Down::Stored { tag, duplicate }),
-            Outgoing::Reply(reply) => {
-                Some(Down::Reply(reply.tag, Box::new(Packed::new(&reply.message))))
-            }
-            Outgoing::Settled { reply_to, done } => done.then_some(Down::Settled(reply_to.tag)),
-            Outgoing::Moved(tag) => Some(Down::Moved(tag)),
-        }));
-        link.send(&node.nats, &std::mem::take(&mut items)).await;
-    }
 }

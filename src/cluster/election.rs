@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 use super::Node;
 use super::coordinator::{self, Leadership};
 use crate::exchange::Done;
-use crate::exchange::nats::{Head, JournalWriter, Nats};
+use crate::exchange::nats::{Head, JournalWriter, Nats, report_loss};
 
 pub(super) const PING: &str = "roll";
 const NEW_TERM: &str = "term";
@@ -22,6 +22,12 @@ pub(super) struct Election {
     notifier: Subscriber,
     /// The end of the journal's stream, and since when it has been that.
     unchanged: Option<(u64, Instant)>,
+    /// The number of the last commit that this node has seen or made.
+    latest: u64,
+    /// The life that this node is part of, once it has joined.
+    life: Option<String>,
+    /// Whether the journal has gone back since it last named that life.
+    has_gone_back: bool,
 }
 
 /// Whether no other node runs. One that is only paused counts as running.
@@ -41,7 +47,8 @@ pub(super) async fn is_alone(nats: &Nats) -> bool {
 
 impl Election {
     pub async fn new(nats: &Nats) -> Done<Self> {
-        Ok(Self { nats: nats.clone(), notifier: nats.listen(NEW_TERM).await?, unchanged: None })
+        let (nats, notifier) = (nats.clone(), nats.listen(NEW_TERM).await?);
+        Ok(Self { nats, notifier, unchanged: None, latest: 0, life: None, has_gone_back: false })
     }
 
     /// Waits until this node has won, or another is seen to be at work.
@@ -64,6 +71,7 @@ impl Election {
         mut left: watch::Receiver<bool>,
     ) {
         let mut has_warned = false;
+        self.life = Some(node.life.clone());
         loop {
             if let Some(leadership) = leadership.take() {
                 let writer = leadership.writer.clone();
@@ -78,6 +86,7 @@ impl Election {
                     Err(error) = coordinator::run(&node, leadership) => tracing::warn!("no longer coordinating: {error}"),
                 }
                 node.is_coordinator.send_replace(false);
+                self.latest = writer.seq();
             }
             let looking = async {
                 self.pause().await;
@@ -90,7 +99,11 @@ impl Election {
             };
             match looked {
                 Ok((_, head, won)) => {
-                    if head.life != node.life && !std::mem::replace(&mut has_warned, true) {
+                    self.has_gone_back &= head.life != node.life;
+                    if head.life != node.life
+                        && !self.has_gone_back
+                        && !std::mem::replace(&mut has_warned, true)
+                    {
                         tracing::error!(
                             "the other nodes have started afresh without this one: restart it, or it will miss their changes"
                         );
@@ -109,6 +122,11 @@ impl Election {
         loop {
             // The pieces of a large commit are a sign of life too.
             let (last, end) = (nats.head().await?, nats.journal.state().await?.last_sequence);
+            let found = last.as_ref().map_or(0, |(seq, _)| *seq);
+            if found.max(end) < std::mem::replace(&mut self.latest, found) {
+                report_loss("the tail of the journal, which has gone back to an earlier commit");
+                self.has_gone_back = true;
+            }
             // While we could not reach the server, the coordinator may not have either.
             self.unchanged
                 .take_if(|(known, _)| *known != end || began.elapsed() > nats.settings.lease / 4);
@@ -122,6 +140,8 @@ impl Election {
                 Some((seq, head)) => (seq, Some(head.life).filter(|_| !begins_life)),
                 None => (0, None),
             };
+            // A life that the journal has forgotten goes on.
+            let life = self.life.clone().filter(|_| self.has_gone_back).or(life);
             let id = || uuid::Uuid::new_v4().simple().to_string();
             let head = Head { term: id(), life: life.unwrap_or_else(id), has_resigned: false };
             let frames = nats.listen(&format!("up.{}", head.term)).await?;

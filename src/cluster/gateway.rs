@@ -1,25 +1,20 @@
 //! Stands in for the pump's task on every node. It keeps what its clients have open until the
 //! coordinator has settled it, so that a change of coordinator is nothing to them.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use async_nats::Subscriber;
 use futures_util::StreamExt;
-use serde_json::Value;
-use tokio::sync::{broadcast, mpsc, oneshot};
-use tokio::time::Instant;
+use tokio::sync::{broadcast, mpsc};
 
 use super::Node;
-use super::link::{self, Down, Frame, Link, Presence, Sending, Up};
-use super::outcome::PackedOutcome;
+use super::health::{Health, PATIENCE_BEATS};
+use super::link::{self, CONDITION, Down, Frame, Link, Presence, Up};
+use super::open::{Open, OpenItems};
+use super::places::Held;
 use crate::exchange::Done;
-use crate::message::{Code, Huh, ThreadId};
-use crate::pipeline::Outcome;
+use crate::message::{Code, Huh};
 use crate::pump::input::{BATCH, Input, Query, Request};
-use crate::pump::outbox::Outbox;
-
 use crate::pump::submission::{Intent, Submission};
 use crate::pump::{Approver, NodeStatus, Pump, TelemetryEvent};
 
@@ -28,30 +23,21 @@ pub(super) struct Gateway {
     pump: Pump,
     frames: Subscriber,
     link: Link,
-    heard: Instant,
-    /// By tag, which is the order in which they came.
-    open: BTreeMap<u64, Open>,
-    by_conversation: foldhash::HashMap<ThreadId, Vec<u64>>,
-    last_tag: u64,
-    unsent: Vec<Up>,
+    health: Health,
+    open: OpenItems,
+    held: Held,
+    unsent: Vec<Unsent>,
     presence: Presence,
     /// What the handlers here tell, while some node wants it.
     events: Option<broadcast::Receiver<TelemetryEvent>>,
     is_draining: bool,
 }
 
-enum Open {
-    Message(Box<Message>),
-    Query(Query, oneshot::Sender<Value>),
-}
-
-struct Message {
-    submission: Box<Submission>,
-    sending: Box<Sending>,
-    is_stored: bool,
-    is_resent: bool,
-    /// The id of the last reply that its client has been given.
-    seen: u64,
+enum Unsent {
+    /// By its tag.
+    Open(u64),
+    Presence,
+    Telemetry(TelemetryEvent),
 }
 
 impl Gateway {
@@ -60,10 +46,9 @@ impl Gateway {
         Ok(Self {
             frames: node.nats.listen(&link::down(node.instance)).await?,
             link: Link::new(String::new(), node.instance, 0),
-            heard: Instant::now(),
-            open: BTreeMap::new(),
-            by_conversation: foldhash::HashMap::default(),
-            last_tag: 0,
+            health: Health::default(),
+            open: OpenItems::default(),
+            held: Held::default(),
             unsent: Vec::new(),
             presence: Presence {
                 node: NodeStatus { name, version, ..NodeStatus::default() },
@@ -87,41 +72,51 @@ impl Gateway {
         let (mut term, mut revision, mut heartbeat) =
             (node.term.subscribe(), node.revision.subscribe(), node.heartbeat());
         let (mut inputs, mut hosting) = (Vec::new(), std::pin::pin!(hosting));
-        let mut wiped = std::pin::pin!(node.nats.wiped());
+        let pump = self.pump.clone();
+        let mut failed = std::pin::pin!(async {
+            tokio::select! {
+                error = Box::pin(node.nats.wiped()) => drop(pump.0.failure.send_replace(Some(error))),
+                () = pump.failed() => {}
+            }
+        });
         revision.mark_changed();
         loop {
             let mut is_due = false;
             tokio::select! {
                 biased;
-                Some(frame) = self.frames.next() => self.receive(&frame.payload),
+                Some(frame) = self.frames.next() => {
+                    link::confirm(&node.nats, &frame).await;
+                    self.receive(&frame.payload).await;
+                }
                 _ = term.changed() => self.begin_session(),
                 _ = revision.changed() => self.describe(),
                 _ = heartbeat.tick() => {
                     is_due = true;
                     self.check();
                 }
-                Ok(event) = async { self.events.as_mut().ok_or(())?.recv().await.or(Err(())) } => self.unsent.push(Up::Telemetry(event)),
+                Ok(event) = async { self.events.as_mut().ok_or(())?.recv().await.or(Err(())) } => self.unsent.push(Unsent::Telemetry(event)),
                 _ = receiver.recv_many(&mut inputs, BATCH) => inputs.drain(..).for_each(|input| self.take(input)),
                 () = &mut hosting => break,
-                error = &mut wiped => {
-                    let huh = Huh::new(Code::Cancelled, format!("this node has stopped, because of {error}")).retryable(true);
-                    self.pump.0.failure.send_replace(Some(error));
-                    for tag in self.open.keys().copied().collect::<Vec<_>>() {
-                        self.close(tag).into_iter().for_each(|open| open.reply_to.reject(huh.clone()));
-                    }
+                () = &mut failed => {
+                    let why = pump.failure().map(|error| error.0).unwrap_or_default();
+                    self.reject_all(&format!("this node has stopped, because of {why}"));
                     self.is_draining = true;
                     break;
                 }
             }
-            if self.is_draining
-                && self.by_conversation.is_empty()
-                && node.is_hosting.send_replace(false)
+            if self.is_draining && !self.open.has_messages() && node.is_hosting.send_replace(false)
             {
                 self.describe();
             }
+            // What runs here could not be stored, and another node will run it again.
+            if self.is_draining && is_due && self.health.given_up().is_some() {
+                break;
+            }
             self.flush(is_due).await;
         }
-        self.link.send(&node.nats, &[Up::Bye]).await;
+        self.held = Held::default();
+        self.link.push(&Up::Bye);
+        self.link.flush(&node.nats, false).await;
         receiver.close();
         while let Some(input) = receiver.recv().await {
             self.take(input);
@@ -130,22 +125,19 @@ impl Gateway {
 
     fn take(&mut self, input: Input) {
         match input {
-            Input::Submit(submission) if self.is_draining => submission
-                .reply_to
-                .reject(Huh::new(Code::Cancelled, "this node is shutting down").retryable(true)),
-            Input::Submit(submission) => self.submit(submission),
+            Input::Submit(submission) if self.is_draining => {
+                submission.reply_to.reject(retryable("this node is shutting down"));
+            }
+            Input::Submit(submission) => match self.health.given_up() {
+                Some(why) => submission.reply_to.reject(retryable(why)),
+                None => self.unsent.push(Unsent::Open(self.open.add_message(submission))),
+            },
             Input::Request(request) => match *request {
-                Request::Ask(query, answer) => drop(self.add(Open::Query(query, answer))),
+                Request::Ask(query, answer) => {
+                    self.unsent.push(Unsent::Open(self.open.add(Open::Query(query, answer))));
+                }
                 Request::Awaited(outbox, only, answer) => {
-                    let among = only.map_or_else(
-                        || self.by_conversation.keys().copied().collect(),
-                        |id| vec![id],
-                    );
-                    answer
-                        .send(
-                            among.into_iter().filter(|id| self.is_waiting(*id, &outbox)).collect(),
-                        )
-                        .ok();
+                    answer.send(self.open.awaited(&outbox, only)).ok();
                 }
                 Request::Reload(table, done) => {
                     self.pump.0.table.store(table.clone());
@@ -164,90 +156,73 @@ impl Gateway {
         }
     }
 
-    fn submit(&mut self, mut submission: Box<Submission>) {
-        let (reply_to, outcomes) = (&submission.reply_to, std::mem::take(&mut submission.outcomes));
-        let intent = match submission.intent {
-            Intent::Send { receipt, .. } => Intent::Send {
-                receipt: receipt.or_else(|| Some(ThreadId::random())),
-                tell: true,
-                is_new: receipt.is_none(),
-            },
-            resume @ Intent::Resume { .. } => resume,
-        };
-        let sending = Box::new(Sending {
-            conversation: submission.conversation,
-            client: reply_to.client.clone(),
-            access: reply_to.access,
-            label: reply_to.label.clone(),
-            origin: reply_to.origin.as_deref().cloned(),
-            trace: submission.trace.as_deref().copied(),
-            intent,
-            outcomes: outcomes
-                .into_iter()
-                .map(|outcome| PackedOutcome::new(&reply_to.client, outcome))
-                .collect(),
-        });
-        let conversation = submission.conversation;
-        let tag = self.add(Open::Message(Box::new(Message {
-            submission,
-            sending,
-            is_stored: false,
-            is_resent: false,
-            seen: 0,
-        })));
-        self.by_conversation.entry(conversation).or_default().push(tag);
-    }
-
-    fn add(&mut self, open: Open) -> u64 {
-        self.last_tag += 1;
-        self.unsent.push(open.item(self.last_tag));
-        self.open.insert(self.last_tag, open);
-        self.last_tag
-    }
-
-    fn receive(&mut self, bytes: &[u8]) {
+    async fn receive(&mut self, bytes: &[u8]) {
         let Some(frame) = Frame::read(bytes).filter(|frame| frame.session == self.link.session)
         else {
             return;
         };
         let Some(items) = self.link.receive(&frame) else { return self.begin_session() };
-        self.heard = Instant::now();
-        self.pump.0.is_cut_off.store(false, Relaxed);
-        items.into_iter().for_each(|item| _ = self.handle(item));
+        self.health.silent_beats = 0;
+        for mut item in items {
+            if let Down::Stored { tag, duplicate: duplicate @ true, .. } = &mut item {
+                *duplicate = !Box::pin(self.is_own_duplicate(*tag)).await;
+            }
+            self.handle(item);
+        }
+        self.update_health();
+    }
+
+    /// Whether a message is a duplicate only because this gateway sent it twice.
+    async fn is_own_duplicate(&mut self, tag: u64) -> bool {
+        let Some(message) = self.open.message(tag) else { return false };
+        if !message.is_resent || !message.is_unstored() {
+            return false;
+        }
+        let Some(receipt) = message.submission.receipt() else { return true };
+        let asking = tokio::time::timeout(self.node.lease() / 2, self.node.nats.sender(receipt));
+        let own = link::sender(self.node.instance, tag);
+        asking.await.is_ok_and(|first| first.is_ok_and(|first| first == Some(own)))
     }
 
     fn handle(&mut self, item: Down) -> Option<()> {
         match item {
-            Down::Stored { tag, duplicate } => {
-                let message = self.message(tag).filter(|message| !message.is_stored)?;
-                let Submission { reply_to, intent, id, queue_permits, .. } =
+            Down::Stored { tag, duplicate, serial } => {
+                let message = self.open.message(tag).filter(|message| message.stored.is_none())?;
+                let Submission { reply_to, intent, id, queue_permits, outcomes, .. } =
                     &mut *message.submission;
                 // From now on its receipt stands for it.
-                message.sending.outcomes = Vec::new();
-                (message.is_stored, *queue_permits) = (true, Default::default());
+                (message.stored, *outcomes) = (Some(serial), Vec::new());
+                self.held.add(std::mem::take(queue_permits));
                 if let Intent::Send { tell: true, .. } = intent {
-                    reply_to
-                        .outbox
-                        .send(reply_to.stored(id.clone(), duplicate && !message.is_resent))
-                        .ok();
+                    reply_to.outbox.send(reply_to.stored(id.clone(), duplicate)).ok();
                 }
             }
             Down::Reply(tag, packed) => {
                 let table = self.pump.table();
-                let message = self.message(tag).filter(|message| message.seen < packed.id)?;
-                message.seen = packed.id;
-                let reply_to = &message.submission.reply_to;
+                let message = self.open.message(tag)?;
+                let reply_to = &mut message.submission.reply_to;
+                match packed.id {
+                    // It is the coordinator's own refusal, which is stored nowhere.
+                    0 => reply_to.form.numbered = false,
+                    id if id > message.seen => message.seen = id,
+                    _ => return None,
+                }
                 reply_to.outbox.send(reply_to.reply(packed.unpack(&table, true)?)).ok();
             }
             Down::Settled(tag) => {
-                let Submission { conversation, reply_to, .. } = *self.close(tag)?;
-                let (done, outbox) =
-                    (!self.is_waiting(conversation, &reply_to.outbox), reply_to.outbox.clone());
+                let Submission { conversation, reply_to, .. } = *self.open.close(tag)?;
+                let (done, outbox) = (
+                    !self.open.is_waiting(conversation, &reply_to.outbox),
+                    reply_to.outbox.clone(),
+                );
                 outbox.send(reply_to.settled(done)).ok();
             }
-            Down::Moved(tag) => drop(self.close(tag)),
+            Down::Moved(tag) => drop(self.open.close(tag)),
+            Down::Answer(CONDITION, value) => {
+                self.health.condition = serde_json::from_value(value).ok()?;
+            }
             Down::Answer(tag, value) => {
-                if let Open::Query(_, answer) = self.open.remove(&tag)? {
+                if let Open::Query(_, answer) = self.open.all.remove(&tag)? {
                     answer.send(value).ok();
                 }
             }
@@ -255,43 +230,46 @@ impl Gateway {
                 self.events = is_watched.then(|| self.node.telemetry.subscribe())
             }
             Down::Telemetry(event) => self.pump.table().telemetry.tell(|| event),
-            Down::Posted(record) => drop(self.pump.0.posted.send(Arc::new(record))),
+            Down::Posted(record) => drop(self.pump.0.posted.send(record)),
         }
         Some(())
     }
 
-    fn message(&mut self, tag: u64) -> Option<&mut Message> {
-        if let Open::Message(message) = self.open.get_mut(&tag)? { Some(message) } else { None }
-    }
-
-    fn close(&mut self, tag: u64) -> Option<Box<Submission>> {
-        let Open::Message(message) = self.open.remove(&tag)? else { return None };
-        let id = message.submission.conversation;
-        let tags = self.by_conversation.get_mut(&id)?;
-        tags.retain(|other| *other != tag);
-        tags.is_empty().then(|| self.by_conversation.remove(&id));
-        Some(message.submission)
-    }
-
-    fn is_waiting(&self, conversation: ThreadId, outbox: &Outbox) -> bool {
-        let tags = self.by_conversation.get(&conversation).into_iter().flatten();
-        tags.filter_map(|tag| self.open.get(tag))
-            .any(|open| matches!(open, Open::Message(message) if message.submission.reply_to.outbox.same_channel(outbox)))
-    }
-
-    /// Forgets what no one here waits for any more, and gives up on a coordinator that is silent.
+    /// Forgets what no one here waits for any more, and ends the waits that have been too long.
     fn check(&mut self) {
-        self.open.retain(|_, open| !matches!(open, Open::Query(_, answer) if answer.is_closed()));
-        let is_abandoned = |open: &Open| {
-            matches!(open, Open::Message(message) if message.submission.reply_to.outbox.is_closed()
-                && (message.is_stored || matches!(message.sending.intent, Intent::Resume { .. })))
-        };
-        let abandoned =
-            self.open.iter().filter(|(_, open)| is_abandoned(open)).map(|(tag, _)| *tag);
-        abandoned.collect::<Vec<_>>().into_iter().for_each(|tag| drop(self.close(tag)));
-        if self.heard.elapsed() > self.node.lease() {
-            self.pump.0.is_cut_off.store(true, Relaxed);
-            self.begin_session();
+        let is_abandoned = |open: &Open| matches!(open, Open::Query(_, asker) if asker.is_closed());
+        self.open.all.retain(|_, open| !is_abandoned(open));
+        self.open.close_all(|own| own.submission.reply_to.outbox.is_closed() && !own.is_unstored());
+        self.health.beat();
+        self.update_health();
+        if let Some(why) = self.health.given_up() {
+            self.reject_all(&format!("{why}; {UNSETTLED}"));
+            // Its client's connection is not read until it has an answer.
+            self.open.all.retain(|_, open| !matches!(open, Open::Query(Query::Cancel(_), _)));
+        }
+        // NATS may have room for every message but this one, which then ends term after term.
+        let overdue = self.open.close_all(|message| {
+            message.beats += u32::from(message.is_unstored() && message.is_resent);
+            message.beats > PATIENCE_BEATS
+        });
+        for Submission { reply_to, .. } in overdue {
+            let why = format!("NATS has not stored this message, and may be full; {UNSETTLED}");
+            reply_to.reject(retryable(&why));
+        }
+    }
+
+    fn update_health(&mut self) {
+        self.pump.0.trouble.send_replace(self.health.update(&self.node));
+        match self.health.given_up() {
+            // Senders that wait for a place must get their refusal too.
+            Some(_) => self.held = Held::default(),
+            None => self.held.adjust(&self.health.condition.places, &self.pump.table()),
+        }
+    }
+
+    fn reject_all(&mut self, why: &str) {
+        for Submission { reply_to, .. } in self.open.close_all(|_| true) {
+            reply_to.reject(retryable(why));
         }
     }
 
@@ -300,25 +278,20 @@ impl Gateway {
             return;
         }
         let subject = format!("up.{}", *self.node.term.borrow());
-        (self.link, self.heard) =
-            (Link::new(subject, self.node.instance, self.link.session + 1), Instant::now());
-        self.unsent = vec![Up::Here(self.presence.clone())];
-        for (tag, open) in &mut self.open {
-            if let (Open::Message(message), 2..) = (&mut *open, self.link.session) {
-                message.is_resent = true;
-                match &mut message.sending.intent {
-                    Intent::Send { is_new, .. } => *is_new = false,
-                    Intent::Resume { after, .. } => *after = message.seen.max(*after),
-                }
+        self.link = Link::new(subject, self.node.instance, self.link.session + 1);
+        self.unsent = vec![Unsent::Presence];
+        for (tag, open) in &mut self.open.all {
+            if let (Open::Message(message), 2..) = (open, self.link.session) {
+                message.mark_resent();
             }
-            self.unsent.push(open.item(*tag));
+            self.unsent.push(Unsent::Open(*tag));
         }
     }
 
     fn describe(&mut self) {
         let Some(revision) = self.node.revision.borrow().clone() else { return };
         (self.presence.node.revision, self.presence.node.hosts) = (revision, self.node.hosted());
-        self.unsent.push(Up::Here(self.presence.clone()));
+        self.unsent.push(Unsent::Presence);
         if self.link.session == 0 {
             self.begin_session();
         }
@@ -326,7 +299,7 @@ impl Gateway {
 
     fn set_approver(&mut self, approver: Approver) {
         self.presence.approver = approver;
-        self.unsent.push(Up::Here(self.presence.clone()));
+        self.unsent.push(Unsent::Presence);
     }
 
     async fn flush(&mut self, is_due: bool) {
@@ -335,34 +308,29 @@ impl Gateway {
             (self.pump.table().telemetry.is_watched(), self.pump.0.posted.receiver_count() > 0);
         if (presence.wants_telemetry, presence.wants_messages) != wants {
             (presence.wants_telemetry, presence.wants_messages) = wants;
-            self.unsent.insert(0, Up::Here(presence.clone()));
-            self.unsent.push(Up::Here(presence.clone()));
+            self.unsent.insert(0, Unsent::Presence);
         }
-        let items = std::mem::take(&mut self.unsent);
-        if self.link.session > 0 && (is_due || !items.is_empty()) {
-            self.link.send(&self.node.nats, &items).await;
+        let unsent = std::mem::take(&mut self.unsent);
+        if self.link.session == 0 {
+            return;
         }
+        for each in unsent {
+            self.link.push(&match each {
+                Unsent::Open(tag) => match self.open.all.get(&tag) {
+                    Some(open) => open.item(tag),
+                    None => continue,
+                },
+                Unsent::Presence => Up::Here(self.presence.clone()),
+                Unsent::Telemetry(event) => Up::Telemetry(event),
+            });
+            self.link.flush_if_full(&self.node.nats).await;
+        }
+        self.link.flush(&self.node.nats, is_due).await;
     }
 }
 
-impl Open {
-    fn item(&self, tag: u64) -> Up {
-        match self {
-            Self::Message(message) => {
-                let mut sending = message.sending.clone();
-                if message.is_stored {
-                    // This is read only if retention has taken its receipt.
-                    let lost = Huh::new(
-                        Code::Limit,
-                        "it has been handled, but its replies are no longer kept (retention)",
-                    );
-                    sending
-                        .outcomes
-                        .push(PackedOutcome::new(&sending.client, Outcome::Refused(lost)));
-                }
-                Up::Submit(tag, sending)
-            }
-            Self::Query(query, _) => Up::Ask(tag, query.clone()),
-        }
-    }
+const UNSETTLED: &str = "the message may still run, so send it again only with the same id";
+
+fn retryable(why: &str) -> Huh {
+    Huh::new(Code::Cancelled, why).retryable(true)
 }

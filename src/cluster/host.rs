@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::Node;
 use super::runs::{ABORT, RemoteDelivery, RunResult, result_key};
 use crate::exchange::Done;
-use crate::exchange::nats::{encode, token};
+use crate::exchange::nats::{Encoded, encode, token};
 use crate::message::Huh;
 use crate::pipeline::Outcome;
 use crate::pump::dispatch::dispatch;
@@ -165,9 +165,15 @@ impl Host {
                 if result.is_some() { key } else { format!("spent.{serial}") },
                 std::mem::take(&mut *activities.lock()),
             );
-            nats.results
-                .put(&key, 0, "", &encode(&RunResult { activities, ..result.unwrap_or_default() }))
-                .await?;
+            let mut result = RunResult { activities, ..result.unwrap_or_default() };
+            let value = encode(&result);
+            result.outcomes = Vec::new();
+            if let Err(error) = nats.results.put(&key, 0, "", value).await {
+                let why = format!("{name} has run, but its output is lost, because of {error}");
+                let failure = RunResult::of(&name.into(), Err(Huh::failed(why)));
+                let failure = RunResult { activities: result.activities, ..failure };
+                nats.results.put(&key, 0, "", encode(&failure)).await?;
+            }
         }
         // If this is lost, the order comes again and finds its result.
         message.ack().await.ok();
@@ -206,7 +212,7 @@ impl Host {
             if starts > 1 {
                 _turn = Some(self.isolation.lock().await);
             }
-            results.put(&key, seq, &(starts + 1).to_string(), &[]).await?;
+            results.put(&key, seq, &(starts + 1).to_string(), Encoded::default()).await?;
         }
         Ok(RunResult::of(listener.name(), self.deliver(remote, table, &listener, activities).await))
     }

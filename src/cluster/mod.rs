@@ -5,12 +5,17 @@
 //! deliveries it takes from JetStream's work queue.
 
 mod coordinator;
+mod downlink;
 mod election;
 mod gateway;
+mod health;
 mod host;
 mod link;
+mod open;
 mod outcome;
+mod places;
 mod runs;
+mod watchdog;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,6 +30,8 @@ use crate::exchange::Done;
 use crate::exchange::nats::{Nats, token};
 use crate::pump::{Approver, Membership, Observer, Pump, Revision, Table, Telemetry};
 use crate::task;
+
+const BEATS_PER_LEASE: u32 = 5;
 
 /// A node that has found, or become, the coordinator.
 pub(crate) struct Joined {
@@ -63,8 +70,17 @@ pub(crate) async fn join(
     observers: Vec<Arc<dyn Observer>>,
 ) -> Done<Joined> {
     let (pump, inputs) = Pump::new(table.clone(), nats.identity, true);
-    let (mut election, is_alone) = (Election::new(&nats).await?, election::is_alone(&nats).await);
-    let (head, leadership) = election.first(is_alone).await?;
+    let is_alone = election::is_alone(&nats).await;
+    let beginning = async {
+        let nats = nats.configure(is_alone).await?;
+        let mut election = Election::new(&nats).await?;
+        let first = election.first(is_alone).await?;
+        Done::Ok((nats, election, first))
+    };
+    let (nats, election, (head, leadership)) = tokio::select! {
+        begun = Box::pin(beginning) => begun?,
+        error = nats.given_up() => return Err(error),
+    };
     let is_first = is_alone && leadership.is_some();
     let node = Arc::new(Node {
         life: head.life,
@@ -122,7 +138,7 @@ impl Node {
 
     /// How often a node shows that it is alive.
     fn heartbeat(&self) -> tokio::time::Interval {
-        let mut heartbeat = tokio::time::interval(self.lease() / 5);
+        let mut heartbeat = tokio::time::interval(self.lease() / BEATS_PER_LEASE);
         heartbeat.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         heartbeat
     }

@@ -16,9 +16,10 @@ use tokio::time::{Instant, timeout};
 
 use super::Node;
 use super::outcome::PackedOutcome;
+use super::watchdog::Watchdog;
 use crate::exchange::Done;
 use crate::exchange::nats::{Entry, encode, token};
-use crate::message::{Huh, Name, ThreadId, ThreadKey};
+use crate::message::{Code, Huh, Name, ThreadId, ThreadKey};
 use crate::pipeline::Outcome;
 use crate::pump::dispatch::dispatch;
 use crate::pump::driver::Runner;
@@ -59,6 +60,7 @@ pub(super) struct Runs {
     node: Arc<Node>,
     /// The deliveries up to this one may have been run under an earlier coordinator.
     inherited: u64,
+    watchdog: Arc<Watchdog>,
     waiting: Mutex<foldhash::HashMap<u64, Waiter>>,
 }
 
@@ -78,8 +80,8 @@ pub(super) fn result_key(serial: u64) -> String {
 }
 
 impl Runs {
-    pub fn new(node: Arc<Node>, inherited: u64) -> Self {
-        Self { node, inherited, waiting: Mutex::default() }
+    pub fn new(node: Arc<Node>, inherited: u64, watchdog: Arc<Watchdog>) -> Self {
+        Self { node, inherited, watchdog, waiting: Mutex::default() }
     }
 
     /// Hears results as they are written, which saves asking for them.
@@ -101,11 +103,12 @@ impl Runs {
         &self,
         listener: &Name,
         key: &str,
-        remote: RemoteDelivery,
+        delivery: &Delivery,
         mut heard: mpsc::Receiver<Entry>,
     ) -> Done<RunResult> {
         const LONGEST_WAIT: Duration = Duration::from_secs(30);
-        let (nats, serial, mut wait) = (&self.node.nats, remote.message.id, self.node.lease() / 2);
+        let (nats, serial, mut wait) =
+            (&self.node.nats, delivery.message.id, self.node.lease() / 2);
         let (mut is_new, mut gives_up_at) = (serial > self.inherited, None);
         loop {
             // What was not heard is looked for. If it has expired meanwhile, the delivery runs again.
@@ -113,7 +116,11 @@ impl Runs {
                 return Ok(result);
             }
             if std::mem::take(&mut is_new) || nats.work.last(key).await?.is_none() {
-                nats.work.put(key, 0, "", &encode(&remote)).await?;
+                let messages = delivery.history().iter().chain([&delivery.message]);
+                let size = messages.map(|message| message.payload.xml().len()).sum();
+                let _turn = nats.transfer(size).await;
+                let order = encode(&RemoteDelivery::of(delivery));
+                nats.work.put(key, 0, "", order).await?;
             }
             if let Ok(Some(entry)) = timeout(wait, heard.recv()).await
                 && let Some(result) = nats.results.read(&entry).await?
@@ -128,6 +135,20 @@ impl Runs {
                 None => return Ok(RunResult::of(listener, Err(Listener::removed(listener)))),
             };
         }
+    }
+
+    /// Ends a delivery that has waited too long for a host, unless a result comes first.
+    async fn expire(&self, listener: &Name, serial: u64) -> Done<RunResult> {
+        let mut expired = self.watchdog.expired.subscribe();
+        expired.wait_for(|all| all.contains(listener)).await.ok();
+        let why = format!("no node that hosts {listener} has been up within its timeout");
+        let failure = RunResult::of(listener, Err(Huh::new(Code::Timeout, why).retryable(true)));
+        // A node that wakes finds this, and stops its run.
+        let (results, key) = (&self.node.nats.results, result_key(serial));
+        if results.put(&key, 0, "", encode(&failure)).await?.is_some() {
+            return Ok(failure);
+        }
+        Ok(results.value(&key).await?.unwrap_or(failure))
     }
 
     fn waiting(&self) -> MutexGuard<'_, foldhash::HashMap<u64, Waiter>> {
@@ -152,20 +173,11 @@ impl Runner for Runs {
             Waiter { key: key.clone(), results, meters: meters.clone(), is_aborted: false },
         );
         Box::pin(async move {
-            let remote = RemoteDelivery {
-                message: Packed::new(&delivery.message),
-                thread: delivery.thread,
-                history: delivery.history().iter().map(Packed::new).collect(),
-                open_calls: delivery.open_calls,
-                access: delivery.access,
-                calls: delivery.calls,
-                thread_key: delivery.opening_call().map(|call| call.thread_key).unwrap_or_default(),
-                account: delivery
-                    .account
-                    .as_ref()
-                    .map(|own| (own.conversation, own.client.clone(), own.meter.usage())),
+            let result = tokio::select! {
+                biased;
+                result = self.expire(listener.name(), serial) => result,
+                result = self.run(listener.name(), &key, &delivery, heard) => result,
             };
-            let result = self.run(listener.name(), &key, remote, heard).await;
             self.waiting().remove(&serial);
             let RunResult { outcomes, has_failed, is_dead_letter, activities } = result?;
             meters.add(&activities);
@@ -193,7 +205,7 @@ impl Runner for Runs {
             let nats = &self.node.nats;
             let aborting = async {
                 nats.results
-                    .put(&result_key(serial), 0, CANCELLED, &encode(&RunResult::default()))
+                    .put(&result_key(serial), 0, CANCELLED, encode(&RunResult::default()))
                     .await?;
                 nats.signal(ABORT, serial.to_string().into_bytes()).await;
                 nats.work.remove(&key, None).await?;
@@ -215,6 +227,24 @@ impl Runner for Runs {
             aborting.await.ok();
             self.waiting().remove(&serial);
         });
+    }
+}
+
+impl RemoteDelivery {
+    fn of(delivery: &Delivery) -> Self {
+        Self {
+            message: Packed::new(&delivery.message),
+            thread: delivery.thread,
+            history: delivery.history().iter().map(Packed::new).collect(),
+            open_calls: delivery.open_calls,
+            access: delivery.access,
+            calls: delivery.calls,
+            thread_key: delivery.opening_call().map(|call| call.thread_key).unwrap_or_default(),
+            account: delivery
+                .account
+                .as_ref()
+                .map(|own| (own.conversation, own.client.clone(), own.meter.usage())),
+        }
     }
 }
 

@@ -104,7 +104,8 @@ pub(super) fn location(
     }
     if max_message_bytes > nats.max_results_bytes() / 4 {
         urls.fault::<()>(
-            "on NATS, retention.max_bytes must be four times limits.max_message_bytes",
+            "on NATS, limits.max_message_bytes can be at most 64MiB, or a quarter of \
+             retention.max_bytes if that is more",
         );
     }
     let secret = keys.password_env.or(keys.token_env).map(|name| {

@@ -21,12 +21,14 @@ impl Organism {
         let keys = self.settings.admin.as_ref().map(|admin| admin.read_keys()).transpose();
         let keys = keys.map_err(std::io::Error::other)?.unwrap_or_default();
         let (table, membership) = (self.assembly.table.clone(), self.membership.clone());
-        let joined = cluster::join(nats.clone(), table, membership, approver, observers).await;
+        let joined = cluster::join(nats, table, membership, approver, observers).await;
         let cluster::Joined { pump, task, node, is_first } =
             joined.map_err(std::io::Error::other)?;
         let lives = self.project.state(&format!("lives-{}", token(self.name())));
-        let (exchange, replicator) =
-            (ExchangeClient::Nats(nats), Arc::new(Replicator::new(node.clone(), keys, &lives)));
+        let (exchange, replicator) = (
+            ExchangeClient::Nats(node.nats.clone()),
+            Arc::new(Replicator::new(node.clone(), keys, &lives)),
+        );
         // Each node's console is its own, so it waits for no `<boot/>` from the cluster.
         Console::find(self.table()).inspect(|(_, console)| console.open());
         let mut control = Control::new(self, pump.clone(), Some(exchange.clone()));

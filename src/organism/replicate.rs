@@ -12,8 +12,8 @@ use tokio::sync::Mutex;
 
 use super::reload::{Change, ChangeError, Changes, Reloader};
 use crate::cluster::Node;
-use crate::exchange::Done;
 use crate::exchange::nats::{encode, token};
+use crate::exchange::{Done, ExchangeError};
 use crate::keys;
 use crate::pump::Revision;
 use crate::xml::{self, Bounds};
@@ -114,7 +114,7 @@ impl Replicator {
             reloader.make(change, true).await?;
             if let Some(seq) = nats
                 .journal
-                .put(&self.node.changes_key(), progress.revision.seq, "", &encode(&signed))
+                .put(&self.node.changes_key(), progress.revision.seq, "", encode(&signed))
                 .await?
             {
                 break seq;
@@ -155,9 +155,32 @@ impl Replicator {
     }
 
     async fn apply_new(&self, reloader: &Reloader, progress: &mut Progress) -> Done<()> {
+        // While the servers elect a leader, an answer can be out of date, so it is asked twice.
+        if self.has_lost(progress).await? {
+            tokio::time::sleep(self.node.nats.settings.lease / 2).await;
+            if self.has_lost(progress).await? {
+                let why = "NATS's loss of a signed change that this node has applied: start the node \
+                           again, and then repeat the change";
+                reloader.pump.0.failure.send_replace(Some(ExchangeError(why.into())));
+                return Err(ExchangeError(format!("this node stops, because of {why}")));
+            }
+        }
         while self.apply_next(reloader, progress).await?.is_some() {}
         self.publish(progress);
         Ok(())
+    }
+
+    /// Whether the last change that this node applied has gone, other than with the end of its life.
+    /// The node cannot undo it, and would differ from every node that joined.
+    async fn has_lost(&self, progress: &Progress) -> Done<bool> {
+        if progress.revision.seq == 0 {
+            return Ok(false);
+        }
+        let (nats, key) = (&self.node.nats, self.node.changes_key());
+        if nats.journal.at(progress.revision.seq).await?.is_some_and(|entry| entry.key == key) {
+            return Ok(false);
+        }
+        Ok(nats.head().await?.is_some_and(|(_, head)| head.life == self.node.life))
     }
 
     async fn apply_next(

@@ -77,9 +77,12 @@ impl Organism {
                 #[cfg(feature = "nats")]
                 (_, Location::Nats(settings)) => {
                     use crate::exchange::nats::{ConnectionRole, Nats};
-                    let nats = Nats::connect(&settings, ConnectionRole::Node)
-                        .await
-                        .map_err(io::Error::other)?;
+                    // Only `run` has a durable exchange by default.
+                    let role = match default {
+                        Store::Durable => ConnectionRole::Node,
+                        Store::Memory => ConnectionRole::Guest,
+                    };
+                    let nats = Nats::connect(&settings, role).await.map_err(io::Error::other)?;
                     return self.prepared().await.join(nats, approver, observers).await;
                 }
             };

@@ -282,9 +282,9 @@ impl Client {
     }
 
     async fn submit(&self, mut submission: Box<Submission>, outcomes: Vec<Outcome>) {
-        submission.reply_to.window = permit(&self.window).await;
+        submission.reply_to.window = permits(&self.window, 1).await;
         submission.queue_permits = queue_permits(&self.pump.table(), &outcomes).await;
-        submission.reply_to.conversation_permit = permit(&self.pump.0.conversations).await;
+        submission.reply_to.conversation_permit = permits(&self.pump.0.conversations, 1).await;
         submission.outcomes = outcomes;
         if let Err(mpsc::error::SendError(Input::Submit(submission))) =
             self.pump.0.inputs.send(Input::Submit(submission)).await
@@ -312,7 +312,7 @@ async fn queue_permits(table: &Table, outcomes: &[Outcome]) -> QueuePermits {
     if let [Outcome::Call { to, .. }] = outcomes
         && let Some(listener) = table.get(to)
     {
-        return permit(&listener.queue_permits)
+        return permits(&listener.queue_permits, listener.places(outcomes))
             .await
             .map(|permit| (to.clone(), permit))
             .into_iter()
@@ -327,18 +327,17 @@ async fn queue_permits(table: &Table, outcomes: &[Outcome]) -> QueuePermits {
     listeners.dedup_by(|a, b| a.name() == b.name());
     let mut queue_permits = QueuePermits::with_capacity(listeners.len());
     for listener in listeners {
-        queue_permits.extend(
-            permit(&listener.queue_permits).await.map(|permit| (listener.name().clone(), permit)),
-        );
+        let places = permits(&listener.queue_permits, listener.places(outcomes)).await;
+        queue_permits.extend(places.map(|permit| (listener.name().clone(), permit)));
     }
     queue_permits
 }
 
 /// Trying first is cheaper, and no less fair: a freed permit goes straight to whoever waits.
-async fn permit(semaphore: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
-    match semaphore.clone().try_acquire_owned() {
+async fn permits(semaphore: &Arc<Semaphore>, count: u32) -> Option<OwnedSemaphorePermit> {
+    match semaphore.clone().try_acquire_many_owned(count) {
         Ok(permit) => Some(permit),
-        Err(_) => semaphore.clone().acquire_owned().await.ok(),
+        Err(_) => semaphore.clone().acquire_many_owned(count).await.ok(),
     }
 }
 

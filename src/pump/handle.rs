@@ -1,7 +1,8 @@
 //! The handle through which everyone else reaches the pump's task, or in a cluster the gateway to it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use serde::de::DeserializeOwned;
@@ -26,8 +27,8 @@ pub(crate) struct Shared {
     /// Replies that were on their way to a client when it left. A durable exchange has none, since
     /// the client can come back for them.
     pub unread: Option<Arc<AtomicU64>>,
-    /// Whether a gateway has had no word from the coordinator for a lease.
-    pub is_cut_off: AtomicBool,
+    /// What a gateway knows to be wrong with its cluster.
+    pub trouble: watch::Sender<Option<&'static str>>,
     pub failure: watch::Sender<Option<ExchangeError>>,
 }
 
@@ -44,7 +45,7 @@ impl Pump {
             posted: broadcast::Sender::new(BATCH * 4),
             conversations: Arc::new(Semaphore::new(table.limits.max_conversations)),
             unread: (!is_durable).then(Arc::default),
-            is_cut_off: false.into(),
+            trouble: watch::Sender::default(),
             failure: watch::Sender::default(),
             table: ArcSwap::new(table),
         };
@@ -60,8 +61,24 @@ impl Pump {
         self.0.failure.borrow().clone()
     }
 
-    pub fn is_cut_off(&self) -> bool {
-        self.0.is_cut_off.load(Ordering::Relaxed)
+    /// Why messages are not being handled, if they are not.
+    pub async fn trouble(&self) -> Option<&'static str> {
+        const PATIENCE: Duration = Duration::from_secs(5);
+        let known = || match self.failure() {
+            Some(_) => Some("the exchange has failed"),
+            None => *self.0.trouble.borrow(),
+        };
+        if let Some(trouble) = known() {
+            return Some(trouble);
+        }
+        // A question is answered only after a commit, so one that is stuck shows.
+        let asking = self.call(|asker| Request::Ask(Query::Nodes, asker));
+        let answer = tokio::time::timeout(PATIENCE, asking).await;
+        known().or(match answer {
+            Ok(Some(_)) => None,
+            Ok(None) => Some("the organism has stopped"),
+            Err(_) => Some("the exchange does not answer"),
+        })
     }
 
     pub async fn failed(&self) {

@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 
 use super::{Handler, Meter, Telemetry};
 use crate::message::{self, BOOT, Code, Huh, Name};
-use crate::pipeline::{self, Directory, Pipeline, Replies, Sender, Visibility};
+use crate::pipeline::{self, Directory, Outcome, Pipeline, Replies, Sender, Visibility};
 
 /// A name, a contract and a handler, with the terms on which the pump calls it.
 #[derive(Clone)]
@@ -247,6 +247,25 @@ impl Listener {
             (!replies.is_empty()).then(|| format!("Replies with {}.\n", replies.join(" or "))),
         );
         out
+    }
+
+    /// How many places in its queue a message from outside takes. A large one takes several, which
+    /// bounds the queue in bytes.
+    #[inline]
+    pub fn places(&self, outcomes: &[Outcome]) -> u32 {
+        const QUEUE_BYTES: usize = 64 << 20;
+        const SMALLEST_PLACE: usize = 64 << 10;
+        let sizes = outcomes.iter().map(|outcome| match outcome {
+            Outcome::Call { to, payload } if to == self.name() => payload.xml().len(),
+            _ => 0,
+        });
+        match sizes.sum::<usize>() {
+            ..=SMALLEST_PLACE => 1,
+            bytes => {
+                let place = (QUEUE_BYTES / self.max_queue).max(SMALLEST_PLACE);
+                bytes.div_ceil(place).min(self.max_queue) as u32
+            }
+        }
     }
 
     pub fn too_slow(&self) -> Huh {

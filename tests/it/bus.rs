@@ -255,6 +255,48 @@ fn a_signal_lets_clients_have_their_replies() {
     assert_eq!(service.live.exit_code(), 0);
 }
 
+#[test]
+fn health_fails_while_a_commit_is_stuck() {
+    let service = bus("");
+    let mut client = Socket::open(&service.bus, &[]).unwrap();
+    assert_eq!(service.http("GET /healthz", ""), (200, "ok\n".into()));
+    let other = rusqlite::Connection::open(service.project.path(".xmlpump/exchange.db")).unwrap();
+    other.execute_batch("BEGIN IMMEDIATE").unwrap();
+    client.send(&add(1, 2));
+    eventually("health says so", || {
+        service.http("GET /healthz", "") == (503, "the exchange does not answer\n".into())
+    });
+    drop(other);
+    assert_holds(client.next(), &["<result>3<"]);
+    assert_eq!(service.http("GET /healthz", "").0, 200);
+}
+
+#[test]
+fn large_posts_wait_for_room_and_small_ones_do_not() {
+    let service = bus("");
+    let begin = |length: usize| {
+        let mut stream = std::net::TcpStream::connect(&service.bus).unwrap();
+        let head =
+            format!("POST /messages HTTP/1.0\r\nHost: localhost\r\nContent-Length: {length}");
+        write!(stream, "{head}\r\n\r\n{}{}", add(1, 2), " ".repeat(70_000 - add(1, 2).len()))
+            .unwrap();
+        stream
+    };
+    let unfinished = [begin(16 << 20), begin(16 << 20)];
+    let mut waiting = None;
+    eventually("one is held back", || {
+        let stream = waiting.insert(begin(70_000));
+        stream.set_read_timeout(Some(std::time::Duration::from_secs(2))).unwrap();
+        stream.peek(&mut [0]).is_err()
+    });
+    assert_holds(service.http("POST /messages", &add(2, 2)).1, &["<result>4<"]);
+    drop(unfinished);
+    let (mut waiting, mut response) = (waiting.unwrap(), String::new());
+    waiting.set_read_timeout(Some(PATIENCE)).unwrap();
+    waiting.read_to_string(&mut response).unwrap();
+    assert_holds(response, &["<result>3<"]);
+}
+
 crate::nats::also_on_nats!(
     a_websocket_streams_replies_and_then_done,
     a_post_streams_one_reply_a_line,

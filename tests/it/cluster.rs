@@ -11,33 +11,42 @@ use crate::network::*;
 use crate::stand_in::{Act, StandIn, say};
 use crate::support::*;
 
-struct Cluster {
-    server: Server,
-    yaml: String,
+pub struct Cluster<S = Server> {
+    pub server: S,
+    pub yaml: String,
     /// It has the admin key, and the file `shared` that all nodes' handlers may write.
-    home: Project,
+    pub home: Project,
 }
 
 impl Cluster {
-    fn new(yaml: &str) -> Self {
-        let (server, home) = (Server::start(""), Project::empty());
+    pub fn new(yaml: &str) -> Self {
+        let server = Server::start("");
+        let exchange = server.yaml();
+        Self::on(server, &exchange, yaml)
+    }
+}
+
+impl<S> Cluster<S> {
+    pub fn on(server: S, exchange: &str, yaml: &str) -> Self {
+        let home = Project::empty();
         home.run(&["keygen", "admin"]);
         let bus = "bus: {listen: '127.0.0.1:0', clients: [{name: app, token_env: APP_TOKEN, tools: all}]}";
-        let yaml = format!("{}{bus}\n{ADMIN}\n{yaml}", server.yaml())
+        let yaml = format!("{exchange}{bus}\n{ADMIN}\n{yaml}")
             .replace("@HOME", home.path("").to_str().unwrap());
         Self { server, yaml, home }
     }
 
-    /// Each has a folder of its own, in which the file `name` holds its name.
-    fn node(&self, name: &str, only: &str) -> Service {
-        let project = ["admin.key", "admin.pub", ".env"]
-            .iter()
-            .fold(Project::new(&self.yaml), |project, file| {
-                project.with(file, self.home.read(file))
-            });
+    /// Each node has a folder of its own, in which the file `name` holds its name.
+    pub fn folder(&self, name: &str) -> Project {
+        let project = Project::new(&self.yaml).with("name", name);
+        let files = ["admin.key", "admin.pub", ".env"].iter();
+        files.fold(project, |project, file| project.with(file, self.home.read(file)))
+    }
+
+    pub fn node(&self, name: &str, only: &str) -> Service {
         let only = if only.is_empty() { vec![] } else { vec!["--only", only] };
         let node = Service::with_arguments(
-            project.with("name", name),
+            self.folder(name),
             &[&["run", "--node", name], &only[..]].concat(),
         );
         eventually("it is known", || nodes(&node).contains_key(name));
@@ -45,19 +54,19 @@ impl Cluster {
     }
 }
 
-fn nodes(node: &Service) -> BTreeMap<String, Value> {
+pub fn nodes(node: &Service) -> BTreeMap<String, Value> {
     let all = node.admin(&["status"])["status"]["node"].as_array().cloned().unwrap_or_default();
     all.into_iter().map(|node| (node["name"].as_str().unwrap().to_owned(), node)).collect()
 }
 
-fn app(node: &Service) -> Socket {
+pub fn app(node: &Service) -> Socket {
     node.client("app-secret")
 }
 
-const WHO: &str =
+pub const WHO: &str =
     "{name: who, io: text, max_concurrent: 1, exec: [sh, -c, 'sleep 0.05; cat name']}";
 /// It notes each start, and waits for the file `go`.
-const GATED: &str = "{name: gated, io: text, exec: [sh, -c, 'cat name >> @HOME/shared; until test -e @HOME/go; do sleep 0.02; done; cat name']}";
+pub const GATED: &str = "{name: gated, io: text, exec: [sh, -c, 'cat name >> @HOME/shared; until test -e @HOME/go; do sleep 0.02; done; cat name']}";
 
 #[test]
 #[ignore = "needs nats-server: run scripts/test-full"]

@@ -35,7 +35,7 @@ fn assert_refused(ran: Ran, why: &str, secret: &str) {
 fn a_password_over_tls() {
     let (ours, theirs) = (Project::empty().with(".env", "RIGHT='p@ss word'"), Project::empty());
     certify("server", &[&ours, &theirs]);
-    let configuration = "tls {cert_file: server.pem, key_file: server.key}\nauthorization {user: me, password: 'p@ss word'}";
+    let configuration = "tls {cert_file: server.pem, key_file: server.key, timeout: 60}\nauthorization {user: me, password: 'p@ss word'}";
     let server = Server::in_folder(theirs.with("nats.conf", configuration), "-1");
     let send = |start, options| send(&ours, &server, start, options);
     assert_let_in(send("tls://", "user: me, password_env: RIGHT, tls: {ca: server.pem}"));

@@ -2,8 +2,11 @@
 
 use std::cell::RefCell;
 use std::io::{BufRead, BufReader, Write};
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use rustix::process::Signal;
 
 use crate::support::*;
 
@@ -19,6 +22,11 @@ impl Server {
     }
 
     pub fn in_folder(folder: Project, port: &str) -> Self {
+        let (live, port) = Self::spawn(&folder, port);
+        Self { live, folder, port }
+    }
+
+    fn spawn(folder: &Project, port: &str) -> (Live, String) {
         let mut command = Command::new("nats-server");
         command.args(["-c", "nats.conf", "-js", "-sd", ".", "-a", "127.0.0.1", "-p", port]);
         let live = Live::new(
@@ -27,13 +35,49 @@ impl Server {
         let port =
             live.logged("Listening for client connections").rsplit(':').next().unwrap().to_owned();
         live.logged("Server is ready");
-        Self { live, folder, port }
+        (live, port)
     }
 
     /// With SIGKILL, and on the same port.
-    pub fn restart(self) -> Self {
-        drop(self.live);
-        Self::in_folder(self.folder, &self.port)
+    pub fn restart(mut self) -> Self {
+        self.start_again();
+        self
+    }
+
+    pub fn kill(&mut self) {
+        self.live.child.kill().and_then(|()| self.live.child.wait()).unwrap();
+    }
+
+    /// It is killed first, if it still runs.
+    pub fn start_again(&mut self) {
+        self.kill();
+        self.live = Self::spawn(&self.folder, &self.port).0;
+    }
+
+    /// A copy of its store at one moment.
+    pub fn back_up(&self) -> Project {
+        self.live.signal(Signal::STOP);
+        let backup = self.copy_store();
+        self.live.signal(Signal::CONT);
+        backup
+    }
+
+    fn copy_store(&self) -> Project {
+        let backup = Project::empty();
+        copy(&self.folder, &backup, "jetstream");
+        backup
+    }
+
+    /// Kills it, and puts back a part of a backup: [`WHOLE`], or a [`stream`] of a single server.
+    pub fn restore(&mut self, backup: &Project, part: &str) {
+        self.kill();
+        std::fs::remove_dir_all(self.folder.path(part)).unwrap();
+        copy(backup, &self.folder, part);
+    }
+
+    /// What the server says of one of the streams of the organism that has no name.
+    pub fn info(&self, stream: &str) -> serde_json::Value {
+        self.request(&format!("$JS.API.STREAM.INFO.xmlpump_organism_{stream}"), "")
     }
 
     /// The lines of `organism.yaml` that put an organism here.
@@ -48,8 +92,18 @@ impl Server {
 
     /// The same, with the header in which an entry has its note.
     pub fn noted(&self, subject: &str, note: &str, body: &str) -> serde_json::Value {
+        self.try_request(subject, note, body, PATIENCE).expect("the server answers")
+    }
+
+    fn try_request(
+        &self,
+        subject: &str,
+        note: &str,
+        body: &str,
+        patience: Duration,
+    ) -> Option<serde_json::Value> {
         let mut stream = TcpStream::connect(format!("127.0.0.1:{}", self.port)).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(patience)).unwrap();
         let head = format!("NATS/1.0\r\nXmlpump-Note: {note}\r\n\r\n");
         let publish = format!(
             "HPUB {subject} answer {} {}\r\n{head}{body}",
@@ -61,10 +115,80 @@ impl Server {
             "CONNECT {{\"verbose\":false,\"headers\":true}}\r\nSUB answer 1\r\n{publish}\r\n"
         )
         .unwrap();
-        let mut lines = BufReader::new(stream).lines().map(Result::unwrap);
-        lines.find(|line| line.starts_with('{')).unwrap().parse().unwrap()
+        let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
+        lines.find(|line| line.starts_with('{'))?.parse().ok()
     }
 }
+
+pub const WHOLE: &str = "jetstream";
+
+/// The folder in a store of one stream of the organism that has no name.
+pub fn stream(kind: &str) -> String {
+    format!("jetstream/$G/streams/xmlpump_organism_{kind}")
+}
+
+fn copy(from: &Project, to: &Project, part: &str) {
+    let status = Command::new("cp").arg("-R").args([from.path(part), to.path(part)]).status();
+    assert!(status.unwrap().success());
+}
+
+/// Three servers that make one JetStream cluster.
+pub struct Servers(pub [Server; 3]);
+
+impl Servers {
+    pub fn start(configuration: &str) -> Self {
+        let free = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+        let addresses = free.map(|socket| socket.local_addr().unwrap());
+        let routes = addresses.map(|address| format!("nats://{address}")).join(", ");
+        let servers = Self(addresses.map(|own| {
+            let cluster = format!("cluster {{name: three, listen: {own}, routes: [{routes}]}}");
+            Server::start(&format!("server_name: s{}\n{cluster}\n{configuration}", own.port()))
+        }));
+        servers.await_leader();
+        servers
+    }
+
+    /// The lines of `organism.yaml` that put an organism here, with three replicas.
+    pub fn yaml(&self) -> String {
+        let urls = self.0.each_ref().map(|server| format!("nats://127.0.0.1:{}", server.port));
+        format!("exchange: {}\nnats: {{lease: 2s, replicas: 3}}\n", urls.join(","))
+    }
+
+    /// Waits until a stream can have three replicas. All three servers must be running.
+    pub fn await_leader(&self) {
+        let probe = r#"{"name": "probe", "num_replicas": 3}"#;
+        eventually("the servers have a leader", || {
+            let answer = self.0[0].try_request("$JS.API.STREAM.CREATE.probe", "", probe, SECOND);
+            answer.is_some_and(|answer| answer["config"].is_object())
+        });
+    }
+
+    /// Whether every stream of the organism that has no name is up to date on all three.
+    pub fn are_current(&self) -> bool {
+        ["journal", "messages", "work", "results", "jobs"].iter().all(|stream| {
+            let subject = format!("$JS.API.STREAM.INFO.xmlpump_organism_{stream}");
+            let info = self.0[0].try_request(&subject, "", "", SECOND).unwrap_or_default();
+            (0..2).all(|other| info["cluster"]["replicas"][other]["current"] == true)
+        })
+    }
+
+    /// Copies of the three stores at one moment.
+    pub fn back_up(&self) -> [Project; 3] {
+        self.0.iter().for_each(|server| server.live.signal(Signal::STOP));
+        let backups = self.0.each_ref().map(Server::copy_store);
+        self.0.iter().for_each(|server| server.live.signal(Signal::CONT));
+        backups
+    }
+
+    /// Kills all three, and starts them on their backups.
+    pub fn restore(&mut self, backups: &[Project; 3]) {
+        self.0.iter_mut().zip(backups).for_each(|(server, backup)| server.restore(backup, WHOLE));
+        self.0.iter_mut().for_each(Server::start_again);
+        self.await_leader();
+    }
+}
+
+const SECOND: Duration = Duration::from_secs(1);
 
 thread_local! {
     static EXCHANGE: RefCell<Option<String>> = const { RefCell::new(None) };

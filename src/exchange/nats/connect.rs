@@ -79,9 +79,28 @@ impl NatsSettings {
         if let Some((cert, key)) = self.certificate.clone() {
             options = options.add_client_certificate(cert, key);
         }
-        options
-            .connect(servers.map_err(|error| refused(&error))?)
-            .await
-            .map_err(|error| refused(&error))
+        let servers = servers.map_err(|error| refused(&error))?;
+        let client = options.connect(servers).await.map_err(|error| refused(&error))?;
+        let version = client.server_info().version;
+        match numbers(&version) {
+            Some(found) if found < [2, 10, 0] => {
+                let version = crate::xml::printable(&version);
+                return Err(refused(&format!(
+                    "it is version {version}, and 2.10 or later is needed"
+                )));
+            }
+            Some([2, 10, patch @ ..23]) => tracing::warn!(
+                "NATS 2.10.{patch} can lose a whole stream in a crash: use 2.10.23 or later"
+            ),
+            _ => {}
+        }
+        Ok(client)
     }
+}
+
+/// `[2, 11, 0]` for `2.11.0-RC.1`.
+fn numbers(version: &str) -> Option<[u32; 3]> {
+    let mut parts = version.trim_start_matches('v').split(['.', '-', '+']);
+    let mut next = || parts.next()?.parse().ok();
+    Some([next()?, next()?, next().unwrap_or(0)])
 }

@@ -5,12 +5,13 @@
 //! the claims under `claims.ID`, and removes it.
 
 use std::ops::ControlFlow;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, KeyedStream, Nats, encode, token};
-use crate::exchange::record::{self, now};
+use crate::exchange::record;
 use crate::exchange::{Claim, ClaimStatus, Done, Draft, Job, Record, scan};
 
 #[derive(Serialize, Deserialize)]
@@ -20,7 +21,7 @@ struct Stored {
     follow_up: Option<Record>,
 }
 
-/// An entry's note is this, or the end of the live lease, or nothing.
+/// An entry's note is this, or the end of the live lease by the server's clock, or nothing.
 const ENDED: &str = "ended";
 
 impl Nats {
@@ -29,10 +30,10 @@ impl Nats {
         let is_request = message.topic.ends_with(".request");
         let keyed_stream = if is_reply && !is_request { &self.messages } else { &self.jobs };
         let stored = Stored { message: message.clone(), claims: Vec::new(), follow_up: None };
-        keyed_stream.put(&key(message), 0, "", &encode(&stored)).await?;
+        keyed_stream.put(&key(message), 0, "", encode(&stored)).await?;
         if is_request {
             let request = encode(&Record { body: String::new(), ..message.clone() });
-            self.messages.put(&format!("tracked.{}", token(&message.id)), 0, "", &request).await?;
+            self.messages.put(&format!("tracked.{}", token(&message.id)), 0, "", request).await?;
         }
         Ok(())
     }
@@ -48,13 +49,20 @@ impl Nats {
         let tokens: foldhash::HashSet<_> = topics.iter().map(|topic| token(topic)).collect();
         let pattern =
             format!("job.{}.*", if let [only] = topics { token(only) } else { "*".into() });
-        let mut jobs = Vec::new();
+        let (mut jobs, interruptions) = (Vec::new(), self.interruptions());
+        // A stream that has lost its tail gives the same numbers again.
+        if seizes && self.scanned.swap(interruptions, Relaxed) != interruptions {
+            *cursor = [0; 2];
+        }
         for (keyed_stream, after) in self.streams().into_iter().zip(cursor) {
             while jobs.len() < most
                 && let Some(entry) = keyed_stream.next(&pattern, *after).await?
             {
                 *after = entry.seq;
-                let is_leased = entry.note.parse().is_ok_and(|until: i64| until > now());
+                let is_leased = match entry.note.parse::<i64>() {
+                    Ok(until) => until > self.now().await?,
+                    Err(_) => false,
+                };
                 let is_wanted =
                     entry.key.split('.').nth(1).is_some_and(|topic| tokens.contains(topic));
                 let is_taken = jobs.iter().any(|job: &Job| key(&job.message) == entry.key);
@@ -79,18 +87,19 @@ impl Nats {
             return keyed_stream.remove(&entry.key, None).await.map(|_| None);
         }
         stored.claims.iter_mut().for_each(|claim| claim.status = "expired".into());
-        let (attempts, until) = (stored.claims.len() as i64, now() + lease.as_millis() as i64);
+        let now = self.now().await?;
+        let (attempts, until) = (stored.claims.len() as i64, now + lease.as_millis() as i64);
         stored.claims.push(Claim {
             id: entry.seq.cast_signed(),
             worker_group: group.clone(),
             worker_instance_id: instance.clone(),
-            claimed_at: now(),
+            claimed_at: now,
             lease_until: until,
             status: "active".into(),
             completed_at: None,
             result_id: None,
         });
-        if keyed_stream.replace(entry, &until.to_string(), &encode(&stored)).await?.is_none() {
+        if keyed_stream.replace(entry, &until.to_string(), encode(&stored)).await?.is_none() {
             return Ok(None);
         }
         self.store(&stored.message).await?;
@@ -102,7 +111,7 @@ impl Nats {
     }
 
     pub async fn renew(&self, job: &Job, lease: Duration) -> Done<bool> {
-        let until = now() + lease.as_millis() as i64;
+        let until = self.now().await? + lease.as_millis() as i64;
         let note = until.to_string();
         let renewed = self.amend(job, &note, |claim, _| claim.lease_until = until);
         Ok(renewed.await?.is_some())
@@ -118,8 +127,9 @@ impl Nats {
 
     async fn end(&self, job: &Job, status: &str, follow_up: Option<Draft>) -> Done<bool> {
         let result = follow_up.map(|draft| job.follow_up(draft).into_record());
+        let now = self.now().await?;
         let ended = self.amend(job, ENDED, |claim, follow_up| {
-            (claim.status, claim.completed_at) = (status.into(), Some(record::date(now())));
+            (claim.status, claim.completed_at) = (status.into(), Some(record::date(now)));
             (claim.result_id, *follow_up) =
                 (result.as_ref().map(|result| result.id.clone()), result);
         });
@@ -137,14 +147,15 @@ impl Nats {
         let Some((keyed_stream, entry, mut stored)) = self.job(&key(&job.message)).await? else {
             return Ok(None);
         };
+        let now = self.now().await?;
         match stored.claims.last_mut() {
-            Some(claim) if claim.id == job.claim && claim.lease_until > now() => {
+            Some(claim) if claim.id == job.claim && claim.lease_until > now => {
                 change(claim, &mut stored.follow_up)
             }
             _ => return Ok(None),
         }
         Ok(keyed_stream
-            .replace(&entry, note, &encode(&stored))
+            .replace(&entry, note, encode(&stored))
             .await?
             .map(|_| (keyed_stream, stored)))
     }
@@ -185,9 +196,9 @@ impl Nats {
 
     async fn file(&self, id: &str, claims: &[Claim]) -> Done<()> {
         if claims.last().is_some_and(|claim| claim.status == "dead") {
-            self.messages.put(&format!("dead.{}", token(id)), 0, "", &encode(&id)).await?;
+            self.messages.put(&format!("dead.{}", token(id)), 0, "", encode(&id)).await?;
         }
-        self.messages.put(&claims_key(id), 0, "", &encode(&claims)).await.map(drop)
+        self.messages.put(&claims_key(id), 0, "", encode(&claims)).await.map(drop)
     }
 
     /// Files a claim for one of the pump's messages that was not delivered, and takes back whatever
@@ -196,14 +207,15 @@ impl Nats {
         let id = &self.identity.message_id(serial);
         self.work.remove(&format!("order.*.{serial}"), None).await?;
         self.withdraw(&record::job_id(id)).await?;
+        let now = record::now();
         let claim = Claim {
             id: 0,
             worker_group: "pump".into(),
             worker_instance_id: String::new(),
-            claimed_at: now(),
-            lease_until: now(),
+            claimed_at: now,
+            lease_until: now,
             status: if is_dead { "dead" } else { "failed" }.into(),
-            completed_at: Some(record::date(now())),
+            completed_at: Some(record::date(now)),
             result_id: None,
         };
         self.file(id, &[claim]).await
@@ -225,11 +237,16 @@ impl Nats {
     }
 
     pub async fn claims(&self, id: &str) -> Done<Vec<Claim>> {
-        let claims = match self.job(&format!("job.*.{}", token(id))).await? {
+        let mut claims: Vec<Claim> = match self.job(&format!("job.*.{}", token(id))).await? {
             Some((.., stored)) => stored.claims,
             None => self.messages.value(&claims_key(id)).await?.unwrap_or_default(),
         };
-        Ok(claims.into_iter().map(Claim::up_to_date).collect())
+        if let Some(claim) = claims.last_mut().filter(|claim| claim.status == "active")
+            && claim.lease_until <= self.now().await?
+        {
+            claim.status = "expired".into();
+        }
+        Ok(claims)
     }
 
     pub async fn dead_letters(&self, after: i64) -> Done<Vec<(i64, Record)>> {
@@ -277,7 +294,7 @@ impl Nats {
         if let Some(entry) = self.messages.last(&claims_key(id)).await? {
             let mut claims: Vec<Claim> = self.messages.read(&entry).await?.unwrap_or_default();
             claims.iter_mut().last().into_iter().for_each(|claim| claim.status = "resent".into());
-            self.messages.replace(&entry, "", &encode(&claims)).await?;
+            self.messages.replace(&entry, "", encode(&claims)).await?;
         }
         self.messages.remove(&mark, None).await.map(|_| Some(copy))
     }

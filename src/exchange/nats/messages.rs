@@ -40,7 +40,8 @@ impl Nats {
     }
 
     pub(super) async fn store(&self, record: &Record) -> Done<Option<u64>> {
-        self.messages.put(&key(record), 0, "", &encode(record)).await
+        let _turn = self.transfer(record.body.len()).await;
+        self.messages.put(&key(record), 0, "", encode(record)).await
     }
 
     pub(super) async fn announce(&self, records: &[Record]) {

@@ -1,34 +1,45 @@
 //! The exchange on NATS JetStream, which any number of nodes, scripts and workers share.
 
+mod chain;
 mod connect;
+mod encoded;
 mod jobs;
 mod journal;
 mod keyed_stream;
+mod losses;
 mod messages;
+mod retries;
+mod streams;
 
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
-use async_nats::jetstream::stream::{Config, RetentionPolicy};
-use async_nats::jetstream::{self, Context};
-use async_nats::{Client, Subscriber};
+use async_nats::{Client, Subscriber, jetstream};
 use futures_util::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
+use tokio::sync::{Semaphore, SemaphorePermit};
 
+pub(crate) use chain::{Head, JournalWriter};
 pub(crate) use connect::{NatsSettings, Secret};
-pub(crate) use journal::{Head, Journal, JournalWriter};
+pub(crate) use encoded::{Encoded, encode};
+pub(crate) use journal::Journal;
 pub(crate) use keyed_stream::{Entry, KeyedStream};
+pub(crate) use losses::report_loss;
 
-use super::{Done, ExchangeError, Identity};
+use self::keyed_stream::Session;
+use super::{Done, ExchangeError, Identity, millis};
 
 /// A connection, and one organism's streams behind it.
 #[derive(Clone)]
 pub(crate) struct Nats(Arc<Connection>);
 
+#[derive(Clone)]
 pub(crate) struct Connection {
     pub client: Client,
+    /// Those of the file, but with the cluster's lease.
     pub settings: NatsSettings,
     pub identity: Identity,
     /// The pump's commits, and the signed changes. Nothing expires.
@@ -37,17 +48,26 @@ pub(crate) struct Connection {
     pub messages: KeyedStream,
     /// The deliveries that wait for a node, or that one is running.
     pub work: KeyedStream,
-    /// What came of those, for long enough that a successor finds it.
+    /// What came of those, for long enough that a successor finds it, and recent receipts.
     pub results: KeyedStream,
     /// The published jobs that no one has finished with. Nothing expires.
     jobs: KeyedStream,
+    session: Arc<Session>,
+    /// The file's lease.
+    own_lease: Duration,
+    /// What the server's clock said, and when.
+    clock: Arc<Mutex<Option<(i64, Instant)>>>,
+    /// [`Nats::interruptions`], when the pump last looked for published messages.
+    scanned: Arc<AtomicU64>,
 }
 
 /// Who connects.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum ConnectionRole {
-    /// It brings the streams into line with its settings, and waits out any outage.
+    /// It may change the streams' settings, and waits out any outage.
     Node,
+    /// A node that changes no settings.
+    Guest,
     Script,
 }
 
@@ -59,6 +79,9 @@ struct Format {
 }
 
 const VERSION: u32 = 1;
+
+/// For how many leases NATS may be out of order before anyone who waits for it is given an error.
+pub(crate) const PATIENCE_LEASES: u32 = 12;
 
 impl std::ops::Deref for Nats {
     type Target = Connection;
@@ -74,41 +97,29 @@ impl Nats {
             let client = settings.dial().await?;
             let mut context = jetstream::new(client.clone());
             context.set_timeout((settings.lease / 2).max(Duration::from_secs(1)));
-            let open = async |name, config| {
-                create(
-                    &context,
-                    settings,
-                    role,
-                    name,
-                    Config { max_messages_per_subject: 1, ..config },
-                )
-                .await
+            let (retries, transfers) = (Default::default(), Semaphore::new(2));
+            let session = Arc::new(Session { context, role, retries, transfers });
+            let (journal, stored) =
+                streams::open(&session, settings, "journal", settings.replicas).await?;
+            let lease = streams::stored_lease(&stored).unwrap_or(settings.lease);
+            let identity = tokio::select! {
+                identity = identity(&journal) => identity?,
+                error = given_up(&session, lease) => return Err(error),
             };
-            let journal =
-                create(&context, settings, ConnectionRole::Script, "journal", Config::default());
-            let identity = identity(&journal.await?).await?;
-            let retention = settings.retention;
-            let kept = Config {
-                max_age: retention.max_age,
-                max_bytes: retention.max_bytes as i64,
-                ..Config::default()
-            };
-            let recent = Config {
-                max_age: Duration::from_secs(3600),
-                max_bytes: settings.max_results_bytes() as i64,
-                max_messages: 200_000,
-                ..Config::default()
-            };
-            let queue = Config { retention: RetentionPolicy::WorkQueue, ..Config::default() };
+            let open = |kind| streams::open(&session, settings, kind, stored.num_replicas);
             Ok(Self(Arc::new(Connection {
-                journal: create(&context, settings, role, "journal", Config::default()).await?,
-                messages: open("messages", kept).await?,
-                work: create(&context, settings, role, "work", queue).await?,
-                results: open("results", recent).await?,
-                jobs: open("jobs", Config::default()).await?,
+                messages: open("messages").await?.0,
+                work: open("work").await?.0,
+                results: open("results").await?.0,
+                jobs: open("jobs").await?.0,
+                journal,
                 client,
-                settings: settings.clone(),
+                settings: NatsSettings { lease, ..settings.clone() },
                 identity,
+                session: session.clone(),
+                own_lease: settings.lease,
+                clock: Arc::default(),
+                scanned: Arc::default(),
             })))
         })
     }
@@ -122,7 +133,7 @@ impl Nats {
     pub fn signal<'a>(&'a self, name: &'a str, bytes: Vec<u8>) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             // The client would keep it for later, when it is stale.
-            if self.client.connection_state() != async_nats::connection::State::Connected {
+            if !self.is_connected() {
                 return;
             }
             let sending = self.client.publish(self.subject(name), bytes.into());
@@ -130,19 +141,80 @@ impl Nats {
         })
     }
 
+    pub fn is_connected(&self) -> bool {
+        self.client.connection_state() == async_nats::connection::State::Connected
+    }
+
     pub fn listen<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Done<Subscriber>> {
         Box::pin(async move { self.client.subscribe(self.subject(name)).await.map_err(failure) })
     }
 
-    /// Ends if the server has lost the journal, which no waiting will bring back. A NATS cluster
+    /// Why some operation has kept failing for a lease, if one has.
+    pub fn stall(&self) -> Option<String> {
+        self.session.retries.failing_for(self.settings.lease)
+    }
+
+    /// Ends when some operation has kept failing for [`PATIENCE_LEASES`].
+    pub async fn given_up(&self) -> ExchangeError {
+        given_up(&self.session, self.settings.lease).await
+    }
+
+    /// Ends if the server has lost a whole stream, which no waiting will bring back. A NATS cluster
     /// that is starting may say so for a moment.
     pub async fn wiped(&self) -> ExchangeError {
         let mut times = 0;
         while times < 4 {
             tokio::time::sleep(self.settings.lease).await;
-            times = if self.journal.is_gone().await { times + 1 } else { 0 };
+            times = if self.is_wiped().await { times + 1 } else { 0 };
         }
         failure("the server no longer has this organism's streams")
+    }
+
+    async fn is_wiped(&self) -> bool {
+        let reading = self.journal.value::<Format>("format");
+        // Whoever has connected since has made the streams anew.
+        if let Ok(Ok(format)) = tokio::time::timeout(self.settings.lease / 4, reading).await {
+            if format.is_none_or(|format| format.prefix != self.identity.prefix) {
+                return true;
+            } else if self.stall().is_none() {
+                return false;
+            }
+        }
+        for stream in [&self.journal, &self.messages, &self.work, &self.results, &self.jobs] {
+            if stream.is_gone().await {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// The time by the server's clock, in milliseconds since 1970. Workers' leases are set and read
+    /// by it, since their own clocks may differ.
+    async fn now(&self) -> Done<i64> {
+        let clock = || self.clock.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = *clock();
+        if let Some((time, at)) = known.filter(|(_, at)| at.elapsed() < Duration::from_secs(1)) {
+            return Ok(time + at.elapsed().as_millis() as i64);
+        }
+        let info = self.jobs.info().await?;
+        let time = info["ts"].as_str().and_then(|text| humantime::parse_rfc3339(text).ok());
+        let time = millis(time.ok_or_else(|| failure("the server does not say what time it is"))?);
+        *clock() = Some((time, Instant::now()));
+        Ok(time)
+    }
+
+    /// It grows whenever a server may have restarted, and so lost entries.
+    fn interruptions(&self) -> u64 {
+        self.session.retries.count() + self.client.statistics().connects.load(Relaxed)
+    }
+
+    /// Waits for a turn to encode and write a value of about this size.
+    pub async fn transfer(&self, bytes: usize) -> Option<SemaphorePermit<'_>> {
+        if bytes > encoded::CHUNK_BYTES {
+            self.session.transfers.acquire().await.ok()
+        } else {
+            None
+        }
     }
 
     /// The most bytes that one message of ours holds, with room left for its headers.
@@ -151,40 +223,21 @@ impl Nats {
     }
 }
 
-async fn create(
-    context: &Context,
-    settings: &NatsSettings,
-    role: ConnectionRole,
-    keyed_stream: &str,
-    config: Config,
-) -> Done<KeyedStream> {
-    let organism = token(&settings.organism);
-    let (name, prefix) = (
-        format!("xmlpump_{organism}_{keyed_stream}"),
-        format!("xmlpump.{organism}.{keyed_stream}."),
-    );
-    let subjects = vec![format!("{prefix}>")];
-    let config = Config { name: name.clone(), subjects, num_replicas: settings.replicas, ..config };
-    let attempt = async || match role {
-        ConnectionRole::Node => context.create_or_update_stream(config.clone()).await.map(drop),
-        ConnectionRole::Script => context.get_or_create_stream(config.clone()).await.map(drop),
-    };
-    // Others may be creating it at this very moment.
-    for wait in [100, 400, 1500] {
-        if attempt().await.is_ok() {
-            return KeyedStream::new(context, name, prefix, role).await;
+async fn given_up(session: &Session, lease: Duration) -> ExchangeError {
+    loop {
+        tokio::time::sleep(lease).await;
+        if let Some(why) = session.retries.failing_for(PATIENCE_LEASES * lease) {
+            return failure(why);
         }
-        tokio::time::sleep(Duration::from_millis(wait)).await;
     }
-    attempt().await.map_err(|error| {
-        ExchangeError(format!("cannot open the stream {name}; is JetStream enabled? {error}"))
-    })?;
-    KeyedStream::new(context, name, prefix, role).await
 }
 
 async fn identity(journal: &KeyedStream) -> Done<Identity> {
-    let Identity { secret, prefix } = Identity::default();
-    journal.put("format", 0, "", &encode(&Format { version: VERSION, secret, prefix })).await?;
+    // A server that is full can still be read.
+    if journal.last("format").await?.is_none() {
+        let Identity { secret, prefix } = Identity::default();
+        journal.put("format", 0, "", encode(&Format { version: VERSION, secret, prefix })).await?;
+    }
     let entry = journal.last("format").await?.ok_or_else(|| failure("its format is missing"))?;
     let format: serde_json::Value = journal.read(&entry).await?.unwrap_or_default();
     if format["version"] != VERSION {
@@ -212,10 +265,6 @@ pub(crate) fn token(text: &str) -> String {
         Sha256::digest(text)[..16].iter().for_each(|byte| _ = write!(out, "{byte:02x}"));
     }
     out
-}
-
-pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    serde_json::to_vec(value).expect("it has only text keys")
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Done<T> {
