@@ -117,7 +117,7 @@ settings! {
 /// An item of an agent's `backends`.
 enum Listed {
     Named(At<String>),
-    Own(Backend),
+    Own(Box<Backend>),
 }
 
 /// An agent's keys once they are checked, with its own model first among its backends.
@@ -138,7 +138,7 @@ impl AgentKeys {
                 .iter()
                 .any(|key| agent.get(key).is_some());
         let own = is_needed.then(|| self.own.backend(agent)).flatten();
-        self.backends.splice(..0, own.map(Listed::Own));
+        self.backends.splice(..0, own.map(|own| Listed::Own(own.into())));
         CheckedKeys(self)
     }
 }
@@ -148,7 +148,7 @@ impl CheckedKeys {
     pub fn resolve(self, named: &Backends, faults: &Faults) -> Option<AgentSettings> {
         let Self(keys) = self;
         let find = |listed| match listed {
-            Listed::Own(backend) => Some(backend),
+            Listed::Own(backend) => Some(*backend),
             Listed::Named(At { value: name, line }) => {
                 let found = named.iter().find(|(known, _)| *known == name).ok_or_else(|| {
                     let hint = did_you_mean(&name, named.iter().map(|(known, _)| known.as_str()));
@@ -230,7 +230,7 @@ pub(crate) fn budget() -> Reader<u64> {
 }
 
 fn listed() -> Reader<Listed> {
-    text().located().map(Listed::Named).or_mapping(backend().map(Listed::Own))
+    text().located().map(Listed::Named).or_mapping(backend().map(|own| Listed::Own(own.into())))
 }
 
 fn prompt_file() -> Reader<String> {
