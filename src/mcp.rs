@@ -8,19 +8,22 @@ use futures_util::stream::FuturesUnordered;
 use serde_json::{Value, json};
 use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::sync::oneshot;
+use tokio::time::{Duration, Instant, sleep_until};
 
 use crate::contract::Contract;
 use crate::kinds::mcp::wire::{self, RpcError};
 use crate::pipeline::{Outcome, Replies, Visibility};
 use crate::pump::{Access, Caller, Event, Pump};
 
-/// Serves on stdin and stdout until the client has left, and its last request has its response.
+/// Serves on stdin and stdout until the client has left.
 pub(crate) async fn serve(pump: Pump) -> io::Result<()> {
     let lines =
         futures_util::stream::unfold(BufReader::new(tokio::io::stdin()), async |mut input| {
             Some((wire::read_line(&mut input).await.transpose()?, input))
         });
-    let (mut lines, mut output) = (std::pin::pin!(lines.fuse()), tokio::io::stdout());
+    let (mut lines, mut output) = (std::pin::pin!(lines), tokio::io::stdout());
+    // Set at the end of input.
+    let mut deadline = None;
     let mut open = FuturesUnordered::<BoxFuture<'_, Value>>::new();
     // By the request's id, as JSON text. A request whose entry is gone has been cancelled.
     let mut cancellers = foldhash::HashMap::<String, oneshot::Sender<()>>::default();
@@ -30,7 +33,13 @@ pub(crate) async fn serve(pump: Pump) -> io::Result<()> {
                 Some(_) => response,
                 None => continue,
             },
-            Some(line) = lines.next(), if open.len() < MAX_OPEN => {
+            () = sleep_until(deadline.unwrap_or_else(Instant::now)),
+                if deadline.is_some() && !open.is_empty() => return Ok(()),
+            line = lines.next(), if deadline.is_none() && open.len() < MAX_OPEN => {
+                let Some(line) = line else {
+                    deadline = Some(Instant::now() + GRACE);
+                    continue;
+                };
                 let Ok(request) = serde_json::from_slice::<Value>(&line?) else { continue };
                 match (request["method"].as_str(), &request["id"]) {
                     (Some(wire::CANCELLED), _) => {
@@ -186,6 +195,8 @@ fn is_wrapped(contract: &Contract) -> bool {
 const INPUT: &str = "input";
 /// With this many requests open, no more are read.
 const MAX_OPEN: usize = 1024;
+/// How long open requests may still take after the end of input.
+const GRACE: Duration = Duration::from_secs(5);
 
 const INVALID_REQUEST: i64 = -32600;
 const INVALID_PARAMS: i64 = -32602;

@@ -291,8 +291,9 @@ impl Posted {
 
     fn metadata(&self) -> Metadata<'_> {
         let Message { id, kind, to, payload, .. } = &self.message;
-        // Only a reply to a client is ever read back, and text needs no help to be text.
-        let value = self.answers.and(payload.untyped_value()).filter(|value| !value.is_string());
+        // Only a client's replies are read back as JSON, and text needs no help to be text.
+        let is_for_client = self.answers.is_some() && self.origin.is_none();
+        let value = payload.untyped_value().filter(|value| is_for_client && !value.is_string());
         let pump = PumpMetadata {
             serial: *id,
             kind: kind.as_str(),

@@ -118,15 +118,18 @@ impl Payload {
         Self(Arc::new(Inner { xml, contract: Some(contract), value, repaired, huh: None }))
     }
 
-    /// A payload that was stored in canonical form; `None` if it is not well-formed after all.
+    /// A payload that was stored in canonical form; `None` if it is plainly not one.
     pub(crate) fn restore(xml: String, contract: Option<Arc<Contract>>) -> Option<Self> {
-        let document =
-            xml::parse_document(&xml, Bounds::WIDEST).ok().filter(|_| xml.starts_with('<'))?;
-        let huh = if document.root().name() == "huh" {
-            Some(Huh::from_xml(document.root())?)
-        } else {
-            None
-        };
+        /// A tree takes up to twelve times the text, and is too dear for a check of our own writing.
+        const MAX_CHECKED_BYTES: usize = 1 << 20;
+        let (root, mut huh) =
+            (xml.strip_prefix('<').map(|_| &xml[1..xml::name_end(&xml, 1)])?, None);
+        if root == "huh" || xml.len() <= MAX_CHECKED_BYTES {
+            let document = xml::parse_document(&xml, Bounds::WIDEST).ok()?;
+            if root == "huh" {
+                huh = Some(Huh::from_xml(document.root())?);
+            }
+        }
         Some(Self(Arc::new(Inner { xml, contract, value: OnceLock::new(), repaired: None, huh })))
     }
 

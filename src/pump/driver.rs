@@ -287,16 +287,15 @@ impl Driver {
         }
         let (replies, table) =
             (self.exchange.replies(conversation, after, turn).await?, self.pump.table());
-        let has_replies = !replies.is_empty();
+
         for message in replies {
             outbox.send(reply_to.reply(packed::with_contract(message, &table))).ok();
         }
-        // Silence would pass for a message that had no reply.
-        if let Some(turn) = turn.filter(|turn| !has_replies && !self.core.is_open(*turn))
+        // What is left would otherwise pass for all of its replies.
+        if let Some(turn) = turn.filter(|turn| !self.core.is_open(*turn))
             && self.exchange.last_deleted().await? > turn
         {
-            let why =
-                "this message has run already, and its replies are no longer kept (retention)";
+            let why = "this message has run already, and retention may have deleted its replies";
             let payload = Payload::from_huh(Huh::new(Code::Limit, why).retryable(false));
             let huh = Message::new(0, Kind::Huh, SYSTEM.into(), reply_to.client.clone(), payload);
             let mut unnumbered = reply_to.copy();

@@ -64,6 +64,15 @@ pub(crate) fn parse_element<'a>(
     Ok((parser.document, parser.cursor.at))
 }
 
+/// Doubling would copy a large document's lists over and over, and hold both copies at its peak.
+/// Room that is never written to takes no memory.
+#[inline]
+fn make_room<T>(list: &mut Vec<T>, unread: &str) {
+    if list.len() + 1 >= list.capacity() {
+        list.reserve_exact((list.len() * 7).min(unread.len() / 4).max(list.len()).max(4));
+    }
+}
+
 struct Parser<'a> {
     cursor: Cursor<'a>,
     depth: usize,
@@ -82,12 +91,7 @@ impl<'a> Parser<'a> {
             return self.cursor.fail(Problem::TooDeep(self.bounds.max_depth));
         }
         let index = self.document.nodes.len();
-        if index + 1 >= self.document.nodes.capacity() {
-            // Doubling would copy a large document's nodes over and over.
-            self.document
-                .nodes
-                .reserve_exact((index * 7).min(self.cursor.rest().len() / 8).max(index));
-        }
+        make_room(&mut self.document.nodes, self.cursor.rest());
         let (name, scope, empty) = self.start_tag(outer)?;
         if !empty {
             self.content(index, name, scope)?;
@@ -153,6 +157,7 @@ impl<'a> Parser<'a> {
                 scope = self.document.bind(scope, prefix, value);
             } else {
                 let (name, binding) = (attribute, NO_NAMESPACE);
+                make_room(&mut self.document.attributes, self.cursor.rest());
                 self.document.attributes.push(Attribute { name, local: name, value, binding });
             }
             let declarations = self.document.binding(scope).map_or(0, |binding| binding.count);

@@ -66,6 +66,8 @@ fn the_server_answers_every_request_even_a_bad_one() {
         r#"{"id": 4, "method": "ping", "params": {"_meta": {"io.modelcontextprotocol/protocolVersion": "2099"}}}"#,
         r#"{"id": 5}"#,
         r#"{"id": 6, "method": "tools/call", "params": {"name": "timer", "arguments": {"ms": 50}}}"#,
+        // The end of input does not wait for this one.
+        r#"{"id": 7, "method": "tools/call", "params": {"name": "timer", "arguments": {"ms": 9999999}}}"#,
     ];
     let mut answers = Project::empty().pipe(&["mcp"], lines.join("\r\n")).json();
     answers.sort_by_key(|answer| answer["id"].as_u64());

@@ -72,16 +72,29 @@ listeners:
 
 #[test]
 fn receipts_have_a_bound_of_their_own() {
-    let project = Project::new(
-        "exchange: sqlite\ndurability: relaxed\nretention: {max_bytes: 1MiB}
-listeners: [{name: calculator, capability: calculator.add}]",
-    );
+    let yaml = |size| {
+        format!(
+            "exchange: sqlite\ndurability: relaxed\nretention: {{max_bytes: {size}}}
+listeners: [{{name: calculator, capability: calculator.add}}]"
+        )
+    };
+    let project = Project::new(&yaml("1MiB"));
     let lines: String = (0..9000).map(|n| identified(n, &add(n, 1)) + "\n").collect();
-    assert_eq!(project.pipe(&["send", "--lines"], lines).stdout.matches("<result>").count(), 9000);
+    let fill = |project: &Project| {
+        let sums = project.pipe(&["send", "--lines"], &lines).stdout;
+        assert_eq!(sums.matches("<result>").count(), 9000);
+    };
+    fill(&project);
     assert!(std::fs::metadata(project.path(".xmlpump/exchange.db")).unwrap().len() < 2 << 20);
     let again = |n| project.run(&["send", &identified(n, &add(0, 0))]).stdout;
     assert_holds(again(8999), &["<result>9000</result>"]);
     assert_holds(again(0), &["<result>0</result>"]);
+
+    let project = Project::new(&yaml("64MiB"));
+    fill(&project);
+    project.write("organism.yaml", yaml("1MiB"));
+    project.send(&add(1, 2));
+    assert_eq!(project.run(&["exchange", "publish", "note", "there is room"]).code, 0);
 }
 
 #[test]
@@ -216,6 +229,24 @@ limits: {{max_concurrent: 1}}\n{BUS}\n{ADMIN}"
     assert_eq!(service.live.exit_code(), 0);
     let service = Service::in_project(service.project);
     assert_eq!(service.admin(&["status"])["status"]["open"], 2);
+}
+
+#[test]
+fn a_call_that_is_queued_behind_a_long_wait_does_not_hold_up_a_shutdown() {
+    for call in [sleep(3_600_000), "<risky/>".into()] {
+        let mut service = Service::start(&format!(
+            "listeners:
+  - {TIMER}
+  - {{name: risky, exec: [cat], approval: required}}
+  - {{name: front, exec: [echo, '{call}'], tools: [timer, risky], on_reply: handle}}\n{BUS}\n{ADMIN}"
+        ));
+        let mut client = service.client("");
+        for id in ["a", "b"] {
+            store(&mut client, id, "<thread>t</thread><front/>");
+        }
+        service.live.signal(Signal::TERM);
+        assert_eq!(service.live.exit_code(), 0);
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -16,10 +16,17 @@ pub(super) struct Receipts {
 }
 
 impl Receipts {
-    pub fn open(connection: &Connection, file_bytes: usize) -> rusqlite::Result<Self> {
+    pub fn open(
+        connection: &Connection,
+        log: &mut Log,
+        file_bytes: usize,
+    ) -> rusqlite::Result<Self> {
         let count = connection.query_row("SELECT count(*) FROM receipts", [], |row| row.get(0))?;
         let most = (file_bytes / 4 / RECEIPT_BYTES) as i64;
-        Ok(Self { count, most, limit: most })
+        let mut receipts = Self { count, most, limit: most };
+        // The file's size may have been lowered since.
+        receipts.trim(connection, log, i64::MAX)?;
+        Ok(receipts)
     }
 
     /// `seq` is that of their commit, which must be in the log already.
@@ -36,13 +43,23 @@ impl Receipts {
             connection.prepare_cached(insert)?.execute(row)?;
         }
         self.count += new.len() as i64;
+        self.trim(connection, log, 4 * STEP)
+    }
+
+    /// Deletes the oldest that are too many, but no more than `at_once`.
+    fn trim(
+        &mut self,
+        connection: &Connection,
+        log: &mut Log,
+        at_once: i64,
+    ) -> rusqlite::Result<()> {
         if self.count <= self.limit {
             return Ok(());
         }
         log.seal(connection)?;
         const OPEN: &str = "SELECT count(*) FROM state WHERE key > 'u' AND key < 'v'";
         let open: i64 = connection.query_row(OPEN, [], |row| row.get(0))?;
-        let excess = (self.count - self.most - open).min(4 * STEP);
+        let excess = (self.count - self.most - open).min(at_once);
         if excess > 0 {
             let edge = "SELECT seq FROM receipts ORDER BY seq LIMIT 1 OFFSET ?";
             let edge = connection.query_row(edge, [excess], |row| row.get(0)).optional()?;

@@ -50,7 +50,7 @@ impl Writer {
         set(connection, "prefix", prefix)?;
         // A backup from this moment must not pass for a store that has given out no id.
         set(connection, "serial", serial.max(1))?;
-        let receipts = Receipts::open(connection, retention.max_bytes)?;
+        let receipts = Receipts::open(connection, &mut log, retention.max_bytes)?;
         Ok((Self { identity: recovered.identity, log, receipts }, recovered))
     }
 

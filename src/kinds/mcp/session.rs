@@ -35,11 +35,15 @@ impl Session {
             _ => initialize(&connection).await,
         };
         // Some older servers exit, or answer out of turn, on a request before `initialize`.
-        // A server that is slow to start misses the probe, and may know nothing else.
-        if opened.is_err() {
+        // A server that is slow to start misses the probe, and may then refuse the handshake.
+        if let Err(failure) = &opened {
+            let is_stateless = is_slow && matches!(failure, Failure::Refused(_));
             connection = Connection::new(address, changed)?;
-            opened =
-                if is_slow { discover(&connection).await } else { initialize(&connection).await };
+            opened = if is_stateless {
+                discover(&connection).await
+            } else {
+                initialize(&connection).await
+            };
         }
         let (era, about) = opened.map_err(Failure::while_opening)?;
         let (connection, is_stale) = (Arc::new(connection), Arc::<AtomicBool>::default());

@@ -1,9 +1,9 @@
 //! Calls that are held until a person decides on them.
 
-use super::{Core, Gate};
+use super::{Core, Gate, Turn};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Message, Payload, ThreadId};
-use crate::pump::{Access, Approval, Mark, Table, TelemetryEvent, Update, outbox};
+use crate::pump::{Access, Approval, Mark, Table, TelemetryEvent, Update};
 
 /// Whether there is anyone to decide.
 #[derive(Debug, Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -143,11 +143,9 @@ impl Core {
         });
         for (call, turn) in held.map(|work| (work.message.id, work.cause.turn)).collect::<Vec<_>>()
         {
-            let Some(reply_to) = self.turns.get_mut(&turn).map(|turn| &mut turn.reply_to) else {
-                continue;
-            };
+            let Some(Turn { conversation, reply_to, .. }) = self.turns.get(&turn) else { continue };
             match self.approver {
-                Approver::Later => reply_to.outbox = outbox::closed(),
+                Approver::Later => self.disconnect_clients(*conversation),
                 // It is an earlier pump's, and is not ours to deny.
                 _ if reply_to.outbox.is_closed() && self.unsaved.is_some() => {}
                 _ => _ = self.decide(

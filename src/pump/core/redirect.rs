@@ -2,7 +2,7 @@
 
 use super::{Action, Core, Turn};
 use crate::message::ThreadId;
-use crate::pump::outbox::{Outbox, Outgoing, ReturnAddress};
+use crate::pump::outbox::{self, Outbox, Outgoing, ReturnAddress};
 
 /// For each turn, beside its own return address.
 const MAX_FOLLOWERS: usize = 8;
@@ -48,6 +48,14 @@ impl Core {
         self.is_waiting(conversation, reply_to)
     }
 
+    /// For a conversation that cannot end before this pump does. Its other turns may be queued
+    /// behind the one that waits, so their clients must come back to the next pump too.
+    pub(super) fn disconnect_clients(&mut self, conversation: ThreadId) {
+        for id in self.conversations.get(&conversation).into_iter().flat_map(|own| &own.turns) {
+            self.turns.entry(*id).and_modify(|turn| turn.reply_to.outbox = outbox::closed());
+        }
+    }
+
     pub(in crate::pump) fn is_open(&self, turn: u64) -> bool {
         self.turns.contains_key(&turn)
     }
@@ -77,10 +85,12 @@ impl Core {
             let is_unhosted =
                 self.table.get(&thread.listener).is_some_and(|own| own.max_concurrent == 0);
             let cutoff = self.wall + super::timers::DURABLE_GRACE;
-            let is_late = thread.all_work().any(|work| work.due.is_some_and(|due| due > cutoff));
-            for work in thread.all_work().filter(|work| work.is_held() || is_unhosted || is_late) {
-                let Some(Turn { reply_to, followers, .. }) = self.turns.get_mut(&work.cause.turn)
-                else {
+            let is_stuck = thread.all_work().any(|work| {
+                work.is_held() || is_unhosted || work.due.is_some_and(|due| due > cutoff)
+            });
+            let conversation = self.conversations.get(&thread.conversation).filter(|_| is_stuck);
+            for id in conversation.into_iter().flat_map(|own| &own.turns) {
+                let Some(Turn { reply_to, followers, .. }) = self.turns.get_mut(id) else {
                     continue;
                 };
                 for own in [reply_to]
@@ -88,7 +98,7 @@ impl Core {
                     .chain(followers)
                     .filter(|own| own.outbox.same_channel(outbox))
                 {
-                    let outbox = std::mem::replace(&mut own.outbox, crate::pump::outbox::closed());
+                    let outbox = std::mem::replace(&mut own.outbox, outbox::closed());
                     self.actions.push(Action::Tell(outbox, Outgoing::Moved(own.tag)));
                 }
             }

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::{Action, Core, State};
 use crate::message::{Code, Huh};
-use crate::pump::outbox;
+use crate::pump::hash::HashSet;
 use crate::pump::{Delivery, Listener};
 
 #[derive(Default)]
@@ -17,14 +17,11 @@ pub(super) struct Timers {
     pub waiting: BTreeMap<(Instant, u64), (Arc<Listener>, Box<Delivery>)>,
     /// Once the organism is ending: the last moment for which it waits.
     cutoff: Option<Instant>,
-    /// Whether all those after the cutoff have been dealt with.
-    is_settled: bool,
 }
 
 impl Timers {
     pub fn add(&mut self, run: u64, listener: Arc<Listener>, delivery: Box<Delivery>) {
         self.waiting.insert((delivery.deadline, run), (listener, delivery));
-        self.is_settled = false;
     }
 
     pub fn next(&self) -> Option<Instant> {
@@ -63,10 +60,7 @@ impl Core {
     /// Sees to it that no client of an organism that is ending waits for a late timer. A durable
     /// exchange keeps the timer for the next pump. Says whether any was cancelled instead.
     pub(super) fn settle_late_timers(&mut self) -> bool {
-        let Some(cutoff) = self.timers.cutoff.filter(|_| !self.timers.is_settled) else {
-            return false;
-        };
-        self.timers.is_settled = true;
+        let Some(cutoff) = self.timers.cutoff else { return false };
         let late = self.timers.waiting.range((cutoff, u64::MAX)..);
         let late: Vec<_> = late.map(|(&(_, run), (_, delivery))| (delivery.thread, run)).collect();
         if self.unsaved.is_none() {
@@ -76,16 +70,13 @@ impl Core {
         }
         let late = late.iter().filter_map(|(id, _)| self.threads.get(id));
         // Calls that wait for one of their listener's slots may wait as long.
-        let mut full: Vec<_> = late.clone().map(|thread| &thread.listener).collect();
+        let mut full: HashSet<_> = late.clone().map(|thread| &thread.listener).collect();
         full.retain(|name| self.queues.get(*name).is_some_and(|queue| !queue.has_slot()));
-        full.dedup();
         let queued = self.threads.values().filter(|thread| {
-            !matches!(thread.state, State::Running { .. }) && full.contains(&&thread.listener)
+            !matches!(thread.state, State::Running { .. }) && full.contains(&thread.listener)
         });
-        for work in late.chain(queued).flat_map(|thread| thread.all_work()) {
-            if let Some(turn) = self.turns.get_mut(&work.cause.turn) {
-                turn.reply_to.outbox = outbox::closed();
-            }
+        for conversation in late.chain(queued).map(|own| own.conversation).collect::<Vec<_>>() {
+            self.disconnect_clients(conversation);
         }
         false
     }
