@@ -16,7 +16,7 @@ pub(super) fn contract(shape: &Shape, root: &Field, example: Option<&str>) -> St
         Content::Elements(_) => String::new(),
     };
     let mut samples = JsonSamples::default();
-    members(shape, &mut vec![root.ty], &mut samples, &mut out);
+    members(shape, Reader::Person, &mut vec![root.ty], &mut samples, &mut out);
     let samples: Vec<_> =
         [samples.null, samples.empty_list, samples.null_item].into_iter().flatten().collect();
     if !samples.is_empty() {
@@ -32,8 +32,68 @@ pub(super) fn contract(shape: &Shape, root: &Field, example: Option<&str>) -> St
     out
 }
 
+pub(super) fn to_model(shape: &Shape, root: &Field) -> String {
+    let ty = shape.get(root.ty);
+    let mut out = match &ty.content {
+        Content::Elements(elements) if !elements.mixed => String::new(),
+        _ => format!("It holds {}.\n", Reader::Model.holds(ty)),
+    };
+    let mut samples = JsonSamples::default();
+    members(shape, Reader::Model, &mut vec![root.ty], &mut samples, &mut out);
+    if samples.null.or(samples.empty_list).or(samples.null_item).is_some() {
+        out.extend(["For null or an empty list, write ", JSON_IN_WORDS, ".\n"]);
+    }
+    out
+}
+
+const JSON_IN_WORDS: &str = "an element named json in place of the field, \
+    with the field's name as its attribute key and the value as JSON";
+
+/// A person is helped by tags and sample values. A small model copies them.
+#[derive(Clone, Copy, PartialEq)]
+enum Reader {
+    Person,
+    Model,
+}
+
+impl Reader {
+    fn holds(self, ty: &Type) -> String {
+        match &ty.content {
+            _ if self == Self::Person || ty.json == JsonForm::Any => text(ty),
+            Content::Text(simple) => self.value(simple),
+            Content::Elements(elements) if ty.properties().next().is_some() => {
+                if elements.mixed { "text and these elements" } else { "these elements" }.into()
+            }
+            _ => text(ty),
+        }
+    }
+
+    /// A model needs a sample only to know a format, such as a date's.
+    fn value(self, simple: &Simple) -> String {
+        restricted(simple, self == Self::Person || simple.family() == Family::Other)
+    }
+
+    fn how_often(self, field: &Field) -> String {
+        const REPEAT: &str = "repeat the element for each item";
+        match (field.min, field.max) {
+            (1, 1) => String::new(),
+            (0, 1) if field.nulls.if_absent => " (null if left out)".into(),
+            (0, 1) => " (optional)".into(),
+            (0, UNBOUNDED) if self == Self::Person => " (any number of times)".into(),
+            (0, UNBOUNDED) if field.is_required_key() => format!(" ({REPEAT})"),
+            (0, UNBOUNDED) => format!(" (optional; {REPEAT})"),
+            (min, UNBOUNDED) => format!(" ({min} or more times)"),
+            (min, max) => format!(" ({min} to {max} times)"),
+        }
+    }
+}
+
 /// What a value must be, such as "a whole number, at least 1".
 pub(super) fn simple(simple: &Simple) -> String {
+    restricted(simple, true)
+}
+
+fn restricted(simple: &Simple, with_sample: bool) -> String {
     if !simple.enumeration.is_empty() {
         return format!("one of {}", listed(simple.enumeration.iter().map(|v| format!("\"{v}\""))));
     }
@@ -61,7 +121,7 @@ pub(super) fn simple(simple: &Simple) -> String {
     limits.extend(simple.patterns.iter().map(|pattern| format!("matching {pattern}")));
     let kind = match &simple.item {
         Some(item) => format!("a list with spaces between, each item {}", self::simple(item)),
-        None if simple.members.is_empty() => built_in(simple, limits.is_empty()),
+        None if simple.members.is_empty() => built_in(simple, with_sample && limits.is_empty()),
         None => simple.members.iter().map(self::simple).collect::<Vec<_>>().join(", or "),
     };
     limits.insert(0, kind);
@@ -127,10 +187,9 @@ fn union(union: &Union) -> String {
     let mut words = union.types.in_words();
     // Where its strings are a list of values, each element has one reading.
     if union.admits(&"any text".into()) {
-        words.push_str(
-            " (write only plain text here: give any other value, or text that looks like JSON, \
-             as <json key=\"NAME\">VALUE AS JSON</json> in place of the field)",
-        );
+        let start =
+            " (write only plain text here: for any other value, or text that looks like JSON,";
+        words.extend([start, " write ", JSON_IN_WORDS, ")"]);
     }
     let schema = json_text::write(&union.schema);
     let says_more = ["properties", "additionalProperties", "items", "prefixItems", "enum", "const"];
@@ -203,7 +262,13 @@ impl JsonSamples {
 }
 
 /// One line for each attribute and child of the last type in `open`, with theirs below them.
-fn members(shape: &Shape, open: &mut Vec<TypeId>, samples: &mut JsonSamples, out: &mut String) {
+fn members(
+    shape: &Shape,
+    reader: Reader,
+    open: &mut Vec<TypeId>,
+    samples: &mut JsonSamples,
+    out: &mut String,
+) {
     const MAX_BYTES: usize = 16 << 10;
     let ty = shape.get(open[open.len() - 1]);
     let indent = "  ".repeat(open.len() - 1);
@@ -215,7 +280,7 @@ fn members(shape: &Shape, open: &mut Vec<TypeId>, samples: &mut JsonSamples, out
     for attribute in &ty.attributes {
         let often = if attribute.required { "" } else { " (optional)" };
         let name = format!("attribute {}", attribute.name);
-        out.push_str(&line(name, often, simple(&attribute.simple), &attribute.documentation));
+        out.push_str(&line(name, often, reader.value(&attribute.simple), &attribute.documentation));
     }
     for field in ty.fields() {
         match (field.role, ty.json_field()) {
@@ -224,36 +289,28 @@ fn members(shape: &Shape, open: &mut Vec<TypeId>, samples: &mut JsonSamples, out
             (Role::Entry, _) if has_typed_entries(shape, ty) => {}
             (Role::Json(OtherKeys::Invited), _) if !has_typed_entries(shape, ty) => {
                 let kind = "a key of your choice, with its value as JSON (so text has quotes)";
-                out.push_str(&line(
-                    json_form(field, "KEY", "VALUE"),
-                    &how_often(field),
-                    kind.into(),
-                    &None,
-                ));
+                let name = match reader {
+                    Reader::Person => json_form(field, "KEY", "VALUE"),
+                    Reader::Model => format!("{}, with the attribute key", field.name),
+                };
+                out.push_str(&line(name, &reader.how_often(field), kind.into(), &None));
                 continue;
             }
             _ => continue,
         }
-        let (name, mut kind) = (format!("<{}>", field.name), text(shape.get(field.ty)));
+        let name = match reader {
+            Reader::Person => format!("<{}>", field.name),
+            Reader::Model => field.name.clone(),
+        };
+        let mut kind = reader.holds(shape.get(field.ty));
         kind.extend(field.nulls.element.then_some(", or null"));
         kind.extend(field.nulls.list.then_some("; the list may be null"));
-        out.push_str(&line(name, &how_often(field), kind, &field.documentation));
+        out.push_str(&line(name, &reader.how_often(field), kind, &field.documentation));
         if !open.contains(&field.ty) && out.len() < MAX_BYTES {
             open.push(field.ty);
-            members(shape, open, samples, out);
+            members(shape, reader, open, samples, out);
             open.pop();
         }
-    }
-}
-
-fn how_often(field: &Field) -> String {
-    match (field.min, field.max) {
-        (1, 1) => String::new(),
-        (0, 1) if field.nulls.if_absent => " (null if left out)".into(),
-        (0, 1) => " (optional)".into(),
-        (0, UNBOUNDED) => " (any number of times)".into(),
-        (min, UNBOUNDED) => format!(" ({min} or more times)"),
-        (min, max) => format!(" ({min} to {max} times)"),
     }
 }
 

@@ -24,7 +24,9 @@ pub(super) fn find(
         let mut tries: HashMap<String, usize> = HashMap::new();
         for _ in 0..MAX_ROUNDS {
             let (out, open) = (String::new(), Vec::new());
-            let mut writer = Writer { shape, tries: &tries, full, branch, out, open, serial: 0 };
+            let tries_so_far = Some(&tries);
+            let mut writer =
+                Writer { shape, tries: tries_so_far, full, branch, out, open, serial: 0 };
             writer.element(root, "", "");
             let text = writer.out;
             let faults = faults_of(&text)?;
@@ -43,10 +45,18 @@ pub(super) fn find(
     })
 }
 
+/// The example's elements and attributes, all empty but for those with a fixed value.
+pub(super) fn form(shape: &Shape, root: &Field) -> String {
+    let (out, open) = (String::new(), Vec::new());
+    let mut writer = Writer { shape, tries: None, full: true, branch: 0, out, open, serial: 0 };
+    writer.element(root, "", "");
+    writer.out
+}
+
 struct Writer<'c> {
     shape: &'c Shape,
-    /// How often the value at each path has been refused.
-    tries: &'c HashMap<String, usize>,
+    /// How often the value at each path has been refused. With `None`, it writes no values.
+    tries: Option<&'c HashMap<String, usize>>,
     full: bool,
     branch: usize,
     out: String,
@@ -62,7 +72,8 @@ impl Writer<'_> {
         let shape = self.shape;
         let path = format!("{parent_path}/{}", field.name);
         self.out.extend(["<", &field.name]);
-        if field.namespace != parent_namespace {
+        // The pipeline gives a payload its namespaces, so a model need not write them.
+        if field.namespace != parent_namespace && self.tries.is_some() {
             xml::push_attribute(&mut self.out, "xmlns", &field.namespace);
         }
         let mut ty = shape.get(field.ty);
@@ -80,6 +91,7 @@ impl Writer<'_> {
         self.open.push(field.ty);
         match (&ty.content, &field.fixed) {
             (_, Some(fixed)) => xml::push_text(&mut self.out, fixed),
+            (Content::Any | Content::Text(_), _) if self.tries.is_none() => {}
             (Content::Any, _) => self.out.push_str("text"),
             _ if let Some(union) = &ty.union => {
                 let listed = union.schema["enum"].as_array().into_iter().flatten();
@@ -104,7 +116,7 @@ impl Writer<'_> {
                         _ if !self.shows(child) => 0,
                         Role::Property => child.max.min(2).max(child.min_items),
                         Role::Entry => u32::from(has_entries),
-                        Role::Json(OtherKeys::Invited) if !has_entries => {
+                        Role::Json(OtherKeys::Invited) if !has_entries && self.tries.is_some() => {
                             self.out.push_str(&describe::json_form(child, "any-key", "\"text\""));
                             0
                         }
@@ -148,6 +160,7 @@ impl Writer<'_> {
                 Term::Field(number) => {
                     self.element(&elements.fields[*number], path, &parent.namespace)
                 }
+                Term::Wildcard(_) if self.tries.is_none() => {}
                 Term::Wildcard(namespace) => {
                     let globals = self.shape.globals.iter();
                     let mut admitted =
@@ -188,10 +201,11 @@ impl Writer<'_> {
     }
 
     fn value(&mut self, simple: &Simple, path: &str) -> String {
+        let Some(tries) = self.tries else { return String::new() };
         self.serial += usize::from(simple.base == "ID");
         let mut all = candidates(simple, self.serial);
         all.retain(|value| xml::first_forbidden(value).is_none());
-        let tried = self.tries.get(path).copied().unwrap_or(0);
+        let tried = tries.get(path).copied().unwrap_or(0);
         all.get(tried % all.len().max(1)).cloned().unwrap_or_default()
     }
 }

@@ -164,9 +164,19 @@ impl Contract {
         self.root.documentation.as_deref()
     }
 
-    /// The fields and an example, as text for a prompt or a help screen.
+    /// The fields and an example, as text for a help screen.
     pub fn describe(&self) -> String {
         describe::contract(self.shape(), &self.root, self.example())
+    }
+
+    /// The fields, as text for a prompt. It has no tag and no value that a model could copy.
+    pub fn describe_to_model(&self) -> String {
+        describe::to_model(self.shape(), &self.root)
+    }
+
+    /// A payload's tags with no values in them.
+    pub fn form(&self) -> String {
+        example::form(self.shape(), &self.root)
     }
 
     /// The keys at the top of its JSON form, each with whether it is required.

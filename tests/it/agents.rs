@@ -52,12 +52,10 @@ fn its_prompt_describes_exactly_the_tools_it_sees_and_never_changes() {
     );
     assert_holds(
         system,
-        &["Adds a and b.", "Example: <add><a>1.5</a><b>1.5</b></add>", "<answer>"],
+        &["add: Adds a and b.\n- a: a decimal number\n", "Form: <add><a></a><b></b></add>"],
     );
     assert!(
-        ["calculator takes", "page takes", "timer takes"]
-            .map(|tool| system.find(tool).unwrap())
-            .is_sorted()
+        ["## calculator", "## page", "## timer"].map(|tool| system.find(tool).unwrap()).is_sorted()
     );
     assert_eq!(
         (&seen[1].system, &seen[0].body["system"][0]["cache_control"]["type"]),
@@ -79,7 +77,7 @@ fn calls_run_together_and_an_answer_beside_them_is_not_final() {
         ],
     );
     assert_eq!((answers, seen.len()), (vec![json!("3 & 7")], 2));
-    assert_eq!(seen[1].turns[..2], ["<ask>go</ask>".to_owned(), add(1, 2) + "\n" + &add(3, 4)]);
+    assert_eq!(seen[1].turns[..2], ["go".to_owned(), add(1, 2) + "\n" + &add(3, 4)]);
     assert_holds(
         &seen[1].turns[2],
         &[
@@ -130,7 +128,7 @@ fn it_corrects_itself_and_forgets_the_failed_attempt() {
     assert_holds(&seen[1].turns[2], &["<huh code=\"invalid-payload\"", "/add/a"]);
     assert_holds(&seen[2].turns[4], &["no-route"]);
     assert_eq!(seen[4].turns[1], add(1, 2));
-    assert_eq!(seen[4].turns[3..], ["<answer>3</answer>", "<ask>again</ask>"]);
+    assert_eq!(seen[4].turns[3..], ["<answer>3</answer>", "again"]);
 }
 
 #[test]
@@ -170,10 +168,7 @@ fn tool_calls_and_messages_are_capped() {
 #[test]
 fn it_calls_itself_with_a_fresh_history() {
     let (answers, seen) = ask("", &[say("<ask>smaller</ask>"), say("inner"), say("outer")]);
-    assert_eq!(
-        (answers, &seen[1].turns),
-        (vec![json!("outer")], &vec!["<ask>smaller</ask>".to_owned()])
-    );
+    assert_eq!((answers, &seen[1].turns), (vec![json!("outer")], &vec!["smaller".to_owned()]));
     assert_eq!(
         seen[2].turns[1..],
         [
@@ -269,8 +264,8 @@ fn it_sees_a_new_tool_on_its_next_turn() {
     let seen = server.seen();
     assert_eq!(
         (
-            seen[0].system.contains("novel takes"),
-            seen[1].system.contains("novel takes"),
+            seen[0].system.contains("## novel"),
+            seen[1].system.contains("## novel"),
             seen[1].turns.len()
         ),
         (false, true, 3)

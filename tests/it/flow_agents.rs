@@ -63,7 +63,7 @@ fn the_debate_runs_as_a_stream_and_as_an_agents_tool() {
             _ => {
                 assert_holds(
                     &seen.system,
-                    &["debate takes <debate>. Has a motion argued", "<verdict>"],
+                    &["debate: Has a motion argued", "It replies with: verdict"],
                 );
                 say("<debate>Tabs</debate>")
             }

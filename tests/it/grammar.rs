@@ -272,9 +272,67 @@ fn an_mcp_tools_nulls_lists_maps_and_unions_can_be_written_and_are_valid() {
         assert!(bot.grammar.allows(text), "{text}");
     }
     assert!(!bot.grammar.allows("<set><limit>1.5</limit></set>"));
-    let limits = ["given twice", "looks like the whole list", "may be"];
+    let limits = ["given twice", "looks like the whole list", "may be JSON or text"];
     bot.assert_accepts(bot.draw(4, 300, &["raw-", "markup", "thinking"]), &limits);
     assert!(server.calls().len() > 50);
+}
+
+#[test]
+fn the_prompts_only_tags_are_empty_forms() {
+    let bot = Bot::usual();
+    assert_eq!(bot.refused(vec!["Hello.".into()]), []);
+    let seen = &bot.server.seen()[0];
+    assert_eq!(seen.turns, ["case 0."]);
+    let (forms, rest): (Vec<_>, Vec<_>) =
+        seen.system.lines().partition(|line| line.starts_with("Form: "));
+    // One enumeration has a tag among its values.
+    let rest = rest.join("\n").replace("R&D <b>", "");
+    assert!(!rest.split('<').skip(1).any(|after| after.starts_with(char::is_alphabetic)), "{rest}");
+    assert_holds(rest, &["- tag (optional; repeat the element for each item): text"]);
+    assert_holds(
+        forms.join("\n"),
+        &[
+            "<write><path></path><body></body><tag></tag><tag></tag></write>",
+            "<message><to>there</to><find><n></n></find></message>",
+            "<tree id=\"\" label=\"\"><leaf></leaf><x></x><y></y></tree>",
+        ],
+    );
+    assert!(!seen.system.contains("secret") && !seen.system.contains("This is you"));
+}
+
+#[test]
+fn the_prompt_has_the_agent_itself_and_its_answers_if_it_names_them() {
+    let bot = Bot::new("", "tools: [bot], returns: [verdict]");
+    assert_eq!(bot.refused(vec!["<verdict><score>1</score></verdict>".into()]), []);
+    let parts =
+        ["bot: This is you.", "# Answers\n\nverdict:", "<verdict><score></score></verdict>"];
+    assert_holds(&bot.server.seen()[0].system, &parts);
+}
+
+/// `manual.rs` runs the `sh` blocks. Those in `console` blocks need a model, which is mocked here.
+#[test]
+fn the_guide_to_models_prints_what_it_shows() {
+    let guide = std::fs::read_to_string(repository("docs/guides/choosing-a-model.md")).unwrap();
+    let server = StandIn::new(|_| say("7006652"));
+    let guide = guide.replace("http://127.0.0.1:8080", &server.url);
+    let (project, mut printed, mut shown) = (server.project("listeners: []"), String::new(), 0);
+    for block in guide.split("```").skip(1).step_by(2) {
+        match block.trim_end().split_once('\n').unwrap() {
+            ("yaml", organism) => project.write("organism.yaml", organism),
+            ("text", lines) => {
+                assert_holds(&printed, &lines.split(['…', '\n']).collect::<Vec<_>>());
+                shown += 1;
+            }
+            (_, command) if let Some(rest) = command.strip_prefix("xmlpump ") => {
+                let (words, quoted) = rest.split_once('\'').unwrap_or((rest, ""));
+                let arguments = words.split_whitespace().chain(quoted.strip_suffix('\''));
+                printed = project.run(&arguments.collect::<Vec<_>>()).stdout;
+            }
+            _ => {}
+        }
+    }
+    let grammar = &server.seen()[0].body["grammar"];
+    assert!(shown == 5 && grammar.as_str().unwrap().contains("multiply>"));
 }
 
 #[test]

@@ -122,10 +122,9 @@ fn a_model_is_told_the_forms_and_sees_text_beside_structured_content() {
     assert_holds(
         &seen[0].system,
         &[
-            r#"<json key="type">null</json>"#,
-            r#"<json key="labels">[]</json>"#,
-            r#"<json key="KEY">VALUE</json>"#,
-            r#"text that looks like JSON, as <json key="NAME">"#,
+            "For null or an empty list, write an element named json",
+            "- json, with the attribute key",
+            "text that looks like JSON, write an element named json",
         ],
     );
     assert_holds(seen[1].turns.last().unwrap(), &["only the first page", "17"]);

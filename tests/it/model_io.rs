@@ -283,7 +283,7 @@ fn an_mcp_servers_instructions_are_in_the_prompt_once() {
     let yaml = "listeners: [{name: old, mcp: [sh, server.sh]}]\nagents: [{name: bot, model: gpt-5, tools: [old]}]";
     server.project(yaml).with("server.sh", script).send("<bot/>");
     let system = &server.seen()[0].system;
-    assert_holds(system, &["old.hello takes", "old.bye takes"]);
+    assert_holds(system, &["## old\n", "\nhello:", "\nbye:"]);
     assert_eq!(system.matches("<instructions>Say hello first.</instructions>").count(), 1);
 }
 
@@ -453,7 +453,7 @@ fn an_mcp_tool_does_not_take_the_tag_of_an_agents_answer() {
     let yaml = "listeners: [{name: old, mcp: [sh, server.sh]}]\nagents: [{name: bot, model: gpt-5, tools: [old]}]";
     let project = server.project(yaml).with("server.sh", script.replace("bye", "answer"));
     assert_eq!(project.send("<bot/>")[0]["value"], "END");
-    assert_holds(&server.seen()[0].system, &["old.answer takes <old.answer>"]);
+    assert_holds(&server.seen()[0].system, &["Form: <old.answer>"]);
 }
 
 crate::nats::also_on_nats!(

@@ -80,12 +80,15 @@ impl Rules {
             Expr::Sequence(parts) | Expr::Choice(parts) => {
                 parts.iter_mut().for_each(|part| self.name_counted(part, false));
             }
-            Expr::Repeat(inner, 0 | 1, 1 | UNBOUNDED) => self.name_counted(inner, false),
+            // llguidance drops the parentheses of `(a{4})*`, and then cannot read it.
+            Expr::Repeat(inner, 0 | 1, 1 | UNBOUNDED) if !matches!(**inner, Expr::Repeat(..)) => {
+                self.name_counted(inner, false);
+            }
             Expr::Repeat(inner, _, max) => {
                 if !inner.is_atom() {
                     **inner = self.define("item", std::mem::replace(inner, EMPTY));
                 }
-                if *max > SHORT && !is_whole_rule {
+                if (SHORT + 1..UNBOUNDED).contains(max) && !is_whole_rule {
                     *expr = self.define("items", std::mem::replace(expr, EMPTY));
                 }
             }

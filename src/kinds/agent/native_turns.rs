@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 use super::note::{Fate, NativeOutput, Note};
 use super::results::{self, Call};
 use super::tools::{Functions, function_name};
-use super::turns::Turns;
+use super::turns::{Turns, only_text};
 use super::{ANSWER, takes_prose};
 use crate::llm::{Content, ModelTurn, NativeCall, ToolResult, Turn};
 use crate::message::{Kind, Message, Role, Style, readable};
@@ -169,12 +169,7 @@ impl<'a> NativeTurns<'a> {
     }
 }
 
-/// A message to the agent. One that is only text is shown as that, like any user's message.
 fn request(message: &Message, root: &str) -> String {
-    let (payload, xml) = (message.payload(), message.payload().xml());
-    let start_tag = &xml[..xml.find('>').unwrap_or(0)];
-    let has_attributes = start_tag.matches("=\"").count() > start_tag.matches(" xmlns").count();
-    let is_text = payload.root() == root && xml.matches('<').count() == 2 && !has_attributes;
-    let text = is_text.then(|| payload.text()).filter(|text| !text.trim().is_empty());
-    text.unwrap_or_else(|| readable(xml, Style::Unambiguous))
+    only_text(message, root)
+        .unwrap_or_else(|| readable(message.payload().xml(), Style::Unambiguous))
 }

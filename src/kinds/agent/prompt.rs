@@ -31,7 +31,7 @@ pub(super) fn build(
         prompt.system = system::build(settings, listener, delivery);
         prompt.grammar =
             (backend.calls() == Calls::Grammar).then(|| system::grammar(listener, table));
-        xml_turns::add(&mut turns, messages, table.sender_for(listener), listener.gather);
+        xml_turns::add(&mut turns, messages, table.sender_for(listener), listener);
     }
     turns.user_says(context.to_owned().into());
     turns.end_with_user();

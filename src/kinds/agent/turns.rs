@@ -95,3 +95,12 @@ impl Turns {
         Ok(Attachment { number: self.attachments, media_type, base64 })
     }
 }
+
+/// A message to the agent that is only text in its root tag is shown as that, like any user's.
+pub(super) fn only_text(message: &Message, root: &str) -> Option<String> {
+    let (payload, xml) = (message.payload(), message.payload().xml());
+    let start_tag = &xml[..xml.find('>').unwrap_or(0)];
+    let has_attributes = start_tag.matches("=\"").count() > start_tag.matches(" xmlns").count();
+    let is_text = payload.root() == root && xml.matches('<').count() == 2 && !has_attributes;
+    is_text.then(|| payload.text()).filter(|text| !text.trim().is_empty())
+}

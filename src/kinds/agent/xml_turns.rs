@@ -4,14 +4,15 @@ use std::collections::HashMap;
 
 use super::note::Note;
 use super::results::{self, Call};
-use super::turns::Turns;
+use super::takes_prose;
+use super::turns::{Turns, only_text};
 use crate::llm::Content;
 use crate::message::{Huh, Kind, Message, Role, Style, readable};
 use crate::pipeline::Sender;
-use crate::pump::Gather;
+use crate::pump::{Gather, Listener};
 use crate::xml;
 
-pub(super) fn add(turns: &mut Turns, all: &[&Message], sender: Sender<'_>, gather: Option<Gather>) {
+pub(super) fn add(turns: &mut Turns, all: &[&Message], sender: Sender<'_>, agent: &Listener) {
     // What an earlier prompt ended with, by the id of the last message in that prompt.
     let contexts =
         all.windows(2).filter_map(|pair| Some((pair[0].id, Note::read(pair[1])?.context)));
@@ -36,7 +37,7 @@ pub(super) fn add(turns: &mut Turns, all: &[&Message], sender: Sender<'_>, gathe
             let mut number = 0;
             for message in group {
                 if message.begins_exchange() {
-                    let shown = turns.show(message, &|message| written(message, sender));
+                    let shown = turns.show(message, &|message| request(message, sender, agent));
                     turns.user_says(shown);
                     turns.user_says(context(message));
                     continue;
@@ -64,8 +65,8 @@ pub(super) fn add(turns: &mut Turns, all: &[&Message], sender: Sender<'_>, gathe
                 turns.model_says(attempt(huh));
             }
             // Only if all its calls have ended, and each result has named its call, is a missing one known.
-            let is_complete =
-                gather == Some(Gather::All) && replies.iter().all(|reply| reply.in_reply_to != 0);
+            let is_complete = agent.gather == Some(Gather::All)
+                && replies.iter().all(|reply| reply.in_reply_to != 0);
             unanswered.retain(|call| {
                 is_complete && replies.iter().all(|reply| reply.in_reply_to != call.message.id)
             });
@@ -96,6 +97,14 @@ pub(super) fn add(turns: &mut Turns, all: &[&Message], sender: Sender<'_>, gathe
 
 fn attempt(huh: &Message) -> &str {
     huh.payload().huh().and_then(Huh::attempt).unwrap_or_default()
+}
+
+/// A small model would copy the tag around a question. An agent with typed replies needs tags to
+/// tell its messages apart, and text with markup keeps its tag, or it could pass for a result.
+fn request(message: &Message, sender: Sender<'_>, agent: &Listener) -> String {
+    let text = only_text(message, agent.pipeline.contract.root());
+    let text = text.filter(|text| takes_prose(agent) && !text.contains('<'));
+    text.unwrap_or_else(|| written(message, sender))
 }
 
 /// A message to the agent or from it, in the form that the model is asked to write.
