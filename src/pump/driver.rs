@@ -295,7 +295,7 @@ impl Driver {
         if let Some(turn) = turn.filter(|turn| !self.core.is_open(*turn))
             && self.exchange.last_deleted().await? > turn
         {
-            let why = "this message has run already, and retention may have deleted its replies";
+            let why = "this message has run already, and replies from that time are no longer kept";
             let payload = Payload::from_huh(Huh::new(Code::Limit, why).retryable(false));
             let huh = Message::new(0, Kind::Huh, SYSTEM.into(), reply_to.client.clone(), payload);
             let mut unnumbered = reply_to.copy();

@@ -374,8 +374,11 @@ agents: [{name: agent, model: claude-sonnet-4-6}]",
 #[test]
 #[ignore = "needs nats-server: run scripts/test-full"]
 fn a_message_larger_than_the_servers_limit_arrives_and_is_kept() {
-    let cluster =
-        Cluster::new("listeners: [{name: echo, exec: [cat], io: text}, {name: idle, exec: [cat]}]");
+    let server = Server::start("");
+    // On a busy machine, a debug build takes seconds over such a message.
+    let exchange = server.yaml().replace("lease: 2s", "lease: 8s");
+    let listeners = "listeners: [{name: echo, exec: [cat], io: text}, {name: idle, exec: [cat]}]";
+    let cluster = Cluster::on(server, &exchange, listeners);
     let (a, b) = (cluster.node("a", "idle"), cluster.node("b", "idle"));
     let text: String = (0..500_000).map(|n| format!("{n} é")).collect();
     let mut client = app(&b);

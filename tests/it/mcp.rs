@@ -50,7 +50,7 @@ fn a_call_that_times_out_is_cancelled_at_the_server() {
     ))
     .with("far.yaml", "listeners: [{name: slow, exec: [sh, -c, 'echo $$ > pid; exec sleep 600']}]");
     let mut live = project.spawn(&["send", "--lines"]);
-    live.say("<slow/>");
+    live.say("<slow><input>x</input></slow>");
     assert_holds(live.line(), &["code=\"timeout\""]);
     project.await_death("pid");
 }
