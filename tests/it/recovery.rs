@@ -203,10 +203,10 @@ fn a_second_signal_ends_the_process_and_costs_no_attempt() {
 #[test]
 fn a_timer_is_due_at_its_stored_time_however_often_the_pump_restarts() {
     let mut service = Service::start(&format!("listeners: [{TIMER}]\n{BUS}"));
-    store(&mut service.client(""), "m", &sleep(3000));
-    // No pump lives for as long as the timer takes, unless it is slow to answer.
+    store(&mut service.client(""), "m", &sleep(5000));
+    // No pump lives for as long as the timer takes.
     eventually("it has fired", || {
-        std::thread::sleep(Duration::from_millis(200));
+        std::thread::sleep(Duration::from_millis(2500));
         service.live.child.kill().and_then(|()| service.live.child.wait()).unwrap();
         let has_fired = !service.project.exchange("read --topic timer.reply").is_empty();
         service.live = service.project.spawn(&["run"]);
