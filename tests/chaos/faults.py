@@ -58,12 +58,16 @@ class System:
     def faults(self) -> list[Callable[[], None]]:
         return [self.kill, self.kill, self.terminate_twice, self.pause, self.reload]
 
+    def create_streams(self) -> None:
+        """Readies the exchange, if the nodes cannot be left to."""
+
     def start(self) -> None:
         (self.folder / "locks").mkdir()
         (self.folder / "effects").touch()
         (self.folder / "effect.sh").write_text(EFFECT)
         self.configure()
         self.run("keygen", "admin")
+        self.create_streams()
         for number, (bus, admin) in enumerate(zip(self.buses, self.admins, strict=False)):
             words = [self.binary, "run", f"--bus=127.0.0.1:{bus}", f"--admin=127.0.0.1:{admin}"]
             log = self.folder / f"node-{number}.log"
@@ -176,9 +180,9 @@ class Cluster(System):
         return [*super().faults(), *own]
 
     def start(self) -> None:
-        routes = ",".join(f"nats://127.0.0.1:{port}" for port in self.ports[9:])
         self.servers = []
         for number, (port, route) in enumerate(zip(self.ports[6:9], self.ports[9:], strict=True)):
+            routes = ",".join(f"nats://127.0.0.1:{own}" for own in self.ports[9:] if own != route)
             words = (
                 f"nats-server -js -a 127.0.0.1 -p {port} -n s{number} -sd stores/{number} "
                 f"--cluster_name chaos --cluster nats://127.0.0.1:{route} --routes {routes}"
@@ -186,6 +190,25 @@ class Cluster(System):
             log = self.folder / f"server-{number}.log"
             self.servers.append(Supervised(words.split(), log, self.environment))
         super().start()
+
+    def create_streams(self) -> None:
+        """Servers that start together now and then form a cluster that can place no stream."""
+        for _ in range(4):
+            for _ in range(3):
+                time.sleep(1)
+                with suppress(subprocess.CalledProcessError):
+                    self.run("exchange", "read")
+                    return
+            with self.servers_down():
+                shutil.rmtree(self.folder / "stores")
+        raise TimeoutError("the NATS servers did not form a cluster")
+
+    @contextmanager
+    def servers_down(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for server in self.servers:
+                stack.enter_context(server.down())
+            yield
 
     def stop(self) -> None:
         super().stop()
@@ -206,10 +229,7 @@ class Cluster(System):
         with paused(self.servers):
             shutil.copytree(stores, backup)
         self.await_progress(120)
-        with ExitStack() as stack:
-            stack.enter_context(self.restoring())
-            for server in self.servers:
-                stack.enter_context(server.down())
+        with self.restoring(), self.servers_down():
             shutil.rmtree(stores)
             backup.rename(stores)
 
