@@ -8,14 +8,20 @@ mod files;
 pub(crate) mod flow;
 mod google;
 mod http;
+mod human;
 pub(crate) mod introspection;
 #[cfg(feature = "mcp")]
 pub(crate) mod mcp;
+mod memory;
 mod process;
+mod python;
 mod queue;
 #[cfg(feature = "sandbox")]
 mod sandbox;
+mod shell;
+mod skills;
 mod timer;
+mod web;
 
 // What the kinds share.
 mod capability;
