@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError};
 
-use wasmtime::{Cache, CacheConfig, Config, Engine, Linker, Module};
+use wasmtime::{Cache, CacheConfig, Config, Engine, Linker, Module, OptLevel};
 
 use super::process::{Process, Program, runtime};
 use super::{codepod, wasi};
@@ -78,6 +78,10 @@ static LINKER: LazyLock<Result<Linker<Process>, String>> = LazyLock::new(|| {
         .epoch_interruption(true)
         .max_wasm_stack(STACK)
         .async_stack_size(STACK + (1 << 20));
+    if cfg!(debug_assertions) {
+        // The tests spend more time compiling their guests than running them.
+        config.cranelift_opt_level(OptLevel::None);
+    }
     let link = || {
         let mut linker = Linker::new(&Engine::new(&config)?);
         wasi::link(&mut linker)?;

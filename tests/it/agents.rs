@@ -188,7 +188,8 @@ fn an_echo_of_its_input_is_no_call_to_itself() {
 #[test]
 fn a_budget_covers_all_sub_threads_and_ends_the_conversation() {
     let server = StandIn::new(|seen| {
-        say(&format!("<sleep><ms>50000</ms></sleep><ask>{}</ask>", "x".repeat(seen.turns[0].len())))
+        // Each task differs from the one before, or it would be refused as an echo.
+        say(&format!("<sleep><ms>50000</ms></sleep><ask>{}x</ask>", seen.turns[0]))
     });
     let project = server.project(&format!("budget: 300\n{}", yaml("")));
     let lines = [on("t", "<ask/>"), on("t", "<ask/>"), on("other", "<ask/>")].join("\n");
@@ -202,6 +203,7 @@ fn a_budget_covers_all_sub_threads_and_ends_the_conversation() {
         6,
         "three requests for each conversation, and none for the spent one"
     );
+    assert_eq!(server.seen()[2].turns, ["xx"], "the third is that of a thread two levels down");
 }
 
 fn service(server: &StandIn, yaml: &str) -> Service {
