@@ -67,7 +67,10 @@ impl Organism {
             match (store.unwrap_or(default), location.clone()) {
                 (Store::Memory, _) => (Box::new(Memory::default()), None),
                 (_, Location::File(file)) => {
-                    let opening = task::blocking(move || Sqlite::open(&file, relaxed, retention));
+                    let opening = task::blocking(move || {
+                        crate::kinds::child::await_predecessors();
+                        Sqlite::open(&file, relaxed, retention)
+                    });
                     let journal = Box::new(opening.await.map_err(io::Error::other)?);
                     (
                         journal,

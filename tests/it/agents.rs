@@ -189,7 +189,8 @@ fn an_echo_of_its_input_is_no_call_to_itself() {
 fn a_budget_covers_all_sub_threads_and_ends_the_conversation() {
     let server = StandIn::new(|seen| {
         // Each task differs from the one before, or it would be refused as an echo.
-        say(&format!("<sleep><ms>50000</ms></sleep><ask>{}x</ask>", seen.turns[0]))
+        let task = "x".repeat(seen.turns[0].matches('x').count() + 1);
+        say(&format!("<sleep><ms>50000</ms></sleep><ask>{task}</ask>"))
     });
     let project = server.project(&format!("budget: 300\n{}", yaml("")));
     let lines = [on("t", "<ask/>"), on("t", "<ask/>"), on("other", "<ask/>")].join("\n");

@@ -27,6 +27,17 @@ fn store(client: &mut Socket, id: &str, payload: &str) {
 }
 
 #[test]
+fn dead_letters_in_a_row_all_end_with_no_event_between_them() {
+    let project = Project::new(&format!("listeners: [{{{GATED}}}]\nlimits: {{max_attempts: 1}}"));
+    (0..12).for_each(|_| drop(project.exchange("publish gated <gated>x</gated>")));
+    let pump = project.spawn(&["run"]);
+    eventually("all run", || project.read("begun").len() == 12);
+    drop(pump);
+    let _pump = project.spawn(&["run"]);
+    assert_eq!(project.await_topic("gated.failed", 12).len(), 12);
+}
+
+#[test]
 fn ids_never_repeat_after_a_restore() {
     const FILE: &str = ".xmlpump/exchange.db";
     let project = Project::new(

@@ -14,6 +14,7 @@ use tokio::process::Command;
 use tokio::time::Instant;
 
 pub(crate) use group::{Group, OutputPipe, Pipes};
+pub(crate) use succession::await_predecessors;
 
 use crate::message::{self, Huh};
 use crate::pipeline::Limits;

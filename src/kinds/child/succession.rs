@@ -19,24 +19,7 @@ impl Locks {
     /// Waits for the watchdogs of dead processes. It also gives the file for our own to hold.
     pub fn take(token: &str) -> io::Result<(Self, File)> {
         let folder = private_folder()?;
-        let deadline = Instant::now() + PATIENCE;
-        for entry in std::fs::read_dir(&folder)?.flatten() {
-            let (watchdog, parent) = (entry.path(), entry.path().with_extension(PARENT));
-            if watchdog.extension().is_none_or(|end| end != WATCHDOG) || is_locked(&parent) {
-                continue;
-            }
-            while is_locked(&watchdog) {
-                if Instant::now() > deadline {
-                    tracing::warn!(
-                        "the children of a process that was killed may still be running"
-                    );
-                    break;
-                }
-                std::thread::sleep(Duration::from_millis(2));
-            }
-            // They are still there only if the watchdog was killed too.
-            std::fs::remove_file(watchdog).and(std::fs::remove_file(parent)).ok();
-        }
+        await_watchdogs(&folder)?;
         let stem = folder.join(token);
         let lock = |extension| {
             // No one may find it before it is locked.
@@ -47,6 +30,32 @@ impl Locks {
         let (parent, watchdog) = (lock(PARENT)?, lock(WATCHDOG)?);
         Ok((Self { stem, _parent: parent }, watchdog))
     }
+}
+
+/// For a pump's start. A delivery that waited for this would count as running in the next crash.
+pub(crate) fn await_predecessors() {
+    // `Locks::take` reports a folder that cannot be used.
+    private_folder().and_then(|folder| await_watchdogs(&folder)).ok();
+}
+
+fn await_watchdogs(folder: &Path) -> io::Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    for entry in std::fs::read_dir(folder)?.flatten() {
+        let (watchdog, parent) = (entry.path(), entry.path().with_extension(PARENT));
+        if watchdog.extension().is_none_or(|end| end != WATCHDOG) || is_locked(&parent) {
+            continue;
+        }
+        while is_locked(&watchdog) {
+            if Instant::now() > deadline {
+                tracing::warn!("the children of a process that was killed may still be running");
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        // They are still there only if the watchdog was killed too.
+        std::fs::remove_file(watchdog).and(std::fs::remove_file(parent)).ok();
+    }
+    Ok(())
 }
 
 fn private_folder() -> io::Result<PathBuf> {

@@ -45,6 +45,10 @@ impl Core {
             queue.runnable = false;
             if let Some(id) = queue.has_slot().then(|| queue.ready.pop()).flatten() {
                 self.start(id);
+                // A dead letter ends at once, and no later event need come to start the next suspect.
+                if self.isolated == Some(id) {
+                    self.isolate_next();
+                }
             }
             self.offer(&name);
         }
