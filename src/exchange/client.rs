@@ -5,7 +5,9 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Claim, ClaimStatus, Done, Draft, Filter, Job, Record, Search, scan, sqlite};
+use super::{
+    Claim, ClaimStatus, Done, Draft, Filter, Job, Record, Search, Versioned, scan, sqlite,
+};
 
 /// Where a durable exchange is.
 #[derive(Debug, Clone, PartialEq)]
@@ -203,6 +205,14 @@ impl ExchangeClient {
     /// Publishes a dead letter again, once. `None` if it is not one, or cannot be.
     pub async fn resend(&self, id: &str) -> Done<Option<Record>> {
         either!(self.resend(id))
+    }
+
+    pub(super) async fn value(&self, key: &str) -> Done<Versioned> {
+        either!(self.value(key))
+    }
+
+    pub(super) async fn set_value(&self, key: &str, value: Versioned) -> Done<bool> {
+        either!(self.set_value(key, value))
     }
 
     /// Lets the last signals go out, before the process ends.

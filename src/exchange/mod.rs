@@ -7,6 +7,7 @@ mod memory;
 pub(crate) mod nats;
 mod record;
 mod sqlite;
+mod values;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -21,6 +22,7 @@ pub(crate) use record::{
     Claim, ClaimStatus, Draft, Filter, Job, Record, Search, date, job_id, millis,
 };
 pub(crate) use sqlite::Sqlite;
+pub(crate) use values::{MemoryValues, Values};
 
 use crate::message::{Message, ThreadId};
 
@@ -87,6 +89,13 @@ pub(crate) struct RecoveredState {
     /// The highest id that has been used.
     pub serial: u64,
     pub state: Vec<String>,
+}
+
+/// What a key of [`Values`] holds. One that was never set has version 0 and no text.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Versioned {
+    pub version: u64,
+    pub text: String,
 }
 
 /// When finished messages are deleted.

@@ -10,6 +10,7 @@ mod losses;
 mod messages;
 mod retries;
 mod streams;
+mod values;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -42,7 +43,7 @@ pub(crate) struct Connection {
     /// Those of the file, but with the cluster's lease.
     pub settings: NatsSettings,
     pub identity: Identity,
-    /// The pump's commits, and the signed changes. Nothing expires.
+    /// The pump's commits, the signed changes, and the handlers' values. Nothing expires.
     pub journal: KeyedStream,
     /// Messages, and what is known about them, until retention takes them.
     pub messages: KeyedStream,

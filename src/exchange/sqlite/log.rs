@@ -124,7 +124,7 @@ fn apply(connection: &Connection, mut changes: HashMap<&str, &str>) -> rusqlite:
     set(connection, STATE_BYTES, state_bytes + used_bytes(connection)? - before)
 }
 
-/// The setting that says how much of the file the table `state` takes.
+/// The setting that says how much of the file the tables `state` and `handler_values` take.
 pub(super) const STATE_BYTES: &str = "state_bytes";
 
 /// A reader may have to go through all of the log.

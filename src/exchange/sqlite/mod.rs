@@ -11,6 +11,7 @@ mod notifier;
 mod receipts;
 mod retention;
 mod segments;
+mod values;
 mod writer;
 
 pub(crate) use client::ExchangeClient;

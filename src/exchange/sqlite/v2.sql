@@ -28,4 +28,7 @@ CREATE INDEX segments_by_serial ON segments (last_serial);
 -- They stand apart, so that reading all the keys is quick.
 CREATE TABLE segment_entries (last_seq INTEGER PRIMARY KEY, entries BLOB NOT NULL) STRICT;
 
+-- What handlers keep under keys of their own, such as the notes of `memory`. Retention leaves it alone.
+CREATE TABLE handler_values (key TEXT PRIMARY KEY, version INTEGER NOT NULL, value TEXT NOT NULL) STRICT;
+
 INSERT INTO sqlite_sequence SELECT 'messages', 0 WHERE NOT EXISTS (SELECT 1 FROM sqlite_sequence WHERE name = 'messages');

@@ -33,7 +33,8 @@ impl Writer {
         let mut log = Log::new(retention.max_bytes);
         log.seal(connection)?;
         const STATE: &str = "SELECT sum(pgsize) FROM dbstat('main', 1) \
-            WHERE name IN ('state', 'sqlite_autoindex_state_1')";
+            WHERE name IN ('state', 'sqlite_autoindex_state_1', \
+            'handler_values', 'sqlite_autoindex_handler_values_1')";
         let state_bytes: i64 = connection.query_row(STATE, [], |row| row.get(0))?;
         let fresh = Identity::default();
         let secret = setting(connection, "secret")?.unwrap_or(fresh.secret);
