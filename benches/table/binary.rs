@@ -34,6 +34,12 @@ pub fn python(exchange: &str, count: usize) -> f64 {
     project.sums("", count, add) / count as f64
 }
 
+pub fn python_tool(count: usize) -> f64 {
+    let project = Project::new("listeners: [{name: sums, python: tools.py}]\nexchange: memory");
+    project.write("tools.py", include_str!("tools.py"));
+    project.sums("", count, add) / count as f64
+}
+
 /// The calls are spread over all the listeners.
 pub fn among(listeners: usize) -> f64 {
     let each = (0..listeners)

@@ -93,23 +93,26 @@ fn round_trips() {
         let lines = peers(&["peers.py", "--in-flight", "64", "--seconds", "2", "--peer", name]);
         1.0 / lines[0]["round_trips_per_s"].as_f64().expect("a rate")
     };
-    let [autogen, memory, flow, websocket, python, langgraph, sqlite, durable] = least(|| {
-        [
-            peer("autogen-core"),
-            binary::lines("memory", 1_000_000),
-            binary::flow(1_000_000)[0],
-            binary::websocket(300_000),
-            binary::python("memory", 200_000),
-            peer("langgraph-sqlite"),
-            binary::lines("sqlite", 100_000),
-            binary::python("sqlite", 30_000),
-        ]
-    })
-    .map(f64::recip);
+    let [autogen, memory, flow, websocket, tool, python, langgraph, sqlite, durable] =
+        least(|| {
+            [
+                peer("autogen-core"),
+                binary::lines("memory", 1_000_000),
+                binary::flow(1_000_000)[0],
+                binary::websocket(300_000),
+                binary::python_tool(200_000),
+                binary::python("memory", 200_000),
+                peer("langgraph-sqlite"),
+                binary::lines("sqlite", 100_000),
+                binary::python("sqlite", 30_000),
+            ]
+        })
+        .map(f64::recip);
     for (measure, ours, name, theirs) in [
         ("`send --lines`, memory", memory, "autogen-core", autogen),
         ("`send --lines`, SQLite, full durability", sqlite, "LangGraph with SQLite", langgraph),
         ("WebSocket bus, memory", websocket, "autogen-core", autogen),
+        ("Python `@tool`, memory", tool, "autogen-core", autogen),
         ("warm Python `process`, memory", python, "autogen-core", autogen),
         ("warm Python `process`, SQLite", durable, "LangGraph with SQLite", langgraph),
     ] {

@@ -37,6 +37,7 @@ pub fn main(builder: Builder) -> ExitCode {
     let Arguments { config, log, log_format, command } = Arguments::parse();
     logging::start(log, log_format);
     let load = || load(&builder, config.as_deref());
+    let imported = || load().and_then(serve::imported);
     let result = match command.unwrap_or(Command::Run(Default::default())) {
         Command::Run(arguments) => load().and_then(|organism| serve::run(organism, arguments)),
         Command::Send(arguments) => match arguments.url.clone() {
@@ -52,19 +53,18 @@ pub fn main(builder: Builder) -> ExitCode {
         Command::Init { folder, agent } => project::init(&folder, agent),
         #[cfg(feature = "mcp")]
         Command::Mcp => load().and_then(serve::mcp),
-        Command::Check => load().and_then(|organism| project::check(&organism)),
+        Command::Check => imported().and_then(|organism| project::check(&organism)),
         Command::Replay(arguments) => load().and_then(|organism| replay::run(organism, arguments)),
         Command::Schemas { organism: true, .. } => print(&crate::config::json_schema()),
         Command::Schemas { grammar: Some(agent), .. } => {
             load().and_then(|organism| documents::grammar(organism, agent))
         }
         Command::Schemas { out, .. } => {
-            load().and_then(|organism| project::schemas(&organism, out.as_deref()))
+            imported().and_then(|organism| project::schemas(&organism, out.as_deref()))
         }
-        Command::Graph { format } => load().and_then(|organism| print(&organism.draw(format))),
-        Command::Repair { file, json, model } => {
-            load().and_then(|organism| documents::repair(&organism, file.as_deref(), json, model))
-        }
+        Command::Graph { format } => imported().and_then(|organism| print(&organism.draw(format))),
+        Command::Repair { file, json, model } => imported()
+            .and_then(|organism| documents::repair(&organism, file.as_deref(), json, model)),
         Command::Validate { schema, files } => documents::validate(&schema, &files),
         Command::C14n { file } => documents::c14n(file.as_deref()),
         Command::Completions { shell } => {

@@ -1,5 +1,6 @@
 //! `run` and `mcp`: boot the organism and serve.
 
+use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -40,7 +41,7 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
         let observers = metrics.iter().map(|(_, metrics)| metrics.clone() as _).collect();
         let approver = |present| if present { Approver::Present } else { Approver::Absent };
         let has_admin = admin.is_some();
-        let running = organism
+        let mut running = organism
             .start_with(Store::Durable, approver(has_admin || console.is_some()), observers)
             .await?;
         let (pump, ending) = (running.pump().clone(), stop.clone());
@@ -63,20 +64,36 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
                 metrics.router(running.pump().clone(), move || control.coordinates()),
             ));
         }
-        match console {
-            Some((console, options)) => {
-                console.serve(running.pump(), options, approver(has_admin), stop.asked()).await?
-            }
-            None => {
-                tracing::info!("{} is running; Ctrl-C ends it", settings.name);
-                stop.asked().await;
-            }
+        running.start_schedules().await;
+        let mut stays_up = true;
+        if let Some((console, options)) = console {
+            console.serve(running.pump(), options, approver(has_admin), stop.asked()).await?;
+            // A service's stdin ends at once, but a person who leaves the console means to stop.
+            stays_up = running.has_schedules() && !std::io::stdin().is_terminal();
+        }
+        if stays_up && !stop.is_asked() {
+            tracing::info!("{} is running; Ctrl-C ends it", settings.name);
+            stop.asked().await;
         }
         stop.ask();
         if let Some(bus) = bus {
             bus.drain().await;
         }
         Ok(running.drain().await?)
+    })
+}
+
+/// The organism with its Python functions, for a command that only looks at it.
+pub(super) fn imported(organism: Organism) -> Result<Organism, Failure> {
+    if !organism.has_required_groups() {
+        return Ok(organism);
+    }
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let organism = organism.completed(true).await.map_err(Failure::Config)?;
+        for listener in organism.table().listeners() {
+            listener.handler.stop().await;
+        }
+        Ok(organism)
     })
 }
 

@@ -9,12 +9,14 @@ mod listener;
 mod monitor;
 mod nats;
 mod ports;
+mod schedules;
 mod unused;
 
 pub(crate) use exchange::{ExchangeSettings, Store};
 pub(crate) use listener::{ListenerSettings, PayloadSettings, SchemaSettings, Tools};
 pub(crate) use monitor::TRACE_HEADERS;
 pub(crate) use ports::{Address, AdminSettings, BusSettings};
+pub(crate) use schedules::Schedule;
 
 use std::path::PathBuf;
 
@@ -44,6 +46,8 @@ pub(crate) struct Settings {
     pub flows: Vec<Spec>,
     /// Those of the flows that are at fault, too.
     pub flow_names: Vec<String>,
+    /// Each with the line of its `send`.
+    pub schedules: Vec<At<Schedule>>,
     pub limits: Limits,
     pub exchange: ExchangeSettings,
     pub meta: Policies,
@@ -72,6 +76,8 @@ settings! {
         budget: Option<u64> = agent::budget().optional(),
         /// Its flows, by name.
         flows: Vec<(String, Option<Spec>)> = named(flows::flow()).or_default(),
+        /// Messages that it sends itself at set times.
+        schedules: Vec<At<Schedule>> = schedules::schedules().or_default(),
         /// Its limits.
         limits: Limits = limits::limits().or_default(),
         /// Who may ask about the organism.
@@ -111,6 +117,7 @@ pub(crate) fn read(text: &str, project: &Project, faults: &Faults) -> Settings {
             flows: file.flows.into_iter().filter_map(|(_, spec)| spec).collect(),
             exchange: file.exchange.resolve(top, &file.name, file.limits.text.max_message_bytes),
             name: file.name,
+            schedules: file.schedules,
             limits,
             monitor: file.monitor,
             meta: file.meta,

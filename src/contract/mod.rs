@@ -34,9 +34,7 @@ use serde_json::Value;
 pub(crate) use fast::Accepted;
 pub use fault::Fault;
 pub(crate) use fault::did_you_mean;
-#[cfg(feature = "mcp")]
-pub(crate) use generate::exact_arguments;
-pub(crate) use generate::{GENERATED_MARK, element_name, json_schema_to_xsd};
+pub(crate) use generate::{GENERATED_MARK, element_name, exact_arguments, json_schema_to_xsd};
 pub(crate) use grammar::Outputs;
 pub(crate) use schema::Schema;
 pub(crate) use shape::{Content, Elements, Field, Shape, Type};

@@ -55,7 +55,6 @@ pub(crate) trait Kind: DynEq + Send + Sync {
 #[derive(Clone)]
 pub(crate) enum Made {
     One(Built),
-    #[cfg_attr(not(feature = "mcp"), expect(dead_code))]
     Group(Arc<dyn Group>),
 }
 
@@ -82,6 +81,21 @@ pub(crate) trait Group: Send + Sync {
 
     /// Looks for its members, if they are not known yet. It says whether they have changed.
     fn discover(&self) -> BoxFuture<'_, Result<bool, Huh>>;
+
+    /// Whether a failure to find its members is a fault, which stops a boot or a reload.
+    fn is_required(&self) -> bool {
+        false
+    }
+
+    /// Whether its members may call the entry's `tools`.
+    fn makes_calls(&self) -> bool {
+        false
+    }
+
+    /// Whether a reload must build it again, though its settings are the same.
+    fn is_outdated(&self) -> BoxFuture<'_, bool> {
+        Box::pin(std::future::ready(false))
+    }
 }
 
 #[derive(Clone)]

@@ -33,8 +33,6 @@ mod registry;
 
 pub use capability::Capability;
 pub(crate) use capability::PayloadType;
-#[cfg(feature = "mcp")]
-use kind::Group;
-pub(crate) use kind::{Built, Context, Kind, Links, Made, Member, Shared, TIMEOUT};
+pub(crate) use kind::{Built, Context, Group, Kind, Links, Made, Member, Shared, TIMEOUT};
 use registry::register;
 pub(crate) use registry::{HandlerKeys, HandlerSettings};

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 
 use crate::config::{Settings, Store};
-use crate::kinds::{Capability, Context, HandlerSettings, Made, Member, Shared};
+use crate::kinds::{Capability, Context, Group, HandlerSettings, Made, Member, Shared};
+use crate::message::Huh;
 use crate::pipeline::Limits;
 use crate::settings::{At, Faults};
 
@@ -74,6 +75,61 @@ impl Handlers {
     /// Whether `name` could be a member of some group. Only the group knows for sure.
     pub fn may_have_member(&self, name: &str) -> bool {
         name.match_indices('.').any(|(at, _)| self.is_group(&name[..at]))
+    }
+
+    /// Whether `name` would be in a required group whose members are known.
+    pub fn would_know_member(&self, name: &str) -> bool {
+        let mut groups = name.match_indices('.').filter_map(|(at, _)| self.required(&name[..at]));
+        groups.any(|group| !group.members().is_empty())
+    }
+
+    pub fn has_required(&self) -> bool {
+        self.made.keys().any(|name| self.required(name).is_some())
+    }
+
+    /// The same handlers, less the groups that must be built again because their files have changed.
+    pub async fn up_to_date(&self) -> Self {
+        let mut made = self.made.clone();
+        for (name, (_, own)) in &self.made {
+            if let Made::Group(group) = own
+                && group.is_outdated().await
+            {
+                made.remove(name);
+            }
+        }
+        Self { made, limits: self.limits, shared: self.shared.clone() }
+    }
+
+    /// Has each required group look for its members. For each, it gives whether they have changed,
+    /// or its fault.
+    pub async fn discover_required(
+        &self,
+        settings: &Settings,
+        registered: &HashMap<String, Capability>,
+        skips_missing: bool,
+    ) -> Vec<At<Result<bool, String>>> {
+        let mut asked = Vec::new();
+        for listener in &settings.listeners {
+            let (Some(group), Some(At { value: handler, line })) =
+                (self.required(&listener.name.value), &listener.handler)
+            else {
+                continue;
+            };
+            if !skips_missing || handler.kind(registered).warning().is_none() {
+                asked.push(async move {
+                    let fault = |huh: Huh| format!("{}: {}", handler.label, huh.faults()[0]);
+                    At { value: group.discover().await.map_err(fault), line: *line }
+                });
+            }
+        }
+        futures_util::future::join_all(asked).await
+    }
+
+    fn required(&self, name: &str) -> Option<&Arc<dyn Group>> {
+        match self.get(name)? {
+            Made::Group(group) if group.is_required() => Some(group),
+            _ => None,
+        }
     }
 
     /// Has each group look for its members, and says whether any has changed. One that cannot be

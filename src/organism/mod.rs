@@ -1,6 +1,7 @@
 //! From settings to a running organism.
 
 mod assemble;
+mod complete;
 mod contracts;
 mod control;
 mod flows;
@@ -15,6 +16,7 @@ mod replay;
 #[cfg(feature = "nats")]
 mod replicate;
 mod running;
+mod scheduler;
 mod schemas;
 
 use std::collections::HashMap;
@@ -105,6 +107,22 @@ impl Organism {
         Ok(Self { membership, ..self })
     }
 
+    /// Whether it has listeners that are known only once it is [`completed`](Self::completed).
+    pub(crate) fn has_required_groups(&self) -> bool {
+        self.assembly.handlers.has_required()
+    }
+
+    /// The same organism, with the listeners that its own code declares, such as Python functions.
+    /// With `skips_missing`, a file or a program that is not there stays a warning.
+    pub(crate) async fn completed(self, skips_missing: bool) -> Result<Self, ConfigError> {
+        let source =
+            self.file.as_ref().map_or("organism".into(), |file| file.display().to_string());
+        let (settings, registered) = (&self.settings, &self.builder.capabilities);
+        let assembly =
+            complete::complete(self.assembly, settings, registered, &source, skips_missing).await?;
+        Ok(Self { assembly, ..self })
+    }
+
     /// The console, if there is one, and what it must know.
     pub(crate) fn console(&self) -> Option<(Arc<Console>, ConsoleOptions)> {
         let (name, console) =
@@ -169,6 +187,7 @@ impl Builder {
         let settings = config::read(yaml, &project, &faults);
         let assembly =
             assemble::assemble(&settings, &self.capabilities, &Assembly::default(), &faults);
+        complete::check(&settings, &assembly, &faults);
         ConfigError::check(name, faults)?;
         Ok(Organism {
             file: None,

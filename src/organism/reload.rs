@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 
-use super::{ConfigError, Organism, assemble, read_file};
-use crate::config::{self, ListenerSettings, Settings, Tools};
+use super::{ConfigError, Organism, assemble, complete, read_file};
+use crate::config::{self, ListenerSettings, Schedule, Settings, Tools};
 use crate::exchange::ExchangeError;
 use crate::kinds::console::Console;
 use crate::pump::{Listener, Pump};
@@ -17,6 +17,7 @@ use crate::xml::{self, ElementRef};
 #[derive(Clone)]
 pub(super) struct Reloader {
     pub pump: Pump,
+    pub schedules: watch::Sender<Vec<Schedule>>,
     state: Arc<Mutex<State>>,
 }
 
@@ -81,7 +82,8 @@ pub(crate) enum ChangeError {
 
 impl Reloader {
     pub fn new(organism: Organism, pump: Pump) -> Self {
-        Self { pump, state: Arc::new(Mutex::new(State { organism, added: Vec::new() })) }
+        let schedules = watch::Sender::new(schedules_of(&organism.settings));
+        Self { pump, schedules, state: Arc::new(Mutex::new(State { organism, added: Vec::new() })) }
     }
 
     /// Looks at the organism as it is now.
@@ -92,27 +94,37 @@ impl Reloader {
     /// Makes a change in this process. A trial only checks that it could be made.
     pub async fn make(&self, change: &Change, is_trial: bool) -> Result<Changes, ChangeError> {
         let mut state = self.state.lock().await;
+        // Only a reload takes up edited code, so that a half-made edit cannot spoil another change.
+        let handlers = match change {
+            Change::Reload(_) => Some(state.organism.assembly.handlers.up_to_date().await),
+            _ => None,
+        };
+        let table = state.organism.assembly.table.clone();
+        let kept =
+            handlers.map(|handlers| assemble::Assembly { table, handlers, ..Default::default() });
         let plan = match change {
             Change::Add(yaml, viewers) => state.add(yaml, viewers),
             Change::Remove(name) => state.remove(name),
             Change::Reload(yaml) => state.reload(yaml.as_deref()),
         };
-        self.apply(&mut state, plan?, is_trial).await
+        self.apply(&mut state, plan?, kept, is_trial).await
     }
 
     async fn apply(
         &self,
         state: &mut State,
         Plan { settings, added, project, faults, source }: Plan,
+        kept: Option<assemble::Assembly>,
         is_trial: bool,
     ) -> Result<Changes, ChangeError> {
         let organism = &mut state.organism;
         let mut assembly = assemble::assemble(
             &settings,
             &organism.builder.capabilities,
-            &organism.assembly,
+            kept.as_ref().unwrap_or(&organism.assembly),
             &faults,
         );
+        complete::check(&settings, &assembly, &faults);
         ConfigError::check(&source, faults)?;
         let console = |assembly: &assemble::Assembly| {
             format!("{:?}", Console::find(&assembly.table).map(|(name, _)| name))
@@ -131,11 +143,14 @@ impl Reloader {
         if !differing.is_empty() {
             return Err(ChangeError::NeedsRestart(Vec::from_iter(differing).join(", ")));
         }
+        let registered = &organism.builder.capabilities;
+        assembly = complete::complete(assembly, &settings, registered, &source, false).await?;
         if is_trial {
             return Ok(Changes::default());
         }
         assembly = assembly.discovered(&settings, &organism.builder.capabilities).await;
         let changes = self.install(organism, assembly).await;
+        self.schedules.send_replace(schedules_of(&settings));
         (organism.settings, organism.project, state.added) = (settings, project, added);
         Ok(changes)
     }
@@ -333,6 +348,10 @@ fn all_tools(settings: &mut Settings) -> impl Iterator<Item = (&String, &mut Too
         },
     );
     listeners.chain(clients.map(|client| (&client.name.value, &mut client.tools)))
+}
+
+fn schedules_of(settings: &Settings) -> Vec<Schedule> {
+    settings.schedules.iter().map(|schedule| schedule.value.clone()).collect()
 }
 
 fn name_of(listener: &Arc<Listener>) -> String {

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use tokio::task::{JoinHandle, JoinSet};
 
-use super::{Control, Organism, intake};
+use super::{Control, Organism, complete, intake, scheduler};
 use crate::config::{ExchangeSettings, Store};
-use crate::exchange::{Exchange, ExchangeClient, Location, Memory, Sqlite};
+use crate::exchange::{Exchange, ExchangeClient, Location, Memory, MemoryValues, Sqlite, Values};
 use crate::pump::{Approver, Caller, Client, Event, Events, Observer, Pump, Reply, Status};
+use crate::settings::Faults;
 use crate::task;
 
 /// A running organism. Dropping it stops everything at once; [`Running::drain`] finishes first.
@@ -25,10 +26,11 @@ impl Organism {
     /// Starts the pump and the warm processes, and sends `<boot/>`. It needs a tokio runtime.
     /// The exchange is in memory unless the configuration names one.
     ///
-    /// The console and the ports are left to the command line, which [`main`](crate::main) gives you.
+    /// The console, the ports and the schedules are left to the command line, which
+    /// [`main`](crate::main) gives you.
     ///
     /// # Errors
-    /// If the exchange cannot be opened.
+    /// If the exchange cannot be opened, or a `python` file cannot be imported.
     pub async fn start(self) -> io::Result<Running> {
         self.start_with(Store::Memory, Approver::Absent, Vec::new()).await
     }
@@ -44,15 +46,16 @@ impl Organism {
         approver: Approver,
         observers: Vec<Arc<dyn Observer>>,
     ) -> io::Result<Running> {
+        let organism = Box::pin(self.completed(false)).await.map_err(io::Error::other)?;
         #[cfg(feature = "otel")]
-        if let Some(traces) = self.settings.monitor.traces.clone() {
-            let (exporter, tracer) = crate::monitor::Exporter::start(traces, self.name());
+        if let Some(traces) = organism.settings.monitor.traces.clone() {
+            let (exporter, tracer) = crate::monitor::Exporter::start(traces, organism.name());
             let mut running =
-                self.open(default, approver, [observers, vec![tracer]].concat()).await?;
+                organism.open(default, approver, [observers, vec![tracer]].concat()).await?;
             running.exporter = Some(exporter);
             return Ok(running);
         }
-        self.open(default, approver, observers).await
+        organism.open(default, approver, observers).await
     }
 
     async fn open(
@@ -102,6 +105,11 @@ impl Organism {
 
     async fn prepared(mut self) -> Self {
         self.assembly = self.assembly.discovered(&self.settings, &self.builder.capabilities).await;
+        // A server's tools are known only now.
+        let faults = Faults::default();
+        complete::check_schedules(&self.settings, self.table(), &faults);
+        let faults = faults.into_sorted().into_iter();
+        self.assembly.warnings.extend(faults.map(|(line, fault)| format!("line {line}: {fault}")));
         let is_elsewhere =
             |name: &str| self.table().get(name).is_some() && !self.membership.hosts(name);
         let own =
@@ -141,6 +149,22 @@ impl Running {
                 }
             }
         });
+    }
+
+    /// They fire until the organism drains.
+    pub(crate) async fn start_schedules(&mut self) {
+        let Control { pump, exchange, reloader, .. } = self.control.clone();
+        let location = reloader.look(|organism| organism.settings.exchange.location.clone()).await;
+        let values = match exchange {
+            Some(client) => Values::Stored(location, Arc::new(client.into())),
+            None => Values::Memory(MemoryValues::default()),
+        };
+        let schedules = reloader.schedules.subscribe();
+        task::spawn_in(&mut self.parts, scheduler::run(pump, values, schedules));
+    }
+
+    pub(crate) fn has_schedules(&self) -> bool {
+        !self.control.reloader.schedules.borrow().is_empty()
     }
 
     /// A client that sees every listener. Listeners see `name` in `<from>`, and clients of the

@@ -43,7 +43,6 @@ pub(crate) fn json_schema_to_xsd(
 }
 
 /// Marks the JSON Schema of a tool's arguments, so that its contract is [exact](super::exact).
-#[cfg(any(test, feature = "mcp"))]
 pub(crate) fn exact_arguments(mut schema: serde_json::Map<String, Value>) -> Value {
     schema.insert(EXACT_KEYWORD.into(), true.into());
     schema.insert("type".into(), "object".into());

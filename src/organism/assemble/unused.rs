@@ -21,7 +21,7 @@ pub(super) fn warnings(
         found.extend(given.map(|key| (key.line, unused_warning(&key.value, why))));
     };
     let (is_group, is_function) = match made {
-        Made::Group(_) => (true, true),
+        Made::Group(group) => (true, !group.makes_calls()),
         Made::One(built) => (false, built.capability.only_replies),
     };
     let only_replies = is_function || settings.has_reply_only_io;

@@ -1,11 +1,10 @@
-//! `process`: one warm child that takes many requests at once, as JSON Lines matched by id.
+//! A warm child that takes many requests at once, a line each, and answers with JSON matched by id.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::ChildStdin;
@@ -13,47 +12,18 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
-use super::child::{self, Environment, Excerpt, Group, OutputPipe, Pipes, Program};
-use super::{Built, Context, Kind, Made, register};
-use crate::message::{Huh, Message, Name};
+use crate::kinds::child::{Excerpt, Group, OutputPipe, Pipes, Program};
+use crate::message::{Huh, Name};
 use crate::pipeline::Limits;
-use crate::pump::{Delivery, Handled, Handler, Output};
-use crate::settings::settings;
 use crate::task;
 use crate::xml;
 
-register!(Settings, key "process");
-
-settings! {
-    #[derive(PartialEq)]
-    struct Settings {
-        /// A warm program that speaks JSON Lines.
-        process: Program = child::program(),
-        /// The variables to pass on, or to set.
-        env: Environment = child::environment(),
-    }
-}
-
-impl Kind for Settings {
-    fn build(&self, context: &mut Context<'_>) -> Result<Made, String> {
-        let program = self.process.with_env(&self.env);
-        let process = Process::new(context.listener.into(), program, context.limits.text);
-        Ok(Built { reads_json: true, ..Built::new(process) }.into())
-    }
-
-    fn keeps_limits(&self) -> bool {
-        true
-    }
-
-    fn warning(&self) -> Option<String> {
-        self.process.with_env(&self.env).missing()
-    }
-}
-
-struct Process {
+/// It starts a new child whenever the last has ended or hung.
+pub(crate) struct Process {
     listener: Name,
     program: Program,
     limits: Limits,
+    setup: Option<(Vec<u8>, Duration)>,
     ids: AtomicU64,
     slot: Mutex<Slot>,
 }
@@ -67,9 +37,11 @@ struct Slot {
 }
 
 /// The way to one child, which is stopped when the last holder lets go.
-struct Child {
+pub(crate) struct Child {
     requests: mpsc::Sender<Vec<u8>>,
     shared: Arc<Shared>,
+    /// When it must have answered its setup.
+    ready_by: Instant,
     _held: oneshot::Sender<()>,
 }
 
@@ -85,107 +57,75 @@ struct Shared {
     hung: AtomicBool,
 }
 
-#[derive(Serialize)]
-struct Request<'a> {
-    id: u64,
-    delivery: String,
-    kind: &'a str,
-    from: &'a str,
-    thread: String,
-    root: &'a str,
-    payload: &'a str,
-    value: &'a Value,
-    open_calls: usize,
-    history: Vec<Value>,
-}
-
-#[derive(Deserialize)]
-struct Response {
-    error: Option<String>,
-    payload: Option<String>,
-    root: Option<String>,
-    value: Option<Value>,
-    #[serde(default)]
-    calls: Vec<Call>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Call {
-    to: String,
-    value: Value,
-}
-
-impl Handler for Process {
-    fn handle(&self, delivery: Delivery) -> Handled<'_> {
-        Box::pin(self.ask(delivery))
+impl Process {
+    pub fn new(listener: Name, program: Program, limits: Limits) -> Self {
+        let (ids, slot) = (AtomicU64::new(1), Mutex::default());
+        Self { listener, program, limits, setup: None, ids, slot }
     }
 
-    fn start(&self) {
+    /// Each child first gets `line`, which it answers with the id 0. Until then, or for at most
+    /// `patience`, a request that times out does not count against it.
+    pub fn with_setup(self, line: Vec<u8>, patience: Duration) -> Self {
+        Self { setup: Some((line, patience)), ..self }
+    }
+
+    pub fn start(&self) {
         if let Err(huh) = self.current() {
             tracing::warn!(listener = &*self.listener, "{huh}");
         }
     }
 
-    fn stop(&self) -> futures_util::future::BoxFuture<'_, ()> {
+    /// It ends only once no one else holds the child.
+    pub async fn stop(&self) {
         let supervisor = lock(&self.slot).child.take().map(|(_, supervisor)| supervisor);
-        Box::pin(async move {
-            if let Some(supervisor) = supervisor {
-                supervisor.await.ok();
-            }
-        })
-    }
-}
-
-impl Process {
-    pub fn new(listener: Name, program: Program, limits: Limits) -> Self {
-        Self { listener, program, limits, ids: AtomicU64::new(1), slot: Mutex::default() }
+        if let Some(supervisor) = supervisor {
+            supervisor.await.ok();
+        }
     }
 
-    async fn ask(&self, delivery: Delivery) -> Result<Output, Huh> {
-        let (id, message) = (self.ids.fetch_add(1, Ordering::Relaxed), delivery.message());
-        let mut line = serde_json::to_vec(&Request {
-            id,
-            delivery: delivery.id(),
-            kind: message.kind().as_str(),
-            from: message.from(),
-            thread: delivery.thread().to_string(),
-            root: message.payload().root(),
-            payload: message.payload().xml(),
-            value: message.payload().value(),
-            open_calls: delivery.open_calls(),
-            history: delivery.history().iter().map(Message::to_json).collect(),
-        })?;
-        line.push(b'\n');
-        let (sender, answer) = oneshot::channel();
-        let child = loop {
+    pub fn next_id(&self) -> u64 {
+        self.ids.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// The child that takes new requests.
+    pub async fn child(&self) -> Result<Arc<Child>, Huh> {
+        loop {
             match self.current()? {
-                Ok(child) => break child,
-                Err(not_before) => tokio::time::sleep_until(not_before).await,
+                Ok(child) => return Ok(child),
+                Err(not_before) => Box::pin(tokio::time::sleep_until(not_before)).await,
             }
-        };
+        }
+    }
+
+    /// Gives the answer to `request`, which has the id `id`. If this is dropped at `deadline`, the
+    /// child counts as hung.
+    pub async fn ask(
+        &self,
+        child: &Arc<Child>,
+        id: u64,
+        mut request: Vec<u8>,
+        deadline: Instant,
+    ) -> Result<Value, Huh> {
+        request.push(b'\n');
+        let (sender, answer) = oneshot::channel();
         if let Some(waiting) = lock(&child.shared.waiting).as_mut() {
-            waiting.insert(id, Waiter { answer: sender, deadline: delivery.deadline });
+            waiting.insert(id, Waiter { answer: sender, deadline });
         } else {
             drop(sender);
         }
-        let _asked =
-            WithdrawOnDrop { process: self, child: &child, id, deadline: delivery.deadline };
+        let _asked = WithdrawOnDrop { process: self, child, id, deadline };
         // If the child has ended, its supervisor says why.
-        child.requests.send(line).await.ok();
-        let ended = || {
-            Huh::failed(format!("{} ended before it was asked", self.program.name()))
-                .retryable(true)
-        };
-        read_response(answer.await.map_err(|_| ended())??)
+        child.requests.send(request).await.ok();
+        answer.await.unwrap_or_else(|_| {
+            let why = format!("{} ended before it was asked", self.program.name());
+            Err(Huh::failed(why).retryable(true))
+        })
     }
 
     /// The live child, started if need be, or else the time when the next may start.
     fn current(&self) -> Result<Result<Arc<Child>, Instant>, Huh> {
         let mut slot = lock(&self.slot);
-        if let Some((ended, _)) =
-            slot.child.take_if(|(child, _)| lock(&child.shared.waiting).is_none())
-        {
+        if let Some((ended, _)) = slot.child.take_if(|(child, _)| child.has_ended()) {
             slot.failures =
                 if ended.shared.answered.load(Ordering::Relaxed) { 0 } else { slot.failures + 1 };
             slot.not_before = Some(
@@ -210,7 +150,12 @@ impl Process {
         let (listener, program) = (self.listener.clone(), self.program.clone());
         let supervisor =
             Supervisor { listener, program, limits: self.limits, shared: shared.clone() };
-        let child = Arc::new(Child { requests, shared, _held: held });
+        let mut ready_by = Instant::now();
+        if let Some((line, patience)) = &self.setup {
+            requests.try_send([line, &b"\n"[..]].concat()).ok();
+            ready_by += *patience;
+        }
+        let child = Arc::new(Child { requests, shared, ready_by, _held: held });
         slot.child =
             Some((child.clone(), task::spawn(supervisor.run(group, pipes, queue, released))));
         Ok(Ok(child))
@@ -218,11 +163,30 @@ impl Process {
 }
 
 impl Child {
+    pub fn has_ended(&self) -> bool {
+        lock(&self.shared.waiting).is_none()
+    }
+
+    /// Sends a line that has no answer.
+    pub fn tell(&self, line: String) {
+        if let Err(mpsc::error::TrySendError::Full(line)) =
+            self.requests.try_send((line + "\n").into_bytes())
+            && tokio::runtime::Handle::try_current().is_ok()
+        {
+            let requests = self.requests.clone();
+            task::spawn(async move { requests.send(line).await });
+        }
+    }
+
+    fn is_starting(&self) -> bool {
+        !self.shared.answered.load(Ordering::Relaxed) && Instant::now() < self.ready_by
+    }
+
     /// Whether its oldest request has run out of time.
     fn is_overdue(&self) -> bool {
         let waiting = lock(&self.shared.waiting);
         let oldest = waiting.as_ref().and_then(BTreeMap::first_key_value);
-        oldest.is_some_and(|(_, waiter)| waiter.deadline <= Instant::now())
+        oldest.is_some_and(|(_, waiter)| waiter.deadline <= Instant::now()) && !self.is_starting()
     }
 }
 
@@ -240,7 +204,7 @@ impl Drop for WithdrawOnDrop<'_> {
             lock(&self.child.shared.waiting).as_mut().and_then(|waiting| waiting.remove(&self.id));
         // A child that let a request time out gets no more. It is killed as soon as its other
         // requests have ended, so that they do not pay for this one.
-        if unanswered.is_some() && Instant::now() >= self.deadline {
+        if unanswered.is_some() && Instant::now() >= self.deadline && !self.child.is_starting() {
             self.child.shared.hung.store(true, Ordering::Relaxed);
             lock(&self.process.slot).child.take_if(|(current, _)| Arc::ptr_eq(current, self.child));
         }
@@ -313,6 +277,7 @@ impl Supervisor {
                         self.limits.too_large(&format!("a line from {}", self.program.name())),
                     );
                 }
+                Ok(_) if line == b"\n" => continue,
                 Ok(_) => {}
             }
             let response = serde_json::from_slice::<Value>(&line).unwrap_or_default();
@@ -343,33 +308,6 @@ async fn write(mut stdin: ChildStdin, mut queue: mpsc::Receiver<Vec<u8>>, is_mid
         *is_mid_line = stdin.write_all(&lines.concat()).await.is_err();
         lines.clear();
     }
-}
-
-fn read_response(response: Value) -> Result<Output, Huh> {
-    const KEYS: [&str; 5] = ["error", "payload", "value", "calls", "root"];
-    let keys = || {
-        response.as_object().into_iter().flat_map(|object| object.keys()).filter(|key| *key != "id")
-    };
-    if let Some(stray) = keys().next().filter(|_| !keys().any(|key| KEYS.contains(&key.as_str()))) {
-        return Err(Huh::failed(format!(
-            "the answer has the key \"{stray}\", but none of {}",
-            KEYS.join(", ")
-        )));
-    }
-    let response: Response = serde_json::from_value(response)
-        .map_err(|e| Huh::failed(format!("the answer is wrong: {e}")))?;
-    if let Some(error) = response.error {
-        return Err(Huh::failed(error));
-    }
-    let output = response
-        .calls
-        .into_iter()
-        .fold(Output::new(), |output, call| output.call(call.to, call.value));
-    Ok(match (response.payload, response.value) {
-        (Some(text), _) => output.xml(text),
-        (None, Some(value)) => output.json_reply(response.root, value),
-        (None, None) => output,
-    })
 }
 
 /// Nothing here can panic while it holds a lock and leave the data half changed.
