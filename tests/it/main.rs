@@ -45,6 +45,7 @@ mod flow_agents;
 mod flow_checks;
 mod flow_control;
 mod flow_laws;
+mod flow_streams;
 mod flows;
 mod grammar;
 mod handoffs;
@@ -69,7 +70,9 @@ mod memory;
 mod model_io;
 mod monitoring;
 mod native_calls;
+mod plugboard;
 mod process;
+mod protocols;
 mod providers;
 mod python;
 mod python_package;
@@ -80,14 +83,20 @@ mod replay;
 mod routing;
 #[cfg(feature = "sandbox")]
 mod sandbox;
+#[cfg(feature = "sandbox")]
+mod sandbox_shell;
 mod schedules;
 mod secrets;
 mod shell;
 mod skills;
 mod templates;
 mod unused_settings;
+#[cfg(feature = "sandbox")]
+mod wasi_suite;
 mod web_chat;
 mod web_tools;
 mod webhooks;
 mod workers;
+mod xml_conformance;
+mod xml_pipeline;
 mod xsd;
