@@ -78,6 +78,12 @@ pub(crate) trait Handler: Any + Send + Sync {
         false
     }
 
+    /// Whether it is given its conversation's [`Account`], which names the client, though it spends
+    /// no tokens.
+    fn needs_account(&self) -> bool {
+        false
+    }
+
     /// Called once before the first message, to warm up whatever is slow to start.
     fn start(&self) {}
 

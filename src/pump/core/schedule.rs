@@ -312,8 +312,10 @@ impl Core {
             Arc::make_mut(history.get_or_insert_default()).push(gathered.message.clone())
         });
         let turn = self.turns.get(&last.cause.turn).filter(|_| thread.parent.is_none());
+        let is_metered = listener.meter.is_some();
+        let has_account = is_metered || listener.handler.needs_account();
         let conversation =
-            listener.meter.as_ref().and_then(|_| self.conversations.get_mut(&thread.conversation));
+            if has_account { self.conversations.get_mut(&thread.conversation) } else { None };
         let account = conversation.map(|found| {
             let open = || Account {
                 conversation: thread.conversation,
@@ -322,10 +324,10 @@ impl Core {
             };
             found.account.get_or_insert_with(|| Arc::new(open())).clone()
         });
-        let activities = account.as_ref().map(|_| ActivityLog::default());
+        let activities = (is_metered && account.is_some()).then(ActivityLog::default);
         if let Some(marks) = &mut self.marks {
             let (turn, message, is_metered) =
-                (last.cause.turn, last.message.clone(), account.is_some());
+                (last.cause.turn, last.message.clone(), activities.is_some());
             marks.push(Mark::Running {
                 turn,
                 conversation: thread.conversation,
