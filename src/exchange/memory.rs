@@ -92,7 +92,11 @@ fn size(kept: &Kept) -> usize {
             message.payload.xml().len()
                 + message.payload.repaired().map_or(0, |past| past.raw.len())
         }
-        Kept::Activity(record) => record.body.len(),
+        // Requests may take 16 times the room, so that they do not push out the replies.
+        Kept::Activity(record) => {
+            let request = record.metadata["pump"]["request"]["text"].as_str();
+            record.body.len() + request.map_or(0, |text| text.len() / 16)
+        }
     }
 }
 

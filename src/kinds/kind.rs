@@ -10,7 +10,7 @@ use serde_json::Value;
 use tokio::sync::{Notify, OnceCell};
 
 use super::Capability;
-use crate::exchange::{ExchangeClient, Location};
+use crate::exchange::{ExchangeClient, Location, MemoryValues, Values};
 use crate::flow::{Graph, Spec};
 use crate::llm::RateLimiters;
 use crate::message::Huh;
@@ -48,6 +48,12 @@ pub(crate) trait Kind: DynEq + Send + Sync {
     /// Checks or changes the listener once every contract is known. It gives the faults.
     fn link(&self, _listener: &mut Listener, _links: &Links<'_>) -> Vec<String> {
         Vec::new()
+    }
+
+    /// Whether `replay` gives its recorded outputs, since running it again would change something
+    /// or find something changed. `capabilities` are those of all the organism's listeners.
+    fn is_played_back(&self, _capabilities: &[&str]) -> bool {
+        false
     }
 }
 
@@ -126,6 +132,8 @@ pub(crate) struct Shared {
     pub rate_limiters: RateLimiters,
     /// Whoever needs it first opens it.
     pub exchange: Arc<OnceCell<ExchangeClient>>,
+    /// They stand in for those of a durable exchange.
+    pub values: MemoryValues,
     /// A [`Group`] tells this when its members have changed by themselves.
     pub members_changed: Arc<Notify>,
 }
@@ -141,6 +149,16 @@ pub(crate) struct Links<'a> {
     pub flows: &'a [Arc<Graph>],
     /// Those of the flows that are at fault, too.
     pub flow_names: &'a [String],
+}
+
+impl Context<'_> {
+    /// Where a handler keeps what must outlast a conversation.
+    pub fn values(&self) -> Values {
+        match self.exchange {
+            Some(location) => Values::Stored(location.clone(), self.shared.exchange.clone()),
+            None => Values::Memory(self.shared.values.clone()),
+        }
+    }
 }
 
 impl Built {

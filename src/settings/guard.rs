@@ -33,8 +33,13 @@ pub(crate) struct GuardedCall {
 
 /// The cause of the `PermissionDenied` error for a closed file.
 #[derive(Debug, thiserror::Error)]
-#[error("it holds secrets or the organism's own state, and is closed to tools")]
-pub(crate) struct Closed;
+pub(crate) enum Closed {
+    #[error("it holds secrets or the organism's own state, and is closed to tools")]
+    Secret,
+    /// Whoever could change it could run commands with no one's approval.
+    #[error("it is the organism's or Git's own configuration, which tools may only read")]
+    ReadOnly,
+}
 
 /// A device and an inode.
 type FileId = (u64, u64);
@@ -75,6 +80,22 @@ impl GuardedCall {
             }
         }
         Err(io::Error::other("it keeps being replaced"))
+    }
+
+    /// The file that writing to `path` would replace or make, with no link and no `..` in its path.
+    /// Neither it nor its folders need exist.
+    pub fn destination(&self, dir: &Dir, path: &Path) -> io::Result<PathBuf> {
+        let real = resolve_missing(dir, path)?;
+        self.check(dir, path)?;
+        let found = self.inspect(dir, &real)?;
+        let is_own = |file: PathBuf| host_id(&file) == found && is_configuration(&file);
+        let is_read_only = !self.guard.allows_secrets
+            && (real.iter().chain(path).any(|name| fold_case(name) == ".git")
+                || (found.is_some() && children(&self.guard.project).any(is_own)));
+        match is_read_only {
+            true => Err(io::Error::new(io::ErrorKind::PermissionDenied, Closed::ReadOnly)),
+            false => Ok(real),
+        }
     }
 
     /// The file that `path` leads to, if there is one and it has been looked at.
@@ -180,6 +201,45 @@ fn resolve(dir: &Dir, path: &Path) -> PathBuf {
     path
 }
 
+/// As [`resolve`], but several of its last parts may be missing, and a way out of `dir` is an error.
+fn resolve_missing(dir: &Dir, path: &Path) -> io::Result<PathBuf> {
+    let (mut path, mut missing, mut links) = (Path::new(".").join(path), Vec::new(), 0_usize);
+    loop {
+        let error = match dir.canonicalize(&path) {
+            Ok(real) => return Ok(missing.iter().rev().fold(real, |real, name| real.join(name))),
+            Err(error) => error,
+        };
+        let may_climb =
+            error.kind() == io::ErrorKind::NotFound && links.max(missing.len()) < MAX_LINKS;
+        let (parent, name) =
+            path.parent().zip(path.file_name()).filter(|_| may_climb).ok_or(error)?;
+        path = match dir.read_link(&path) {
+            Ok(target) => {
+                links += 1;
+                parent.join(target)
+            }
+            Err(_) => {
+                missing.push(name.to_owned());
+                parent.to_owned()
+            }
+        };
+    }
+}
+
+/// Whether a file in the organism's folder is an organism, or a key that may administer one.
+fn is_configuration(file: &Path) -> bool {
+    let name = file.file_name().map(fold_case).unwrap_or_default();
+    let declares_listeners = || {
+        let bytes = std::fs::read(file).unwrap_or_default();
+        let text = crate::xml::decode_yaml(&bytes).unwrap_or_default();
+        text.lines().any(|line| line.starts_with("listeners:"))
+    };
+    let is_yaml = name.ends_with(".yaml") || name.ends_with(".yml");
+    name == "organism.yaml"
+        || name.ends_with(".pub")
+        || (is_yaml && file.is_file() && declares_listeners())
+}
+
 fn is_secret_name(name: &OsStr) -> bool {
     let name = fold_case(name);
     let ends_with_any = |endings: &[&str]| endings.iter().any(|ending| name.ends_with(ending));
@@ -247,7 +307,7 @@ fn host_id(path: &Path) -> Option<FileId> {
 }
 
 fn closed() -> io::Error {
-    io::Error::new(io::ErrorKind::PermissionDenied, Closed)
+    io::Error::new(io::ErrorKind::PermissionDenied, Closed::Secret)
 }
 
 const SECRET_NAMES: [&str; 5] = [".netrc", ".git-credentials", ".pgpass", ".npmrc", ".pypirc"];

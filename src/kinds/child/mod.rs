@@ -4,6 +4,7 @@ mod group;
 mod succession;
 mod watchdog;
 
+use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
@@ -124,6 +125,26 @@ impl Program {
         Ok(Ran { status, output, stderr: errors })
     }
 
+    /// Runs it with no input, and keeps `room` bytes each of its stdout and its stderr, however much
+    /// it writes. At `deadline` it is killed, and has no status.
+    pub async fn capture(
+        &self,
+        env: &[(&str, OsString)],
+        room: usize,
+        deadline: Instant,
+    ) -> Result<(Option<ExitStatus>, [Excerpt; 2]), Huh> {
+        let (group, Pipes { stdin, mut stdout, mut stderr }) =
+            self.start(env, Some(&mut &[][..]))?;
+        drop(stdin);
+        let (mut output, mut errors) = (Excerpt::with_room(room), Excerpt::with_room(room));
+        let ending = async {
+            tokio::join!(output.fill(&mut stdout, |_| {}), errors.fill(&mut stderr, |_| {}));
+            group.wait().await
+        };
+        let status = tokio::time::timeout_at(deadline, ending).await.ok().transpose()?;
+        Ok((status, [output, errors]))
+    }
+
     /// How the program ended, with what it wrote.
     pub fn ending(
         &self,
@@ -145,14 +166,25 @@ impl Program {
 }
 
 /// The start and the end of a stream that may be of any length.
-#[derive(Default)]
 pub(crate) struct Excerpt {
+    /// How many bytes it shows: a quarter from the start, and the rest from the end.
+    room: usize,
     head: Vec<u8>,
-    tail: Vec<u8>,
+    tail: VecDeque<u8>,
     left_out: usize,
 }
 
+impl Default for Excerpt {
+    fn default() -> Self {
+        Self::with_room(16 << 10)
+    }
+}
+
 impl Excerpt {
+    fn with_room(room: usize) -> Self {
+        Self { room, head: Vec::new(), tail: VecDeque::new(), left_out: 0 }
+    }
+
     pub fn of(bytes: &[u8]) -> Self {
         let mut excerpt = Self::default();
         excerpt.push(bytes);
@@ -173,18 +205,22 @@ impl Excerpt {
     }
 
     pub fn text(&self) -> String {
+        self.untrimmed().trim_ascii().to_owned()
+    }
+
+    pub fn untrimmed(&self) -> String {
         let gap = if self.left_out > 0 { message::left_out(self.left_out) } else { String::new() };
-        let bytes = [&self.head, gap.as_bytes(), &self.tail].concat();
-        message::without_ansi(&String::from_utf8_lossy(&bytes)).trim_ascii().to_owned()
+        let (earlier, later) = self.tail.as_slices();
+        let bytes = [&self.head, gap.as_bytes(), earlier, later].concat();
+        message::without_ansi(&String::from_utf8_lossy(&bytes)).into_owned()
     }
 
     fn push(&mut self, bytes: &[u8]) {
-        const HEAD: usize = 4 << 10;
-        const TAIL: usize = 12 << 10;
-        let (head, rest) = bytes.split_at(bytes.len().min(HEAD - self.head.len()));
+        let (head, rest) = bytes.split_at(bytes.len().min(self.room / 4 - self.head.len()));
         self.head.extend_from_slice(head);
-        self.tail.extend_from_slice(rest);
-        self.left_out += self.tail.drain(..self.tail.len().saturating_sub(TAIL)).len();
+        self.tail.extend(rest);
+        let excess = self.tail.len().saturating_sub(self.room - self.room / 4);
+        self.left_out += self.tail.drain(..excess).len();
     }
 }
 

@@ -222,10 +222,14 @@ pub(super) async fn read_body(
     if status.is_success() {
         return Ok(bytes);
     }
-    let text = String::from_utf8_lossy(&bytes);
+    Err(refusal(status, &String::from_utf8_lossy(&bytes)))
+}
+
+/// For a response that is no success.
+pub(super) fn refusal(status: reqwest::StatusCode, body: &str) -> Huh {
     let passing = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
-    Err(Huh::failed(format!("the server answered {status}: {}", xml::clip(text.trim(), 1024)))
-        .retryable(passing))
+    Huh::failed(format!("the server answered {status}: {}", xml::clip(body.trim(), 1024)))
+        .retryable(passing)
 }
 
 /// A URL may hold a key, so it is left out.

@@ -77,7 +77,9 @@ impl Organism {
                 did_you_mean(unknown, names())
             ));
         }
+        let played_back = self.played_back();
         let source = |listener: &Listener| match listener {
+            _ if played_back.contains(&listener.name().as_str()) => Source::RecordedOutput,
             _ if recorded.iter().any(|given| Membership::covers(given, listener.name())) => {
                 Source::RecordedOutput
             }
@@ -116,6 +118,17 @@ impl Organism {
             .map(|client| client.name.value.clone())
             .collect();
         Ok(Replay { sources, table: Arc::new(table), recording, transcript, clients })
+    }
+
+    /// The listeners whose kinds must not run again.
+    fn played_back(&self) -> Vec<&str> {
+        let listeners = self.settings.listeners.iter();
+        let all =
+            listeners.filter_map(|own| Some((&*own.name.value, &own.handler.as_ref()?.value)));
+        let capabilities: Vec<_> = all.clone().filter_map(|(_, own)| own.capability()).collect();
+        all.filter(|(_, own)| own.kind(&self.builder.capabilities).is_played_back(&capabilities))
+            .map(|(name, _)| name)
+            .collect()
     }
 }
 

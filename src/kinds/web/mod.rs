@@ -1,0 +1,8 @@
+//! `web.fetch` and `web.search`.
+
+mod address;
+mod charset;
+mod client;
+mod fetch;
+mod html;
+mod search;
