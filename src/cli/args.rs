@@ -51,6 +51,9 @@ pub(super) enum Command {
         /// Write a swarm of two LLM agents, a calculator and a search
         #[arg(long)]
         agent: bool,
+        /// Write an organism that does a whole job
+        #[arg(long, value_enum, value_name = "NAME", conflicts_with = "agent")]
+        template: Option<super::templates::Template>,
     },
     /// Serve the listeners as tools to an MCP client, on stdin and stdout
     #[cfg(feature = "mcp")]

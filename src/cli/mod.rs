@@ -15,6 +15,7 @@ mod sandbox;
 mod send;
 mod serve;
 mod signals;
+mod templates;
 
 use std::io::{self, Read, Write};
 use std::path::Path;
@@ -50,7 +51,7 @@ pub fn main(builder: Builder) -> ExitCode {
         #[cfg(feature = "sandbox")]
         Command::Sandbox(arguments) => sandbox::run(arguments),
         Command::Keygen { name } => project::keygen(&name),
-        Command::Init { folder, agent } => project::init(&folder, agent),
+        Command::Init { folder, agent, template } => project::init(&folder, agent, template),
         #[cfg(feature = "mcp")]
         Command::Mcp => load().and_then(serve::mcp),
         Command::Check => imported().and_then(|organism| project::check(&organism)),
