@@ -29,6 +29,8 @@ pub(super) struct Attempt<'a> {
     progress: Progress,
     /// The bytes of text and of thinking so far.
     written: usize,
+    /// What was sent, without the key.
+    sent: String,
 }
 
 impl<'a> Attempt<'a> {
@@ -48,6 +50,7 @@ impl<'a> Attempt<'a> {
             accepted: false,
             progress: Progress::default(),
             written: 0,
+            sent: String::new(),
         }
     }
 
@@ -66,8 +69,9 @@ impl<'a> Attempt<'a> {
         }
         let client = http_client().map_err(|huh| Failure::new(huh.to_string(), false))?;
         let request = self.backend.post(client, self.backend.url());
-        let request =
-            request.header(CONTENT_TYPE, "application/json").body(self.body(prompt, options));
+        let body = self.body(prompt, options);
+        self.sent = self.backend.without_key(&body);
+        let request = request.header(CONTENT_TYPE, "application/json").body(body);
         let mut response = with_timeout(options.timeout, request.send()).await?;
         let is_lines = self.protocol == Protocol::Ollama;
         let is_json = !is_lines
@@ -194,7 +198,7 @@ impl Drop for Attempt<'_> {
             },
         };
         let took = self.started.elapsed();
-        self.requester.record(ModelRequest {
+        let request = ModelRequest {
             model: self.backend.model.clone(),
             provider: self.backend.provider_name().into(),
             usage: if self.accepted { usage } else { Usage::default() },
@@ -204,7 +208,8 @@ impl Drop for Attempt<'_> {
             calls: Vec::new(),
             is_native: self.backend.calls() == Calls::Native,
             ending: None,
-        });
+        };
+        self.requester.record(request, std::mem::take(&mut self.sent));
         if self.accepted {
             self.permits.iter_mut().for_each(|permit| permit.spent = usage.total());
             self.requester.report(Update::Usage { model: self.backend.model.clone(), usage, took });

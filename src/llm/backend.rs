@@ -321,6 +321,12 @@ impl Backend {
         }
     }
 
+    /// A tool's result may hold the key. One as short as a local server's `EMPTY` is no secret.
+    pub(super) fn without_key(&self, body: &str) -> String {
+        let key = self.key.as_ref().filter(|key| key.len() >= 12 && body.contains(*key));
+        key.map_or_else(|| body.to_owned(), |key| body.replace(key, "[secret]"))
+    }
+
     /// Blanks out the key, which a provider may echo in an error.
     pub(super) fn redact(&self, text: &str) -> String {
         let text =

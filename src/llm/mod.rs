@@ -4,6 +4,7 @@ mod anthropic;
 mod attempt;
 mod backend;
 mod chat;
+mod delta;
 mod failure;
 mod gemini;
 mod model;
@@ -12,6 +13,7 @@ mod progress;
 mod prompt;
 mod rate_limit;
 mod request;
+mod request_log;
 mod responses;
 mod template;
 
@@ -25,6 +27,7 @@ pub(crate) use prompt::{
 };
 pub(crate) use rate_limit::{RateLimiter, RateLimiters, Rates};
 pub(crate) use request::{Ending, ModelRequest};
+pub(crate) use request_log::{RequestChain, RequestLog, exact_request};
 
 use self::backend::Protocol;
 use crate::message::{Huh, ThreadId};
@@ -96,8 +99,9 @@ pub(crate) trait Requester: Sync {
     /// [`Update::Usage`] comes once for every request that cost anything, even a cancelled one.
     fn report(&self, update: Update);
 
-    /// Told once for every request, when it has ended or been dropped. It has no text yet.
-    fn record(&self, request: ModelRequest);
+    /// Told once for every request, when it has ended or been dropped. It has no text yet. Its
+    /// `body` is empty if none was sent.
+    fn record(&self, request: ModelRequest, body: String);
 }
 
 /// The one HTTP client, so that connections are shared. It follows no redirect, which could take

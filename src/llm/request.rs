@@ -59,6 +59,13 @@ impl ModelRequest {
         })
     }
 
+    /// Completes the activity of a request that has been answered.
+    pub fn set_output(activity: &mut Activity, text: &str, calls: &[NativeCall], ending: Ending) {
+        activity.text = text.into();
+        activity.details.insert("ending".into(), json!(ending));
+        activity.details.extend((!calls.is_empty()).then(|| ("calls".into(), json!(calls))));
+    }
+
     pub fn into_activity(self) -> Activity {
         let Self { model, provider, usage, began, took, text, calls, is_native, ending } = self;
         let details =

@@ -12,7 +12,7 @@ mod tools;
 mod turns;
 mod xml_turns;
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use self::note::Note;
 pub(crate) use self::settings::{AgentKeys, AgentSettings, Backends, CheckedKeys, backend, budget};
@@ -22,8 +22,8 @@ use super::{Built, Context, Links, Made, PayloadType};
 use crate::contract::{Content, Contract};
 use crate::flow;
 use crate::llm::{
-    Backend, Completion, Model, ModelRequest, Prompt, RateLimiter, RateLimiters, Rates, Requester,
-    Route,
+    Backend, Completion, Model, ModelRequest, Prompt, RateLimiter, RateLimiters, Rates,
+    RequestChain, RequestLog, Requester, Route,
 };
 use crate::message::{Code, Huh, Kind, ThreadId};
 use crate::pipeline::{Outcome, Visibility};
@@ -45,7 +45,8 @@ fn takes_prose(agent: &Listener) -> bool {
 
 impl super::Kind for AgentSettings {
     fn build(&self, context: &mut Context<'_>) -> Result<Made, String> {
-        let agent = Agent::new(self.clone(), &mut context.shared.rate_limiters);
+        let requests = RequestLog::new(context.exchange.is_some());
+        let agent = Agent::new(self.clone(), &mut context.shared.rate_limiters, requests);
         let mut built =
             Built { meter: Some(agent.meter.clone()), timeout: LONG_TIMEOUT, ..Built::new(agent) };
         let json_schema = serde_json::json!({"type": "string"});
@@ -78,6 +79,7 @@ struct Agent {
     settings: AgentSettings,
     model: Model,
     meter: Arc<Meter>,
+    requests: RequestLog,
 }
 
 impl Handler for Agent {
@@ -87,7 +89,7 @@ impl Handler for Agent {
 }
 
 impl Agent {
-    fn new(settings: AgentSettings, limiters: &mut RateLimiters) -> Self {
+    fn new(settings: AgentSettings, limiters: &mut RateLimiters, requests: RequestLog) -> Self {
         let gated = |backend: &Backend| {
             Route::new(backend.clone(), limiters.get(backend.name.as_deref(), backend.rates))
         };
@@ -99,7 +101,7 @@ impl Agent {
             }),
             options: settings.options.clone(),
         };
-        Self { settings, model, meter: Arc::default() }
+        Self { settings, model, meter: Arc::default(), requests }
     }
 
     async fn run(&self, delivery: Delivery) -> Result<Output, Huh> {
@@ -115,7 +117,7 @@ impl Agent {
         }
         let budget = self.settings.terms.budget.into_iter().chain(table.limits.budget).min();
         let is_observed = delivery.opening_call().is_some_and(|call| call.thread_key.is_observed());
-        let run = AgentRun {
+        let mut run = AgentRun {
             agent: self,
             listener,
             delivery: &delivery,
@@ -124,6 +126,7 @@ impl Agent {
             budget,
             is_observed,
             updates: Mutex::default(),
+            chain: self.requests.open(&delivery).into(),
         };
         // Asked here too, so that a spent conversation does not first wait its turn.
         run.may_spend()?;
@@ -131,6 +134,7 @@ impl Agent {
             Some(completion) => completion,
             None => self.model.complete(table.limits.text.max_message_bytes, &run).await?,
         };
+        self.requests.close(run.chain.get_mut().unwrap_or_else(PoisonError::into_inner), &delivery);
         run.conclude(completion)
     }
 }
@@ -147,6 +151,7 @@ struct AgentRun<'a> {
     /// Whether a flow has wired the agent's `telemetry`, which then gets the `updates`.
     is_observed: bool,
     updates: Mutex<Vec<Update>>,
+    chain: Mutex<RequestChain>,
 }
 
 impl AgentRun<'_> {
@@ -171,11 +176,8 @@ impl AgentRun<'_> {
         let Self { agent: Agent { settings, .. }, listener, delivery, context, updates, .. } = self;
         if let Some(log) = &delivery.activities
             && let Some(last) = log.lock().last_mut()
-            && let Some(request) = ModelRequest::from_activity(last)
         {
-            let (text, calls) = (completion.text.clone(), completion.calls.clone());
-            let ending = Some(completion.ending);
-            *last = ModelRequest { text, calls, ending, ..request }.into_activity();
+            ModelRequest::set_output(last, &completion.text, &completion.calls, completion.ending);
         }
         let (table, name) = (&delivery.table, delivery.message().to());
         let functions =
@@ -225,10 +227,15 @@ impl Requester for AgentRun<'_> {
         }
     }
 
-    fn record(&self, request: ModelRequest) {
-        if let Some(log) = &self.delivery.activities {
-            log.lock().push(request.into_activity());
+    fn record(&self, request: ModelRequest, body: String) {
+        let Some(log) = &self.delivery.activities else { return };
+        let mut activity = request.into_activity();
+        if !body.is_empty()
+            && let Ok(mut chain) = self.chain.lock()
+        {
+            chain.store(body, true, &mut activity);
         }
+        log.lock().push(activity);
     }
 
     fn report(&self, update: Update) {
