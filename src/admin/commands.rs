@@ -8,9 +8,10 @@ use serde_json::{Value, json};
 use super::protocol::Refusal;
 use super::views;
 use crate::exchange::{ExchangeError, Record, Search};
+use crate::llm;
 use crate::message::{PRIVILEGED_NAMESPACE, ThreadId};
 use crate::organism::{Change, ChangeError, Control, GraphFormat};
-use crate::pump::Caller;
+use crate::pump::{self, Caller};
 use crate::xml::{self, Document, ElementRef};
 
 /// The name of the element to answer with, and its JSON form.
@@ -90,23 +91,67 @@ impl Commands {
                 let replies: Vec<_> = replies.iter().map(views::reply).collect();
                 Ok(("ack", json!({"reply": replies})))
             }
-            "list-approvals" => Ok((
-                "approvals",
-                json!({"call": pump.approvals().await.iter().take(MAX_LISTED).map(views::held).collect::<Vec<_>>()}),
-            )),
-            verb @ ("approve-call" | "deny-call") => {
-                let reason =
-                    Some(command.text().trim().to_owned()).filter(|reason| !reason.is_empty());
-                let denial = (verb == "deny-call")
-                    .then(|| reason.unwrap_or_else(|| "no reason was given".into()));
-                match attribute("id").parse() {
-                    Ok(id) if pump.decide(id, denial).await => Ok(("ack", json!({}))),
-                    _ => Err(not_found("held call", "id")),
-                }
+            "list-approvals" => {
+                let mut held = pump.held(None).await;
+                held.retain(|own| attribute("only") != "questions" || own.question.is_some());
+                let calls: Vec<_> = held.iter().take(MAX_LISTED).map(views::held).collect();
+                Ok(("approvals", json!({"call": calls})))
+            }
+            "approve-call" | "deny-call" | "answer-call" => match attribute("id").parse() {
+                Ok(id) if self.decide(id, command).await? => Ok(("ack", json!({}))),
+                _ => Err(not_found("held call", "id")),
+            },
+            "get-model-request" => {
+                // Each request is stored as a change to an earlier one, so all are needed.
+                const MAX_MESSAGES: usize = 100_000;
+                let records = self.records(attribute("conversation"), MAX_MESSAGES, None).await?;
+                let body = llm::exact_request(&records, attribute("id"));
+                let body = body.map_err(|why| Refusal::new("not-found", why))?;
+                Ok(("model-request", views::json_text(&body).into()))
             }
             "cancel-thread" if !pump.cancel(thread()?).await => Err(not_found("thread", "id")),
             _ => Ok(("ack", json!({}))),
         }
+    }
+
+    /// Returns whether a call with that id was held.
+    async fn decide(&self, id: u64, command: ElementRef<'_>) -> Result<bool, Refusal> {
+        let (pump, text) = (&self.control.pump, command.text().trim().to_owned());
+        if command.local() == "deny-call" {
+            let reason = if text.is_empty() { "no reason was given".into() } else { text };
+            return Ok(pump.decide(id, Some(reason)).await);
+        }
+        if command.local() == "approve-call" && pump.decide(id, None).await {
+            return Ok(true);
+        }
+        let Some(call) = pump.approvals().await.into_iter().find(|call| call.id == id) else {
+            return Ok(false);
+        };
+        let answer = match command.attribute("", "to") {
+            _ if command.local() == "approve-call" => {
+                return Err(Refusal::new("failed", "this is a question: answer it or deny it"));
+            }
+            Some(to) => pump::Answer::HandOff { to: to.into(), note: text },
+            None => pump::Answer::Reply(text.into()),
+        };
+        pump.answer(&call, answer).await.map_err(|huh| {
+            let example = huh.example().map(|example| format!("; for example: {example}"));
+            Refusal::new("failed", format!("{huh}{}", example.unwrap_or_default()))
+        })
+    }
+
+    async fn records(
+        &self,
+        conversation: &str,
+        most: usize,
+        around: Option<&str>,
+    ) -> Result<Vec<Record>, Refusal> {
+        let Some(exchange) = &self.control.exchange else {
+            let mut records = self.control.pump.kept().await;
+            records.retain(|record| record.conversation_id == conversation);
+            return Ok(records);
+        };
+        Ok(exchange.conversation(conversation, most, around).await?)
     }
 
     /// `id` is a live thread's, or that of a conversation that is live or stored.
@@ -120,15 +165,7 @@ impl Commands {
         let tree =
             if let Some(id) = ThreadId::parse(id) { pump.tree(id).await } else { Vec::new() };
         let id = tree.first().map_or(id, |conversation| &conversation.id);
-        let mut records = match &self.control.exchange {
-            Some(exchange) => exchange.conversation(id, MAX_MESSAGES + 1, around).await?,
-            None => pump
-                .kept()
-                .await
-                .into_iter()
-                .filter(|record| record.conversation_id == id)
-                .collect(),
-        };
+        let mut records = self.records(id, MAX_MESSAGES + 1, around).await?;
         let truncated = records.len() > MAX_MESSAGES || around.is_some();
         records.truncate(MAX_MESSAGES);
         let messages: Vec<_> = records.iter().map(views::record).collect();

@@ -4,7 +4,9 @@ use serde_json::{Value, json};
 
 use crate::exchange::{Record, date};
 use crate::message::Name;
-use crate::pump::{Approval, ListenerStatus, NodeStatus, Reply, Table, TelemetryEvent, Update};
+use crate::pump::{
+    Approval, HeldCall, ListenerStatus, NodeStatus, Reply, Table, TelemetryEvent, Update,
+};
 use crate::xml::{self, printable};
 
 /// A stored message, with what repair did to it.
@@ -32,6 +34,7 @@ pub(super) fn record(record: &Record) -> Value {
 pub(super) fn excerpt(record: &Record) -> Value {
     let (pump, body) = (&record.metadata["pump"], &record.body);
     let kind = pump["kind"].as_str().unwrap_or("published");
+    let body = if kind == "history" { ARCHIVED } else { body };
     let root =
         body.strip_prefix('<').map_or("", |rest| xml::local_part(&rest[..xml::name_end(rest, 0)]));
     let mut value = json!({
@@ -51,11 +54,20 @@ pub(super) fn excerpt(record: &Record) -> Value {
             ("input-tokens", "input_tokens"),
             ("output-tokens", "output_tokens"),
             ("seconds", "seconds"),
+            ("purpose", "purpose"),
         ] {
             value[key] = pump[stored].clone();
         }
     }
     value
+}
+
+/// An archive only repeats the messages before it, in the pump's own format.
+const ARCHIVED: &str = "The conversation was idle, so its history was stored for its next message.";
+
+/// JSON with the same meaning, in characters that XML can hold.
+pub(super) fn json_text(json: &str) -> String {
+    json.replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff")
 }
 
 pub(super) fn reply(reply: &Reply) -> Value {
@@ -78,12 +90,25 @@ pub(super) fn note(note: &TelemetryEvent) -> Value {
             "usage",
             json!({"model": model, "input-tokens": usage.input, "output-tokens": usage.output, "seconds": took.as_secs_f64()}),
         ),
-        Update::Held(call) => ("held", held(call)),
+        Update::Held(call) => ("held", approval(call)),
     };
     json!({"listener": note.listener, "conversation": note.conversation, "thread": note.thread, key: update})
 }
 
-pub(super) fn held(call: &Approval) -> Value {
+pub(super) fn held(held: &HeldCall) -> Value {
+    let mut value = approval(&held.call);
+    if let Some(question) = &held.question {
+        let lines = |lines: &[(Name, String)]| {
+            lines.iter().map(|(from, text)| json!({"from": from, "$text": text})).collect()
+        };
+        (value["question"], value["text"]) = (true.into(), held.said().into());
+        (value["earlier"], value["later"]) = (lines(&question.earlier), lines(&question.later));
+        value["handoffs"] = Some(question.handoffs.join(" ")).filter(|all| !all.is_empty()).into();
+    }
+    value
+}
+
+fn approval(call: &Approval) -> Value {
     json!({"id": call.id.to_string(), "from": call.from, "to": call.to, "payload": call.payload, "text": call.text()})
 }
 

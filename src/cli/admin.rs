@@ -74,6 +74,9 @@ enum Command {
     /// Print a conversation's tree and history, given its id or that of one of its threads
     #[command(visible_alias = "thread")]
     GetThread { id: String },
+    /// Print the exact request that a model got, given the id of its output in a conversation
+    #[command(visible_alias = "request")]
+    GetModelRequest { conversation: String, id: String },
     /// Find the latest conversations with a message that holds this text
     #[command(visible_alias = "search-messages")]
     Search { text: Option<String> },
@@ -95,12 +98,24 @@ enum Command {
     /// Cancel a conversation or a thread, with all under it
     #[command(visible_alias = "cancel")]
     CancelThread { id: String },
-    /// List the calls that wait for approval
+    /// List the calls that wait for approval, and the questions
     #[command(visible_alias = "list-approvals")]
     Approvals,
     /// Let a held call run
     Approve { id: String },
-    /// Refuse a held call
+    /// List the questions that wait for an answer
+    Questions,
+    /// Answer a question
+    Answer {
+        id: String,
+        /// The answer; with --hand-to, a note for that listener
+        #[arg(required_unless_present = "hand_to", allow_hyphen_values = true)]
+        text: Option<String>,
+        /// Pass the conversation to this listener instead
+        #[arg(long, value_name = "NAME")]
+        hand_to: Option<String>,
+    },
+    /// Refuse a held call or a question
     Deny {
         id: String,
         /// What its caller is told
@@ -216,6 +231,15 @@ fn request(command: Command, file: &Path) -> Result<Request, Failure> {
         Command::Deny { id, reason } => {
             Request { text: reason.unwrap_or_default(), ..with("deny-call", "id", id) }
         }
+        Command::Answer { id, text, hand_to } => {
+            let attributes = [("id", id)].into_iter().chain(hand_to.map(|to| ("to", to))).collect();
+            Request { attributes, text: text.unwrap_or_default(), ..plain("answer-call") }
+        }
+        Command::GetModelRequest { conversation, id } => Request {
+            attributes: vec![("conversation", conversation), ("id", id)],
+            ..plain("get-model-request")
+        },
+        Command::Questions => with("list-approvals", "only", "questions".into()),
         Command::Approvals => plain("list-approvals"),
         // Other nodes cannot read this file, and will take only what is signed.
         Command::HotReload
@@ -242,6 +266,7 @@ fn request(command: Command, file: &Path) -> Result<Request, Failure> {
 fn render(name: &str, body: &Value) -> String {
     let Some(fields) = body.as_object().filter(|_| !matches!(name, "event" | "telemetry")) else {
         return match body {
+            Value::String(text) if name == "model-request" => format!("{text}\n"),
             Value::String(text) => text.clone(),
             Value::Object(_) => line(body),
             other => format!("{name}: {other}\n"),
@@ -262,11 +287,15 @@ fn line(value: &Value) -> String {
     let Some(fields) = value.as_object() else { return plain(value) + "\n" };
     // A held call has its payload twice, and `text` is the form for a person.
     let is_shown = |key: &str| key != "payload" || !fields.contains_key("text");
-    fields
-        .iter()
-        .filter(|(key, _)| is_shown(key))
-        .map(|(key, value)| format!("{key}={}", plain(value)))
-        .collect::<Vec<_>>()
-        .join(" ")
-        + "\n"
+    let (mut words, mut dialogue) = (Vec::new(), String::new());
+    for (key, value) in fields.iter().filter(|(key, _)| is_shown(key)) {
+        match value.as_array().filter(|_| matches!(key.as_str(), "earlier" | "later")) {
+            Some(lines) => dialogue.extend(lines.iter().map(|said| {
+                let text = said["$text"].as_str().unwrap_or_default().replace('\n', "\n    ");
+                format!("  {key}, {}: {text}\n", plain(&said["from"]))
+            })),
+            None => words.push(format!("{key}={}", plain(value))),
+        }
+    }
+    format!("{}\n{dialogue}", words.join(" "))
 }

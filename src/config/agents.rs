@@ -102,6 +102,7 @@ impl Agent {
         listener.payload.description = listener.payload.description.take().or(description);
         listener.tools = listener.tools.take().or(calls.tools);
         listener.visible_tools = visible_tools;
+        listener.handoffs = listener.handoffs.take().or(calls.handoffs);
         let lists = listener.tools.iter().chain(&listener.visible_tools);
         let lists_itself =
             lists.flat_map(|list| &list.names).any(|name| name.value == listener.name.value);

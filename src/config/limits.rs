@@ -36,7 +36,7 @@ settings! {
         max_history: usize = count().or(Limits::default().max_history),
         /// Starts before a delivery is a dead letter.
         max_attempts: usize = count().or(Limits::default().max_attempts),
-        /// How long a finished conversation keeps its history.
+        /// How long a finished conversation keeps its history in memory.
         idle_timeout: Duration = duration().or(Limits::default().idle_timeout),
     }
 }

@@ -23,6 +23,7 @@ pub(crate) struct ListenerSettings {
     /// It sees those that are in each of these two lists that is given.
     pub tools: Option<Tools>,
     pub visible_tools: Option<Tools>,
+    pub handoffs: Option<Tools>,
     pub returns: Option<Vec<At<String>>>,
     /// `None` if replies pass it by.
     pub gather: Option<Gather>,
@@ -93,6 +94,8 @@ settings! {
     pub(super) struct CallKeys {
         /// The listeners that it may call, or all.
         pub tools: Option<Tools> = tools().optional(),
+        /// The listeners to which it may pass the conversation, with its history.
+        pub handoffs: Option<Tools> = names().map(|names| Tools { all: false, names }).optional(),
         /// The types of its replies.
         pub returns: Option<Vec<At<String>>> = names().optional(),
         /// When replies wake it.
@@ -140,6 +143,7 @@ pub(super) fn listener() -> Reader<ListenerSettings> {
             handler,
             tools: calls.tools,
             visible_tools: None,
+            handoffs: calls.handoffs,
             returns: calls.returns,
             gather: calls.gather.or((keys.handles_replies && !is_agent).then_some(Gather::Each)),
             max_retries: calls.max_retries,

@@ -16,7 +16,8 @@ pub(super) fn warn(top: Item<'_>, limits: &Limits, keeps_history: bool) {
         if limits.max_queue > limits.max_conversations {
             given.unused("max_queue", "max_conversations is lower");
         }
-        if !keeps_history && top.get("flows").is_none() {
+        let hands_over = items(top, "listeners").iter().any(|own| own.get("handoffs").is_some());
+        if !keeps_history && !hands_over && top.get("flows").is_none() {
             given.unused("max_history", "no listener is an agent or has on_reply: handle");
         }
     }
@@ -97,8 +98,16 @@ fn agents(top: Item<'_>, limits: &Limits) {
 }
 
 fn agent_with_listeners(agent: Item<'_>, listeners: &[Item<'_>]) {
-    let shared =
-        ["description", "tools", "returns", "gather", "parallel", "max_retries", "max_concurrent"];
+    let shared = [
+        "description",
+        "tools",
+        "handoffs",
+        "returns",
+        "gather",
+        "parallel",
+        "max_retries",
+        "max_concurrent",
+    ];
     for key in shared {
         if listeners.iter().all(|listener| listener.get(key).is_some()) {
             agent.unused(key, "the agent's listener has this key too, and comes first");

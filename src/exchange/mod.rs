@@ -70,6 +70,11 @@ pub(crate) trait Exchange: Send + 'static {
         turn: Option<u64>,
     ) -> BoxFuture<'static, Done<Vec<Message>>>;
 
+    /// One of the pump's own records, if it is still kept.
+    fn find(&self, _id: String) -> BoxFuture<'static, Done<Option<Record>>> {
+        Box::pin(std::future::ready(Ok(None)))
+    }
+
     /// The highest id of a message that has been deleted, if that is known. Otherwise 0.
     fn last_deleted(&self) -> BoxFuture<'static, Done<u64>> {
         Box::pin(std::future::ready(Ok(0)))

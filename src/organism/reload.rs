@@ -240,7 +240,7 @@ impl State {
         let first_added = settings.listeners.len() - added.len();
         settings.listeners[first_added..]
             .iter_mut()
-            .flat_map(|l| [&mut l.tools, &mut l.visible_tools])
+            .flat_map(|l| [&mut l.tools, &mut l.visible_tools, &mut l.handoffs])
             .flatten()
             .for_each(|tools| tools.names.retain(|tool| names.contains(&tool.value)));
         added
@@ -278,6 +278,8 @@ impl State {
         }
         all_tools(&mut plan.settings)
             .for_each(|(_, tools)| tools.names.retain(|tool| tool.value != name));
+        let handoffs = plan.settings.listeners.iter_mut().flat_map(|own| &mut own.handoffs);
+        handoffs.for_each(|list| list.names.retain(|other| other.value != name));
         plan.added.retain(|(listener, _)| listener.name.value != name);
         Ok(plan)
     }

@@ -154,6 +154,24 @@ impl Driver {
             .collect();
         let known = if keys.is_empty() { Vec::new() } else { self.exchange.receipts(keys).await? };
         self.core.set_time(Instant::now(), SystemTime::now());
+        let returning: Vec<_> = inputs
+            .iter()
+            .filter_map(|input| {
+                if let Input::Submit(submission) = input {
+                    self.core.returning(submission)
+                } else {
+                    None
+                }
+            })
+            .collect();
+        for returning in returning {
+            // Of several messages in one conversation, the first has brought its history back.
+            if let Some(id) = self.core.archive_id(returning.conversation)
+                && let Some(archive) = self.exchange.find(id).await?
+            {
+                self.core.revive(returning, &archive.body);
+            }
+        }
         let (mut resuming, mut answers) = (Vec::new(), Vec::new());
         for input in inputs.drain(..) {
             match input {
@@ -252,6 +270,8 @@ impl Driver {
             Query::Cancel(id) => core.cancel(id).into(),
             Query::Decide(call, denial) => core.decide(call, denial.as_deref()).into(),
             Query::Nodes => json!([]),
+            Query::Held(conversation) => json!(core.held_calls(conversation)),
+            Query::Answer(call, answer) => core.answer_question(call, *answer).is_some().into(),
         }
     }
 

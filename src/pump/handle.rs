@@ -10,9 +10,11 @@ use tokio::sync::{Semaphore, broadcast, mpsc, oneshot, watch};
 
 use super::core::derive;
 use super::input::{BATCH, Input, Query, Request};
-use super::{Approval, Approver, ListenerStatus, NodeStatus, Status, Table, ThreadStatus};
+use super::{
+    Answer, Approval, Approver, HeldCall, ListenerStatus, NodeStatus, Status, Table, ThreadStatus,
+};
 use crate::exchange::{ExchangeError, Identity, Record};
-use crate::message::{Name, ThreadId};
+use crate::message::{Huh, Name, ThreadId};
 
 #[derive(Clone)]
 pub(crate) struct Pump(pub(crate) Arc<Shared>);
@@ -129,7 +131,20 @@ impl Pump {
         self.put(Query::Approvals).await
     }
 
+    /// The calls and questions that wait for a person, in one conversation or in all. An id is never
+    /// given out twice, so one that is found here cannot later be another conversation's.
+    pub async fn held(&self, conversation: Option<ThreadId>) -> Vec<HeldCall> {
+        self.put(Query::Held(conversation)).await
+    }
+
+    /// Returns whether the question still waited. After an error, it goes on waiting.
+    pub async fn answer(&self, question: &Approval, answer: Answer) -> Result<bool, Huh> {
+        let checked = answer.check(&question.to, &self.table())?;
+        Ok(self.put(Query::Answer(question.id, Box::new(checked))).await)
+    }
+
     /// Lets a held call run, or with a `denial` refuses it. Returns whether one had that id.
+    /// A question can only be refused this way.
     pub async fn decide(&self, call: u64, denial: Option<String>) -> bool {
         self.put(Query::Decide(call, denial)).await
     }

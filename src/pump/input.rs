@@ -8,6 +8,7 @@ use tokio::sync::oneshot;
 
 use super::core::Core;
 use super::outbox::Outbox;
+use super::packed::Packed;
 use super::submission::Submission;
 use super::{Approver, Table};
 use crate::exchange::Exchange;
@@ -50,4 +51,8 @@ pub(crate) enum Query {
     Cancel(ThreadId),
     Decide(u64, Option<String>),
     Nodes,
+    /// Those of one conversation, or of all.
+    Held(Option<ThreadId>),
+    /// A question's id, and the reply or the hand-off that answers it.
+    Answer(u64, Box<Packed>),
 }

@@ -13,6 +13,7 @@ mod events;
 mod fair;
 mod handle;
 mod hash;
+mod held;
 pub(crate) mod input;
 mod node;
 mod observe;
@@ -38,6 +39,7 @@ pub use client::Client;
 pub use delivery::Delivery;
 pub use events::{Event, Events};
 pub(crate) use handle::Pump;
+pub(crate) use held::{Answer, HeldCall, Question, payload_of_text, said};
 #[cfg(feature = "nats")]
 pub(crate) use node::Revision;
 pub(crate) use node::{Membership, NodeStatus};
@@ -81,6 +83,12 @@ pub(crate) trait Handler: Any + Send + Sync {
     /// Whether it is given its conversation's [`Account`], which names the client, though it spends
     /// no tokens.
     fn needs_account(&self) -> bool {
+        false
+    }
+
+    /// Whether it keeps its thread's history short itself, by notes that replace messages. The pump
+    /// then trims only a history that is far past the limits.
+    fn bounds_history(&self) -> bool {
         false
     }
 

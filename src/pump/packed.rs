@@ -9,7 +9,7 @@ use super::Table;
 use crate::message::{Kind, Message, Name, Payload, Repaired, Role, ThreadKey};
 use crate::xml;
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Packed {
     pub id: u64,
     kind: String,

@@ -46,6 +46,12 @@ pub(crate) struct Listener {
     pub is_exclusive: bool,
     /// Whether each call is held until it is approved.
     pub needs_approval: bool,
+    /// Whether a held call is a question, which a person answers in the handler's place.
+    pub asks_person: bool,
+    /// How long a question may wait.
+    pub answer_within: Option<Duration>,
+    /// The listeners to which a call of its own passes its thread.
+    pub handoffs: Vec<Name>,
     /// What it has spent, if it spends tokens. It is then given its conversation's account.
     pub meter: Option<Arc<Meter>>,
     pub timeout: Duration,
@@ -96,7 +102,7 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             text: pipeline::Limits::default(),
-            max_hops: 256,
+            max_hops: 1024,
             max_fanout: 10_000,
             max_concurrent: 16_384,
             max_queue: 1024,
@@ -139,6 +145,7 @@ pub(crate) struct Table {
     by_name: HashMap<Name, Arc<Listener>>,
     clients: HashMap<Name, ClientTerms>,
     directory: Directory,
+    has_handoffs: bool,
 }
 
 impl Table {
@@ -150,6 +157,7 @@ impl Table {
     ) -> Self {
         let mut table = Self { limits, telemetry, clients, ..Self::default() };
         for listener in all {
+            table.has_handoffs |= !listener.handoffs.is_empty();
             table.by_name.insert(listener.name().clone(), listener.clone());
             // Only the system sends `<boot/>`, so those who wait for it have no address.
             if !listener.boots() {
@@ -202,6 +210,14 @@ impl Table {
             Access::Client => self.clients.get(name).map_or(&NOTHING, |client| &client.sees),
             Access::Listener => self.get(name).map_or(&NOTHING, |listener| &listener.sees),
         }
+    }
+
+    pub fn has_handoffs(&self) -> bool {
+        self.has_handoffs
+    }
+
+    pub fn is_handoff(&self, from: &str, to: &str) -> bool {
+        self.has_handoffs && self.get(from).is_some_and(|own| own.hands_to(to))
     }
 
     pub fn is_from_model(&self, client: &str, access: Access) -> bool {
@@ -280,6 +296,10 @@ impl Listener {
 
     pub fn may_call(&self, other: &Self) -> bool {
         !other.boots() && self.sees.includes(other.name())
+    }
+
+    pub fn hands_to(&self, name: &str) -> bool {
+        self.handoffs.iter().any(|other| other == name)
     }
 
     pub fn boots(&self) -> bool {

@@ -260,5 +260,12 @@ fn the_page_works_in_a_browser() {
     // The first call past the limit gets the huh, and the second is a dead letter.
     service.client("").ask(&"<echo>many</echo>".repeat(10));
     let inspector = service.project.spawn(&["admin", "ui"]);
-    assert_eq!(python("inspector.py", &[&inspector.line()], b""), "ok\n");
+    let model = StandIn::scripted(&["<staff>wants a person</staff>", "Welcome back."].map(say));
+    let desk = Service::in_project(model.project(&format!(
+        "agents: [{{name: triage, model: claude-sonnet-4-6, handoffs: [staff]}}]\n{ADMIN}
+listeners: [{{name: staff, capability: human.ask, handoffs: [triage]}}]"
+    )));
+    let second = desk.project.spawn(&["admin", "ui"]);
+    let printed = python("inspector.py", &[&inspector.line(), &second.line()], b"");
+    assert_eq!(serde_json::from_str::<Value>(&printed).unwrap(), model.seen()[1].body);
 }

@@ -1,4 +1,4 @@
-"""Drives the inspector at the URL given, in headless Chromium."""
+"""Drives the inspectors at the two URLs given in headless Chromium, and prints a model's request."""
 
 import re
 import shutil
@@ -112,5 +112,29 @@ with sync_playwright() as playwright:
     page.keyboard.press("/")
     page.keyboard.type("seven")
     expect(page.locator(".hit")).to_have_count(1)
+
+    # The second organism's agent hands its conversation to a person.
+    page.goto(sys.argv[2])
+    expect(page.locator("svg .box")).to_have_count(2)
+    send("triage", f"<message><thread>t</thread><triage><![CDATA[{HOSTILE}]]></triage></message>")
+    expect(page.locator(".step", has_text="hand-off")).to_contain_text("triage → staff")
+    conversation = page.url
+    send("triage", "<message><thread>t</thread><triage>anyone?</triage></message>")
+    page.keyboard.press("3")
+    expect(page.locator(".said")).to_have_text([f"admin: {HOSTILE}", "admin: anyone?"])
+    page.get_by_placeholder("Your answer").fill("Here I am.")
+    page.get_by_role("button", name="Answer").click()
+    expect(page.locator("article pre")).to_have_text("anyone?")
+    page.get_by_placeholder("Your answer").fill("solved")
+    page.get_by_role("button", name="Hand to triage").click()
+    expect(page.get_by_text("No call is waiting.")).to_be_visible()
+    page.goto(conversation)
+    expect(page.locator(".step").last).to_contain_text("Welcome back.")
+    expect(page.locator(".step", has_text="forwarded")).to_have_count(1)
+    page.locator(".step", has=page.locator(".badge.model")).last.click()
+    expect(page.locator(".pane").first).to_contain_text("Here I am.")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download it as it was sent").click()
+    print(download.value.path().read_text())
+    assert page.evaluate("window.owned") is None
     assert not complaints, complaints
-print("ok")

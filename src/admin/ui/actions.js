@@ -1,4 +1,4 @@
-// The views in which a person acts: deciding on held calls and dead letters, and sending a message.
+// The views in which a person acts: deciding on held calls, questions and dead letters, and sending a message.
 
 import { act, ask } from "./channel.js";
 import { badge, clock, empty, h, link, paint, several } from "./dom.js";
@@ -11,7 +11,8 @@ export function attention() {
   // A card is kept while its call is, so that a reason that is being typed stays.
   let cards = new Map();
   async function refresh(_, { status, held, dead }) {
-    cards = new Map(held.slice(0, MOST_CARDS).map((call) => [call.id, cards.get(call.id) ?? heldCall(call)]));
+    cards = new Map(held.slice(0, MOST_CARDS).map((call) => [call.id, cards.get(call.id) ?? (call.question ? question : heldCall)(call)]));
+    held.forEach((call) => cards.get(call.id)?.update?.(call));
     const wanted = cards.size > 0 ? [...cards.values()] : [empty("No call is waiting.")];
     const hadFocus = calls.contains(document.activeElement);
     [...calls.children].filter((card) => !wanted.includes(card)).forEach((card) => card.remove());
@@ -21,7 +22,7 @@ export function attention() {
     const logged = status["dead-letters"] > 0 && `The log tells of ${several(status["dead-letters"], "dead letter")} since the start, and why. An exchange in memory keeps none.`;
     paint(letters, dead.length > 0 ? dead.map(deadLetter) : empty("None is stored."), logged && empty(logged));
   }
-  return { root: h("section.page.narrow", { "data-list": "" }, h("h2", {}, "Waiting for approval"), calls, h("h2", {}, "Dead letters"), letters), refresh };
+  return { root: h("section.page.narrow", { "data-list": "" }, h("h2", {}, "Waiting for a person"), calls, h("h2", {}, "Dead letters"), letters), refresh };
 }
 
 function heldCall({ id, from, to, text }) {
@@ -34,6 +35,27 @@ function heldCall({ id, from, to, text }) {
       h("button.primary", { onclick: () => act("approve-call", { id }) }, "Approve"),
       h("button.danger", { onclick: () => act("deny-call", { id }, reason.value) }, "Deny"),
       reason));
+}
+
+const dialogue = (lines) => lines.map((line) => h("p.said", {}, h("b", {}, `${line.from}: `), line.$text));
+
+function question({ id, from, to, text, earlier, handoffs }) {
+  const reply = (attributes) => act("answer-call", { id, ...attributes }, answer.value);
+  const answer = h("textarea", { rows: 3, placeholder: "Your answer", "aria-label": `Answer to question ${id}`, onkeydown: (event) => {
+    if (event.key === "Enter" && (event.ctrlKey || event.metaKey)) reply();
+  } });
+  const since = h("div.dialogue");
+  const card = h("article.card.pane", {},
+    h("p.about", {}, badge("held", "question"), h("b", {}, `${from} asks ${to}`)),
+    h("div.dialogue", {}, dialogue(earlier)),
+    h("pre", { tabindex: 0, "data-row": "" }, text),
+    since, answer,
+    h("p.buttons", {},
+      h("button.primary", { onclick: () => reply() }, "Answer"),
+      (handoffs?.split(" ") ?? []).map((name) => h("button", { onclick: () => reply({ to: name }) }, `Hand to ${name}`)),
+      h("button.danger", { onclick: () => act("deny-call", { id }, answer.value) }, "Decline")));
+  // The client may write more while the person reads.
+  return Object.assign(card, { update: ({ later }) => paint(since, dialogue(later)) });
 }
 
 const deadLetter = ({ id, conversation, from, to, at, payload }) => h("article.card.pane", {},

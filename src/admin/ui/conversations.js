@@ -104,6 +104,7 @@ export function conversations() {
     [paintList, paintOpen].forEach((part) => part());
   }
 
+  addEventListener("fetched", paintOpen);
   const aside = h("aside", {}, h("div.searching", { role: "search" }, input, failures), list);
   return { root: h("section.split", {}, aside, h("div.open", {}, heading, timeline, detail)), refresh };
 }

@@ -1,5 +1,6 @@
 // One message: as it was sent beside as it was repaired, or a huh beside the attempt that caused it.
 
+import { ask } from "./channel.js";
 import { badge, clock, count, h } from "./dom.js";
 import { attachments } from "./media.js";
 
@@ -15,12 +16,37 @@ function withMedia(payload) {
 
 const pane = (title, ...parts) => h("div.card.pane", {}, h("h3", {}, title), parts);
 
+// The view is painted again at each poll, but the request that it shows is fetched once.
+let fetched = {};
+
+function request({ conversation, id }) {
+  if (fetched.id !== id) {
+    const own = (fetched = { id });
+    ask("get-model-request", { conversation, id })
+      .then((body) => (own.body = body), (error) => (own.error = error.message))
+      .then(() => dispatchEvent(new Event("fetched")));
+  }
+  const { body, error } = fetched;
+  if (body === undefined) return h("p.dim", {}, error ?? "Loading…");
+  const save = (event) => (event.currentTarget.href = URL.createObjectURL(new Blob([body], { type: "application/json" })));
+  return [source(indent(body)), h("p", {}, h("a", { href: "#", download: `request-${id}.json`, onclick: save }, "Download it as it was sent"))];
+}
+
+/** It adds only white space. Parsing would change long numbers, and the order of some keys. */
+function indent(json) {
+  let depth = 0;
+  const line = (by) => "\n" + "  ".repeat((depth += by));
+  const spaced = { "{": () => "{" + line(1), "[": () => "[" + line(1), "}": () => line(-1) + "}", "]": () => line(-1) + "]", ",": () => "," + line(0), ":": () => ": " };
+  return json.slice(0, 2 * MOST_SHOWN).replace(/"(?:[^"\\]|\\.)*"?|\{\}|\[\]|[{}[\],:]/g, (token) => spaced[token]?.() ?? token) + json.slice(2 * MOST_SHOWN);
+}
+
 export function describe(message) {
   const { kind, from, to, at, payload } = message;
   const spent = kind === "model" && `${count(message["input-tokens"])} tokens in, ${count(message["output-tokens"])} out`;
-  const title = h("p.about", {}, badge(kind), h("b", {}, kind === "model" ? `${to}, for ${from}` : `${from} → ${to}`), h("span.dim", {}, [clock(at), spent].filter(Boolean).join(" · ")));
+  const title = h("p.about", {}, badge(kind, message.label), h("b", {}, kind === "model" ? `${to}, for ${from}` : `${from} → ${to}`), h("span.dim", {}, [clock(at), spent].filter(Boolean).join(" · ")));
   const panes = kind === "huh" ? explain(message)
-    : message.raw === undefined ? [kind === "model" ? pane("What the model wrote", source(payload)) : pane("Payload", withMedia(payload))]
+    : kind === "model" ? [pane("The exact request", request(message)), pane(message.purpose === "summary" ? "The summary" : "What the model wrote", source(payload))]
+    : message.raw === undefined ? [pane("Payload", withMedia(payload))]
     : [pane("As it was sent", marked(message), legend(message.repair)), pane("Repaired", withMedia(payload))];
   return [title, h("div.panes", {}, panes)];
 }

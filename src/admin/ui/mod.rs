@@ -40,18 +40,26 @@ struct CommandRequest {
     text: String,
 }
 
-const READ_COMMANDS: [&str; 7] = [
+const READ_COMMANDS: [&str; 8] = [
     "get-status",
     "list-listeners",
     "list-threads",
     "get-thread",
+    "get-model-request",
     "search-messages",
     "list-approvals",
     "list-dead-letters",
 ];
-const WRITE_COMMANDS: [&str; 5] =
-    ["inject-message", "approve-call", "deny-call", "cancel-thread", "resend-message"];
-const ATTRIBUTES: [&str; 7] = ["around", "before", "id", "most", "text", "to", "wait"];
+const WRITE_COMMANDS: [&str; 6] = [
+    "inject-message",
+    "approve-call",
+    "deny-call",
+    "answer-call",
+    "cancel-thread",
+    "resend-message",
+];
+const ATTRIBUTES: [&str; 8] =
+    ["around", "before", "conversation", "id", "most", "text", "to", "wait"];
 
 macro_rules! files {
     ($($name:literal),*) => { [$(($name, include_str!($name))),*] };

@@ -4,7 +4,13 @@ import { badge, clip, count, duration, h, link } from "./dom.js";
 
 const isCall = (message) => message.kind === "call" || message.kind === "published";
 
-/** Gives each message its `cause`, its `above` and `below` in the tree, its times and its tokens. */
+/** A call that stays on the thread of its cause has passed that thread on, or follows one that has. */
+function label({ kind, purpose, cause, thread, from, to }) {
+  if (kind !== "call" || cause?.thread !== thread || to === "system") return purpose ?? kind;
+  return from === cause.to ? "hand-off" : "forwarded";
+}
+
+/** Gives each message its `label`, its `cause`, its `above` and `below` in the tree, its times and its tokens. */
 export function grow({ message: messages, thread: threads }) {
   const tree = { byId: new Map(), roots: [], tokens: 0, start: Infinity, end: 0 };
   const latestCall = new Map();
@@ -13,6 +19,7 @@ export function grow({ message: messages, thread: threads }) {
     const start = Date.parse(message.at);
     const above = cause && (isCall(cause) ? cause : cause.within ?? cause.above);
     Object.assign(message, { cause, above, below: [], start, end: start + (message.seconds ?? 0) * 1000, tokens: 0 });
+    message.label = label(message);
     if (isCall(message)) latestCall.set(message.thread, message);
     // A reply wakes the call on whose thread it is delivered.
     message.within = latestCall.get(message.thread);
@@ -40,10 +47,10 @@ export function rows(tree, conversation, selected) {
     const [message, depth] = next.pop();
     next.push(...message.below.map((child) => [child, depth + 1]).reverse());
     const lasts = isCall(message) || message.kind === "model";
-    const who = lasts ? message.to : `${message.from} → ${message.to}`;
+    const who = message.kind === "history" ? message.from : lasts && message.label !== "hand-off" ? message.to : `${message.from} → ${message.to}`;
     all.push(h("a.step", { id: `step-${message.id}`, "data-row": "", href: link("conversations", conversation, message.id), "aria-current": message === selected && "true" },
       h("span.what", { style: { paddingLeft: `${Math.min(depth, 12) * 18}px` } },
-        badge(message.kind), h("b", {}, who),
+        badge(message.kind, message.label), h("b", {}, who),
         message.state && message.state !== "waiting" && badge(message.state === "held" ? "held" : "live", message.state),
         message.raw !== undefined && badge("repaired"),
         h("code", {}, clip(message.payload, 160))),

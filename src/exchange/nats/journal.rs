@@ -10,7 +10,7 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use super::chain::{JournalWriter, Saved, Step};
 use super::losses::{Copied, report_loss};
 use super::{KeyedStream, Nats, encode};
-use crate::exchange::{Done, Ending, Exchange, Receipt, RecoveredState, Steps};
+use crate::exchange::{Done, Ending, Exchange, Receipt, Record, RecoveredState, Steps};
 use crate::message::{Code, Huh, Kind, Message, Payload, SYSTEM, ThreadId};
 
 pub(crate) struct Journal {
@@ -174,6 +174,11 @@ impl Exchange for Journal {
             replies.sort_by_key(|reply| reply.id);
             Ok(replies)
         })
+    }
+
+    fn find(&self, id: String) -> BoxFuture<'static, Done<Option<Record>>> {
+        let writer = self.writer.clone();
+        Box::pin(async move { writer.lose_on(writer.nats.find(&id).await) })
     }
 
     fn last_deleted(&self) -> BoxFuture<'static, Done<u64>> {

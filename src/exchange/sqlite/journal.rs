@@ -13,7 +13,8 @@ use super::file::{self, Opener, Store, setting};
 use super::writer::Writer;
 use super::{messages, notifier, receipts, retention};
 use crate::exchange::{
-    Done, Exchange, ExchangeError, Posted, Receipt, RecoveredState, Retention, STATE_KINDS, Steps,
+    Done, Exchange, ExchangeError, Posted, Receipt, Record, RecoveredState, Retention, STATE_KINDS,
+    Steps,
 };
 use crate::message::{Message, ThreadId};
 
@@ -153,6 +154,10 @@ impl Exchange for Sqlite {
             })?;
             Ok(replies)
         })
+    }
+
+    fn find(&self, id: String) -> BoxFuture<'static, Done<Option<Record>>> {
+        self.ask(move |connection| messages::find(connection, &id))
     }
 
     fn last_deleted(&self) -> BoxFuture<'static, Done<u64>> {

@@ -5,13 +5,19 @@ use serde_json::{Value, json};
 use crate::contract::{Contract, did_you_mean};
 use crate::message::{Code, Huh, Name};
 use crate::pipeline::{Outcome, Pipeline, Replies, Visibility};
-use crate::pump::{Listener, Table};
+use crate::pump::{Answer, Listener, Table};
 use crate::xml;
 
 pub(super) enum Command {
     Nothing,
     Send(String),
     Checked(Outcome),
+    /// A line of plain text.
+    Say {
+        to: Name,
+        text: String,
+    },
+    NewChat,
     Show(String),
     Thread(Option<Name>),
     Cancel,
@@ -20,6 +26,11 @@ pub(super) enum Command {
     Decide {
         id: Option<u64>,
         denial: Option<String>,
+    },
+    /// With no id, it means the only question.
+    Answer {
+        id: Option<u64>,
+        answer: Answer,
     },
     Quit,
 }
@@ -31,9 +42,12 @@ const COMMANDS: &[(&str, &str)] = &[
         "/thread",
         "/thread LABEL keeps to one conversation; /thread alone goes back to a new one each line",
     ),
+    ("/new", "begin a new chat with the agent"),
     ("/cancel", "cancel all that you sent and is still running"),
     ("/approve", "/approve [ID] lets a held call run"),
-    ("/deny", "/deny [ID] [REASON] refuses it"),
+    ("/deny", "/deny [ID] [REASON] refuses it, or a question"),
+    ("/answer", "/answer [ID] TEXT answers a question"),
+    ("/handoff", "/handoff [ID] NAME [NOTE] passes on a conversation that was handed to you"),
     ("/usage", "the tokens that each agent has spent"),
     (
         "/telemetry",
@@ -42,11 +56,15 @@ const COMMANDS: &[(&str, &str)] = &[
     ("/quit", "finish the running work and leave (so does Ctrl-D)"),
 ];
 
-pub(super) fn greeting(organism: &str, table: &Table) -> String {
+pub(super) fn greeting(organism: &str, table: &Table, agents: &[Name]) -> String {
     let first = addressable(table).find_map(|listener| listener.pipeline.contract.example());
     let hint = first
         .filter(|example| example.len() < 80)
         .map_or(String::new(), |example| format!("Try {example} or type "));
+    let hint = match agents {
+        [only] => format!("Write to {only} in plain words. Type /new for a new chat, or "),
+        _ => hint,
+    };
     let names: Vec<_> = addressable(table).map(|listener| &**listener.name()).collect();
     let listeners = if names.is_empty() {
         "none".into()
@@ -59,11 +77,14 @@ pub(super) fn greeting(organism: &str, table: &Table) -> String {
     )
 }
 
-pub(super) fn parse(line: &str, table: &Table) -> Command {
+pub(super) fn parse(line: &str, table: &Table, agents: &[Name]) -> Command {
     let line = line.trim();
     let (word, rest) =
         line.split_once(char::is_whitespace).map_or((line, ""), |(word, rest)| (word, rest.trim()));
     let everyone = table.sender(&Visibility::All, Replies::None);
+    let has_call = |line| {
+        everyone.extract(line).iter().any(|found| matches!(found.outcome, Outcome::Call { .. }))
+    };
     match (word, word.strip_prefix('@')) {
         ("", _) => Command::Nothing,
         (_, Some(to)) if rest.starts_with('<') => {
@@ -85,11 +106,7 @@ pub(super) fn parse(line: &str, table: &Table) -> Command {
         ("/list", _) => Command::Show(list(table)),
         ("/thread", _) => Command::Thread((!rest.is_empty()).then(|| rest.into())),
         ("/approve" | "/deny", _) => {
-            let (first, more) = rest.split_once(' ').unwrap_or((rest, ""));
-            let (id, reason) = first
-                .trim_start_matches('#')
-                .parse()
-                .map_or((None, rest), |id| (Some(id), more.trim()));
+            let (id, reason) = split_id(rest);
             match word {
                 "/deny" => Command::Decide {
                     id,
@@ -101,6 +118,19 @@ pub(super) fn parse(line: &str, table: &Table) -> Command {
                 _ => Command::Show("/approve takes only the number of a held call.".into()),
             }
         }
+        ("/answer", _) => {
+            // A number alone is the answer itself.
+            let (id, text) =
+                Some(split_id(rest)).filter(|own| !own.1.is_empty()).unwrap_or((None, rest));
+            Command::Answer { id, answer: Answer::Reply(text.into()) }
+        }
+        ("/handoff", _) => {
+            let (id, rest) = split_id(rest);
+            let (to, note) = rest.split_once(char::is_whitespace).unwrap_or((rest, ""));
+            let (to, note) = (to.trim_start_matches('@').into(), note.trim().into());
+            Command::Answer { id, answer: Answer::HandOff { to, note } }
+        }
+        ("/new", _) => Command::NewChat,
         ("/usage", _) => Command::Show(usage(table)),
         ("/telemetry", _) => Command::Telemetry(rest != "off"),
         ("/cancel", _) => Command::Cancel,
@@ -109,8 +139,23 @@ pub(super) fn parse(line: &str, table: &Table) -> Command {
             let hint = did_you_mean(word, COMMANDS.iter().map(|(name, _)| *name));
             Command::Show(format!("There is no command {word}{hint} See /help."))
         }
-        _ => Command::Send(line.to_owned()),
+        _ if agents.is_empty() || line.starts_with('<') || has_call(line) => {
+            Command::Send(line.to_owned())
+        }
+        _ => match agents {
+            [only] => Command::Say { to: only.clone(), text: line.to_owned() },
+            _ => Command::Show(format!(
+                "There are several agents: {}. Write @NAME first, or give the console agent: NAME.",
+                agents.join(", ")
+            )),
+        },
     }
+}
+
+/// The number of a held call, if the text begins with one, and the rest.
+fn split_id(text: &str) -> (Option<u64>, &str) {
+    let (first, more) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
+    first.trim_start_matches('#').parse().map_or((None, text), |id| (Some(id), more.trim()))
 }
 
 /// Where the word before the cursor starts, and what it may become.
@@ -204,6 +249,7 @@ fn split_words(mut rest: &str) -> Option<Vec<String>> {
 
 fn help() -> String {
     let sending = [
+        ("plain words", "write to the agent, in one chat that goes on"),
         ("<tag>…</tag>", "send a payload to every listener of that tag"),
         ("@name a=1 b=\"x y\"", "send to one listener; a field may repeat, and a.b=1 nests"),
         ("@name text", "the same, for a listener that takes one thing"),

@@ -1,8 +1,10 @@
 //! The console: a person, or a pipe, as a listener. `<boot/>` opens it; from then on what is typed
 //! goes in as a client's messages, so the console holds no slot while it waits.
 
+mod chat;
 mod command;
 mod editor;
+mod held;
 mod screen;
 mod telemetry;
 
@@ -16,28 +18,35 @@ use tokio::sync::{Notify, mpsc};
 
 pub(crate) use screen::{reader_has_gone, restore_terminal, show_above_prompt, write_stdout};
 
+use self::chat::Chat;
 use self::command::Command;
 use self::telemetry::TelemetryPrinter;
 use super::lines::Lines;
 use super::{Built, Context, Kind, Links, Made, register};
+use crate::contract::did_you_mean;
 use crate::message::{BOOT, Huh, Name};
 use crate::pipeline::{Outcome, Visibility};
 use crate::pump::{
     Approver, Caller, Client, Delivery, Event, Events, Handled, Handler, Listener, Output, Pump,
-    Table,
+    Table, TelemetryEvent, Update,
 };
+use crate::settings::reader::text;
 use crate::settings::settings;
 
 register!(Settings, capabilities["console"]);
 
 settings! {
     #[derive(PartialEq)]
-    struct Settings {}
+    struct Settings {
+        /// The listener that gets a line of plain text; by default, the only agent.
+        agent: Option<String> = text().optional(),
+    }
 }
 
 impl Kind for Settings {
     fn build(&self, _: &mut Context<'_>) -> Result<Made, String> {
-        Ok(Built { root_tag: Some(BOOT), ..Built::new(Console::default()) }.into())
+        let console = Console { agent: self.agent.clone(), booted: Notify::new() };
+        Ok(Built { root_tag: Some(BOOT), ..Built::new(console) }.into())
     }
 
     fn link(&self, listener: &mut Listener, links: &Links<'_>) -> Vec<String> {
@@ -47,12 +56,20 @@ impl Kind for Settings {
             (!listener.boots()).then_some("root_tag: the console listens for boot"),
             is_second.then_some("an organism has at most one console"),
         ];
-        faults.into_iter().flatten().map(str::to_owned).collect()
+        let others = || links.names.iter().copied().filter(|name| listener.name() != name);
+        let unknown = self.agent.as_ref().filter(|agent| others().all(|name| name != *agent));
+        let unknown = unknown.map(|agent| {
+            format!(
+                "agent: there is no listener named \"{agent}\"{}",
+                did_you_mean(agent, others())
+            )
+        });
+        faults.into_iter().flatten().map(str::to_owned).chain(unknown).collect()
     }
 }
 
-#[derive(Default)]
 pub(crate) struct Console {
+    agent: Option<String>,
     booted: Notify,
 }
 
@@ -86,6 +103,16 @@ impl Console {
         (listener.handler.clone() as Arc<dyn Any + Send + Sync>).downcast().ok()
     }
 
+    /// Those that a line of plain text may be meant for. A reload may change them.
+    fn agents(table: &Table) -> Vec<Name> {
+        let named = Self::find(table).and_then(|(_, console)| console.agent.clone());
+        let metered = table.callable().filter(|listener| listener.meter.is_some());
+        named.map_or_else(
+            || metered.map(|own| own.name().clone()).collect(),
+            |name| vec![name.into()],
+        )
+    }
+
     pub fn open(&self) {
         self.booted.notify_one();
     }
@@ -101,7 +128,9 @@ impl Console {
     ) -> std::io::Result<()> {
         let printer = TelemetryPrinter::new(pump, options.name.clone());
         self.booted.notified().await;
-        screen::show(&command::greeting(&options.organism, &pump.table()))?;
+        let agents = Self::agents(&pump.table());
+        screen::show(&command::greeting(&options.organism, &pump.table(), &agents))?;
+        let chat = Chat::open(options.history.as_ref().map(|file| file.with_file_name("chat")));
         let (client, events) = pump.connect(Caller::operator(&options.name), WINDOW);
         let (lines, typed) = mpsc::channel(1);
         let (organism, history) = (pump.clone(), options.history.clone());
@@ -119,13 +148,13 @@ impl Console {
         let shown = printer.switch();
         let typing = async {
             tokio::select! {
-                result = execute(typed, client, pump, &shown) => result?,
+                result = execute(typed, client, pump, &chat, &shown) => result?,
                 () = stop => return Ok(()),
             }
             pump.set_approver(afterwards).await;
             Ok(())
         };
-        tokio::try_join!(typing, show_replies(events, printer, pump)).map(drop)
+        tokio::try_join!(typing, show_replies(events, printer, pump, &chat)).map(drop)
     }
 }
 
@@ -133,22 +162,37 @@ async fn execute(
     mut typed: mpsc::Receiver<Line>,
     client: Client,
     pump: &Pump,
+    chat: &Chat,
     shows_telemetry: &AtomicBool,
 ) -> std::io::Result<()> {
+    chat.resume(&client).await;
     let mut label = None;
     while let Some(line) = typed.recv().await {
         match line.map_or_else(
             |huh| Command::Checked(Outcome::Refused(huh)),
-            |line| command::parse(&line, &pump.table()),
+            |line| command::parse(&line, &pump.table(), &Console::agents(&pump.table())),
         ) {
             Command::Nothing => {}
             Command::Send(text) => client.send_labelled(&text, label.clone()).await,
             Command::Checked(outcome) => client.send_outcome(outcome, label.clone()).await,
+            Command::Say { to, text } => {
+                let label = label.clone().unwrap_or_else(|| chat.label());
+                let own = Console::find(&pump.table()).map(|(name, _)| name).unwrap_or_default();
+                let conversation = pump.derive(&[own.as_bytes(), label.as_bytes()]);
+                if !held::answer_own(pump, conversation, &text).await? {
+                    client.send_outcome(chat::call(&to, &text, &pump.table()), Some(label)).await;
+                }
+            }
+            Command::NewChat => {
+                label = None;
+                chat.begin();
+            }
             Command::Show(text) => screen::show(&text)?,
             Command::Thread(new) => label = new,
             Command::Cancel => client.cancel_all().await,
             Command::Telemetry(shown) => shows_telemetry.store(shown, Ordering::Relaxed),
-            Command::Decide { id, denial } => telemetry::decide(pump, id, denial).await?,
+            Command::Decide { id, denial } => held::decide(pump, id, denial).await?,
+            Command::Answer { id, answer } => held::answer(pump, id, answer).await?,
             Command::Quit => break,
         }
     }
@@ -159,16 +203,22 @@ async fn show_replies(
     mut events: Events,
     mut printer: TelemetryPrinter,
     pump: &Pump,
+    chat: &Chat,
 ) -> std::io::Result<()> {
     // Calls may have been held at boot, before anyone was listening.
-    pump.approvals().await.iter().try_for_each(|held| printer.held(held))?;
+    pump.held(None).await.iter().try_for_each(held::show)?;
     loop {
         tokio::select! {
             // What a model wrote on the way to an answer is shown before that answer.
             biased;
-            note = printer.next() => printer.show(note)?,
+            note = printer.next() => match note {
+                Some(TelemetryEvent { conversation, update: Update::Held(call), .. }) => {
+                    held::announce(pump, conversation, call).await?
+                }
+                other => printer.show(other)?,
+            },
             event = events.next() => match event {
-                Some(Event::Reply(reply)) => screen::show(&screen::render(&reply))?,
+                Some(Event::Reply(reply)) => chat.show(&reply)?,
                 Some(_) => {}
                 None => return Ok(()),
             }

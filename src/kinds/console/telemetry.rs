@@ -1,4 +1,4 @@
-//! What the console shows beside replies: models at work, and calls that wait for approval.
+//! What the console shows beside replies: models at work.
 
 use std::collections::HashMap;
 use std::io;
@@ -9,7 +9,7 @@ use tokio::sync::broadcast::{self, error::RecvError};
 
 use super::screen;
 use crate::message::{Name, ThreadId};
-use crate::pump::{Approval, Pump, TelemetryEvent, Update};
+use crate::pump::{Pump, TelemetryEvent, Update};
 
 pub(super) struct TelemetryPrinter {
     events: broadcast::Receiver<TelemetryEvent>,
@@ -56,7 +56,7 @@ impl TelemetryPrinter {
             )),
         };
         let (more, thinking) = match update {
-            Update::Held(call) => return self.held(&call),
+            Update::Held(_) => return Ok(()),
             _ if client != self.own || !self.shown.load(Ordering::Relaxed) => return Ok(()),
             Update::Text(text) => (text, false),
             Update::Thinking(text) => (text, true),
@@ -79,21 +79,5 @@ impl TelemetryPrinter {
         line[..ready].lines().try_for_each(|text| show(text, thinking))?;
         self.lines.insert(thread, (line.split_off(ready), thinking));
         Ok(())
-    }
-
-    /// The whole payload is shown, since no one can approve what they have not seen.
-    pub fn held(&self, call: &Approval) -> io::Result<()> {
-        let (Approval { id, from, to, .. }, payload) = (call, call.text());
-        screen::show(&format!("{from} asks to call {to}: {payload}\n  /approve {id} or /deny {id}"))
-    }
-}
-
-pub(super) async fn decide(pump: &Pump, id: Option<u64>, denial: Option<String>) -> io::Result<()> {
-    let held: Vec<_> = pump.approvals().await.iter().map(|call| call.id).collect();
-    let only = held.first().copied().filter(|_| held.len() == 1);
-    match id.or(only) {
-        Some(id) if pump.decide(id, denial).await => Ok(()),
-        _ if held.is_empty() => screen::show("No call is held."),
-        _ => screen::show(&format!("Give the number of a held call: {held:?}")),
     }
 }

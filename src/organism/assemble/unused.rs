@@ -2,14 +2,35 @@
 //!
 //! No kind is named here: it all follows from what the kind has built.
 
+use std::collections::HashMap;
+
+use super::Assembler;
 use crate::config::ListenerSettings;
 use crate::kinds::Made;
+use crate::organism::handlers::Handlers;
 use crate::pipeline::Visibility;
-use crate::pump::{Limits, Listener};
+use crate::pump::{Gather, Limits, Listener};
 use crate::settings::unused_warning;
 
+impl Assembler<'_> {
+    pub(super) fn warn_of_settings(&mut self, handlers: &Handlers, listeners: &[Listener]) {
+        let linked: HashMap<&str, _> = listeners.iter().map(|own| (&**own.name(), own)).collect();
+        let mut found = self.settings.unused.clone();
+        for settings in &self.settings.listeners {
+            let name = settings.name.value.as_str();
+            let Some(made) = handlers.get(name) else { continue };
+            let (linked, limits) = (linked.get(name).copied(), &self.settings.limits);
+            found.extend(warnings(settings, made, linked, limits));
+        }
+        found.sort();
+        found.dedup();
+        let lines = found.into_iter().map(|(line, warning)| format!("line {line}: {warning}"));
+        self.assembly.warnings.extend(self.settings.env_warnings.iter().cloned().chain(lines));
+    }
+}
+
 /// `linked` is the finished listener, which a group has none of.
-pub(super) fn warnings(
+fn warnings(
     settings: &ListenerSettings,
     made: &Made,
     linked: Option<&Listener>,
@@ -31,6 +52,9 @@ pub(super) fn warnings(
     };
     let handles_replies = linked.map_or(settings.gather, |own| own.gather).is_some();
     unused(only_replies, &["tools", "gather"], why);
+    let asks_person = linked.is_some_and(|own| own.asks_person);
+    unused(only_replies && !asks_person, &["handoffs"], why);
+    unused(asks_person, &["approval"], "a person sees each call already");
     unused(is_function && handles_replies, &["on_reply"], why);
     // Without `tools`, it orders the calls that are made to this listener.
     unused(only_replies && settings.tools.is_some(), &["parallel"], why);
@@ -59,6 +83,11 @@ pub(super) fn warnings(
             linked.from_model && !settings.from_model,
             &["from_model"],
             "this handler's output is always a model's text",
+        );
+        unused(
+            linked.gather == Some(Gather::Scoped),
+            &["handoffs"],
+            "its wiring decides its calls",
         );
         unused(linked.boots(), &["max_queue"], "no client can call a listener for <boot/>");
     }

@@ -14,6 +14,8 @@ pub(super) struct Recording {
     /// Those, and all that followed from them but the system's signals.
     pub lines: Vec<Line>,
     pub runs: Vec<Run>,
+    /// The replies that listeners gave to their own calls to the system, by the call's id.
+    pub own_replies: HashMap<u64, Payload>,
 }
 
 pub(super) struct Line {
@@ -60,6 +62,9 @@ impl Recording {
                 continue;
             }
             let Some(message) = record.into_message() else { continue };
+            if let Some(run) = cause.as_ref().filter(|run| run.handled.to == SYSTEM) {
+                own.own_replies.insert(run.handled.id, message.payload.clone());
+            }
             let had = |name: &Name| counts.get(name).copied().unwrap_or(0);
             let mut line = Line { message: message.clone(), opening: None, rank: 0 };
             match cause {
@@ -105,7 +110,12 @@ impl Recording {
         }
         // Of the replies that were gathered for one run, the last stands for all.
         own.runs.retain(|run| {
-            run.handled.kind == Kind::Call || !run.outputs.is_empty() || !run.activities.is_empty()
+            // After a hand-off, the pump passes a client's message on without running its listener.
+            let is_forwarded = matches!(&run.outputs[..], [only] if only.kind == Kind::Call
+                && only.from == run.handled.from
+                && only.from != run.handled.to);
+            let has_acted = !run.outputs.is_empty() || !run.activities.is_empty();
+            !is_forwarded && (run.handled.kind == Kind::Call || has_acted)
         });
         own
     }

@@ -1,15 +1,15 @@
 //! Calls that are held until a person decides on them.
 
-use super::{Core, Gate, Turn};
+use super::{Core, Gate, State, Turn, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Message, Payload, ThreadId};
-use crate::pump::{Access, Approval, Mark, Table, TelemetryEvent, Update};
+use crate::pump::{Access, Approval, HeldCall, Mark, Table, TelemetryEvent, Update};
 
 /// Whether there is anyone to decide.
 #[derive(Debug, Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Approver {
     Present,
-    /// Calls that need approval are denied.
+    /// Calls that need approval are denied, and so are new questions.
     #[default]
     Absent,
     /// The organism is ending. A durable exchange keeps held calls for its next start.
@@ -18,45 +18,31 @@ pub(crate) enum Approver {
 
 impl Core {
     pub(in crate::pump) fn approvals(&self) -> Vec<Approval> {
-        let held = self.held.iter().filter_map(|(&id, thread)| {
-            self.threads.get(thread)?.calls.iter().find(|work| work.message.id == id)
+        self.all_held().map(|(_, work)| approval(&work.message)).collect()
+    }
+
+    /// Those of one conversation, or of all.
+    pub(in crate::pump) fn held_calls(&self, conversation: Option<ThreadId>) -> Vec<HeldCall> {
+        let each = self.all_held().filter_map(|(id, work)| {
+            let thread = self.threads.get(&id)?;
+            conversation.is_none_or(|only| only == thread.conversation).then(|| HeldCall {
+                call: approval(&work.message),
+                question: self.question(thread, work),
+            })
         });
-        held.map(|work| approval(&work.message)).collect()
+        each.collect()
     }
 
     /// Lets a held call run, or with a `denial` refuses it. Returns whether one had that id.
     pub(in crate::pump) fn decide(&mut self, call: u64, denial: Option<&str>) -> bool {
-        let Some(id) = self.held.remove(&call) else { return false };
-        let Some(thread) = self.threads.get_mut(&id) else { return false };
-        let Some(place) = thread.calls.iter().position(|work| work.message.id == call) else {
-            return false;
-        };
-        thread.calls[place].gate = Gate::Released;
-        if let Some((why, work)) = denial.and_then(|why| Some((why, thread.calls.remove(place)?))) {
-            self.queues.entry(thread.listener.clone()).or_default().queued -= 1;
-            let huh = Huh::new(
-                Code::Denied,
-                format!("the call to {} was denied: {why}", thread.listener),
-            );
-            let (turn, conversation, caller) =
-                (work.cause.turn, thread.conversation, thread.parent);
-            let is_metered =
-                self.table.get(&work.message.to).is_some_and(|listener| listener.meter.is_some());
-            self.mark(|| Mark::Running {
-                turn,
-                conversation,
-                thread: id,
-                caller,
-                message: work.message.clone(),
-                is_metered,
-            });
-            self.record_run(id, std::slice::from_ref(&work), None, self.now, Some(Code::Denied));
-            self.tell_caller(id, work.cause, Payload::from_huh(huh));
-            self.wake(id);
-            self.end(work, Ending::Answered);
-        } else {
-            self.resave_call(id, place);
-            self.wake(id);
+        let Some((id, place, work)) = self.find_held(call) else { return false };
+        match denial {
+            Some(why) => self.deny(id, call, why),
+            None if self.is_question(work) => return false,
+            None => {
+                self.set_gate(id, place, Gate::Released);
+                self.wake(id);
+            }
         }
         true
     }
@@ -64,6 +50,9 @@ impl Core {
     pub(in crate::pump) fn set_approver(&mut self, approver: Approver) {
         if approver == Approver::Later {
             self.begin_closing();
+        }
+        if self.approver == Approver::Present {
+            self.last_with_approver = self.serial;
         }
         let is_lost = approver == Approver::Later && self.unsaved.is_none();
         self.approver = if is_lost { Approver::Absent } else { approver };
@@ -75,20 +64,16 @@ impl Core {
             return;
         }
         let mut newly_held = Vec::new();
-        for (&id, thread) in &mut self.threads {
+        for (&id, thread) in &self.threads {
             if self.table.get(&thread.listener).is_some_and(|listener| listener.needs_approval) {
-                let calls = thread.calls.iter_mut().enumerate();
-                for (place, work) in calls.filter(|(_, work)| work.gate == Gate::Unasked) {
-                    work.gate = Gate::Held;
-                    newly_held.push((id, thread.conversation, place, work.message.clone()));
-                }
+                let unasked = thread.calls.iter().enumerate().filter(|(_, work)| {
+                    work.gate == Gate::Unasked && work.message.to == thread.listener
+                });
+                newly_held.extend(unasked.map(|(place, work)| (work.message.id, id, place)));
             }
         }
-        newly_held.sort_by_key(|(.., call)| call.id);
-        for (id, conversation, place, call) in newly_held {
-            self.hold(id, conversation, &call);
-            self.resave_call(id, place);
-        }
+        newly_held.sort_by_key(|(call, ..)| *call);
+        newly_held.into_iter().for_each(|(_, id, place)| self.hold(id, place));
     }
 
     /// Denies the queued calls that their senders could make under the `old` table, but no longer can.
@@ -98,7 +83,7 @@ impl Core {
             for work in &thread.calls {
                 let Message { from, to, .. } = &work.message;
                 let access = match (thread.parent, self.turns.get(&work.cause.turn)) {
-                    (None, Some(turn)) => turn.reply_to.access,
+                    (None, Some(turn)) if !work.is_handoff() => turn.reply_to.access,
                     // The calls of a listener that has been removed are its running work.
                     _ if self.table.get(from).is_some() => Access::Listener,
                     _ => continue,
@@ -110,62 +95,146 @@ impl Core {
             }
         }
         for (call, id) in revoked {
-            self.held.insert(call, id);
-            self.decide(call, Some("a reload has taken that listener from the sender's tools"));
+            self.deny(id, call, "a reload has taken that listener from the sender's tools");
         }
     }
 
-    pub(super) fn hold(&mut self, id: ThreadId, conversation: ThreadId, call: &Message) {
-        self.held.insert(call.id, id);
-        let Some(client) = self.conversations.get(&conversation).map(|found| found.client.clone())
-        else {
-            return;
-        };
+    /// Makes the call at this place in the queue of thread `id` wait for a person.
+    pub(super) fn hold(&mut self, id: ThreadId, place: usize) {
+        self.set_gate(id, place, Gate::Held);
+        let Some(thread) = self.threads.get(&id) else { return };
+        let Some(Work { message: call, .. }) = thread.calls.get(place) else { return };
+        let Some(conversation) = self.conversations.get(&thread.conversation) else { return };
         if self.approver == Approver::Present {
-            let (listener, update) = (call.to.clone(), Update::Held(approval(call)));
             self.table.telemetry.tell(|| TelemetryEvent {
-                conversation,
-                client,
+                conversation: thread.conversation,
+                client: conversation.client.clone(),
                 thread: id,
-                listener,
-                update,
+                listener: call.to.clone(),
+                update: Update::Held(approval(call)),
             });
+        }
+    }
+
+    /// A held call waits for a person no longer.
+    pub(super) fn unhold(&mut self, work: &mut Work) {
+        self.held.remove(&work.message.id);
+        if let Some(due) = work.due.take() {
+            self.question_deadlines.remove(&(due, work.message.id));
+        }
+    }
+
+    pub(super) fn set_gate(&mut self, id: ThreadId, place: usize, gate: Gate) {
+        let taken = self.threads.get_mut(&id).and_then(|thread| thread.calls.remove(place));
+        let Some(mut work) = taken else { return };
+        if work.is_held() {
+            self.unhold(&mut work);
+        }
+        if gate == Gate::Held {
+            let patience = self.table.get(&work.message.to).and_then(|own| own.answer_within);
+            work.due = patience.map(|patience| self.wall + patience);
+            self.question_deadlines.extend(work.due.map(|due| (due, work.message.id)));
+            self.held.insert(work.message.id, id);
+        }
+        work.gate = gate;
+        self.save_work(id, &work);
+        if let Some(thread) = self.threads.get_mut(&id) {
+            thread.calls.insert(place, work);
         }
     }
 
     /// Sees to it that no client waits for a decision that will not come.
     pub(super) fn deny_without_approver(&mut self) {
-        if self.approver == Approver::Present {
+        if self.approver == Approver::Present || self.held.is_empty() {
             return;
         }
-        let held = self.held.iter().filter_map(|(&id, thread)| {
-            self.threads.get(thread)?.calls.iter().find(|work| work.message.id == id)
-        });
-        for (call, turn) in held.map(|work| (work.message.id, work.cause.turn)).collect::<Vec<_>>()
-        {
+        let held = self
+            .all_held()
+            .map(|(id, work)| (id, work.message.id, work.cause.turn, self.is_question(work)));
+        for (id, call, turn, is_question) in held.collect::<Vec<_>>() {
             let Some(Turn { conversation, reply_to, .. }) = self.turns.get(&turn) else { continue };
+            let is_durable = self.unsaved.is_some();
             match self.approver {
-                Approver::Later => self.disconnect_clients(*conversation),
+                Approver::Later => self.disconnect_clients(*conversation, None),
                 // It is an earlier pump's, and is not ours to deny.
-                _ if reply_to.outbox.is_closed() && self.unsaved.is_some() => {}
-                _ => _ = self.decide(
-                    call,
-                    Some("it needs approval, and there is no console or admin channel to give it"),
-                ),
+                _ if reply_to.outbox.is_closed() && is_durable => {}
+                // Whoever was shown it may come back, but a console that is closing cannot wait.
+                _ if is_question && is_durable && call <= self.last_with_approver => {
+                    if reply_to.access == Access::Operator {
+                        self.disconnect_clients(*conversation, None);
+                    }
+                }
+                _ if is_question => self.deny(id, call, NO_ONE_TO_ANSWER),
+                _ => self.deny(id, call, NO_ONE_TO_APPROVE),
             }
         }
     }
 
-    fn resave_call(&mut self, id: ThreadId, place: usize) {
-        if let Some(work) = self.threads.get_mut(&id).and_then(|thread| thread.calls.remove(place))
-        {
-            self.save_work(id, &work);
-            self.threads
-                .get_mut(&id)
-                .into_iter()
-                .zip([work])
-                .for_each(|(thread, work)| thread.calls.insert(place, work));
+    /// A held call, with its thread and its place in that thread's queue.
+    pub(super) fn find_held(&self, call: u64) -> Option<(ThreadId, usize, &Work)> {
+        let id = *self.held.get(&call)?;
+        let mut calls = self.threads.get(&id)?.calls.iter().enumerate();
+        calls.find(|(_, work)| work.message.id == call).map(|(place, work)| (id, place, work))
+    }
+
+    /// Answers a queued call with a huh, in place of its handler.
+    pub(super) fn refuse_queued(&mut self, id: ThreadId, call: u64, huh: Huh) {
+        let Some(work) = self.take_unrun(id, call, Some(huh.code())) else { return };
+        if work.is_handoff() {
+            self.leave_ready_queue(id);
+            self.hand_back(id, &work, huh);
+        } else {
+            self.tell_caller(id, work.cause, Payload::from_huh(huh));
         }
+        self.wake(id);
+        self.end(work, Ending::Answered);
+    }
+
+    /// Takes a call out of its queue, to be ended with no run of its handler.
+    pub(super) fn take_unrun(
+        &mut self,
+        id: ThreadId,
+        call: u64,
+        failure: Option<Code>,
+    ) -> Option<Work> {
+        let thread = self.threads.get_mut(&id)?;
+        let place = thread.calls.iter().position(|work| work.message.id == call)?;
+        let work = thread.calls.remove(place)?;
+        self.queues.entry(thread.listener.clone()).or_default().queued -= 1;
+        let (turn, conversation, caller) = (work.cause.turn, thread.conversation, thread.parent);
+        let is_metered =
+            self.table.get(&work.message.to).is_some_and(|listener| listener.meter.is_some());
+        self.mark(|| Mark::Running {
+            turn,
+            conversation,
+            thread: id,
+            caller,
+            message: work.message.clone(),
+            is_metered,
+        });
+        self.record_run(id, std::slice::from_ref(&work), None, self.now, failure);
+        Some(work)
+    }
+
+    fn deny(&mut self, id: ThreadId, call: u64, why: &str) {
+        let Some(thread) = self.threads.get(&id) else { return };
+        let error = format!("the call to {} was denied: {why}", thread.listener);
+        self.refuse_queued(id, call, Huh::new(Code::Denied, error));
+    }
+
+    /// A thread cannot pass to another listener from its present one's queue.
+    fn leave_ready_queue(&mut self, id: ThreadId) {
+        let ready = self.threads.get_mut(&id).filter(|own| matches!(own.state, State::Ready));
+        let Some(thread) = ready else { return };
+        thread.state = State::Waiting;
+        self.crashed.retain(|other| *other != id);
+        if let Some(queue) = self.queues.get_mut(&thread.listener) {
+            queue.ready.retain(thread.conversation, |other| *other != id);
+        }
+    }
+
+    fn all_held(&self) -> impl Iterator<Item = (ThreadId, &Work)> {
+        self.held.keys().filter_map(|call| self.find_held(*call)).map(|(id, _, work)| (id, work))
     }
 }
 
@@ -177,3 +246,8 @@ fn approval(message: &Message) -> Approval {
         payload: message.payload.xml().into(),
     }
 }
+
+const NO_ONE_TO_APPROVE: &str =
+    "it needs approval, and there is no console or admin channel to give it";
+const NO_ONE_TO_ANSWER: &str =
+    "there is no console or admin channel at which a person could answer";

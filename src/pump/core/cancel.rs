@@ -1,6 +1,6 @@
 //! Cancelling a thread with all that is under it.
 
-use super::{Action, Cause, Changed, Core, State, Work};
+use super::{Action, Cause, Changed, Core, State, Thread, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Kind, Message, Payload, ThreadId};
 use crate::pump::Gather;
@@ -14,16 +14,38 @@ impl Core {
         } else if let Some(thread) = self.threads.get(&id) {
             self.abandon(vec![id], thread.parent, (thread.call, thread.caller_retries), &huh);
         } else {
-            return false;
+            return self.forget_expired(id);
         }
         true
     }
 
     /// Stops all of a conversation's work, and forgets its histories. Its account stays, so that
     /// cancelling is no way round a budget.
-    pub(super) fn end_conversation(&mut self, id: ThreadId, huh: &Huh) {
+    fn end_conversation(&mut self, id: ThreadId, huh: &Huh) {
         let roots = self.conversations.get(&id).map(|found| found.threads.to_vec());
         self.abandon(roots.unwrap_or_default(), None, (0, 0), huh);
+    }
+
+    /// Stops all of a conversation's work, but keeps the histories that its client may continue.
+    pub(super) fn stop_conversation(&mut self, id: ThreadId, huh: &Huh) {
+        let mut kept = Vec::new();
+        for first in self.continued_threads(id) {
+            let Some(old) = self.threads.get_mut(&first) else { continue };
+            // A history that lasts for one call ends with it.
+            let gather = old.gather.filter(|gather| *gather != Gather::Scoped);
+            let history = old.history.take_if(|_| gather == old.gather);
+            let (handoffs, calls_taken) = (old.handoffs, old.calls_taken);
+            let new = Thread::new(id, None, old.listener.clone());
+            kept.push((first, Thread { history, gather, handoffs, calls_taken, ..new }));
+        }
+        self.end_conversation(id, huh);
+        for (first, thread) in kept {
+            if thread.has_past() && self.conversations.contains_key(&id) {
+                self.add_first_thread(first, thread);
+            } else {
+                self.forget_memories(first, thread.history.as_deref().map_or(&[], Vec::as_slice));
+            }
+        }
     }
 
     /// Removes these threads. Their caller gets one huh for each message that it is waiting on.

@@ -7,18 +7,23 @@
 mod activity;
 mod approve;
 mod cancel;
+mod handoff;
+mod history;
+mod idle;
 mod inspect;
 mod keyed;
+mod question;
 mod recover;
 mod redirect;
 mod route;
+mod run;
 mod saved;
 mod schedule;
 mod sequence;
 mod thread;
 mod timers;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -32,6 +37,7 @@ pub(crate) use approve::Approver;
 pub use inspect::Status;
 pub(crate) use inspect::{ListenerStatus, ThreadStatus};
 
+use self::idle::Expired;
 use self::inspect::Counts;
 use self::saved::{Changed, Unsaved};
 use self::thread::{Cause, Gate, Keyed, State, Thread, Work};
@@ -77,11 +83,16 @@ pub(crate) struct Core {
     timers: Timers,
     /// Finished conversations that have a history or an account, by when they expire.
     idle: BTreeMap<(Instant, u64), ThreadId>,
-    /// The calls that wait for approval, by message id.
+    expired: Expired,
+    /// The calls that wait for a person, by message id.
     held: BTreeMap<u64, ThreadId>,
+    /// Those of them that are questions with a timeout, by when that ends.
+    question_deadlines: BTreeSet<(SystemTime, u64)>,
     /// For each thread that another waits for, that other. It is the reverse of `Thread::after`.
     successors: HashMap<ThreadId, ThreadId>,
     approver: Approver,
+    /// The last id given out under an earlier pump, or before the approver left.
+    last_with_approver: u64,
     /// Threads whose work has nearly run out of attempts. They run one at a time, so that the one
     /// that kills the process does not take the others to the dead letters with it.
     crashed: VecDeque<ThreadId>,
@@ -114,6 +125,15 @@ struct Conversation {
     idle: Option<(Instant, u64)>,
     /// Opened when a metered listener first runs.
     account: Option<Arc<Account>>,
+    /// Since when its metered listeners have refused it at a limit.
+    limited_since: Option<SystemTime>,
+}
+
+impl Conversation {
+    fn new(client: Name, label: Name) -> Self {
+        let (threads, turns) = (SmallVec::new(), SmallVec::new());
+        Self { client, label, threads, turns, idle: None, account: None, limited_since: None }
+    }
 }
 
 struct Turn {
@@ -125,6 +145,8 @@ struct Turn {
     deliveries: usize,
     /// The client has had its one huh about `max_hops` or `max_fanout`.
     warned: bool,
+    /// It continues a conversation whose history is gone.
+    has_lost_history: bool,
 }
 
 /// One listener's queue and slots. It outlives a removed listener until both are empty.
@@ -148,6 +170,7 @@ impl Core {
         now: Instant,
         wall: SystemTime,
     ) -> Self {
+        let serial = recover::first_serial(recovered.serial, wall);
         let mut core = Self {
             steps: Steps::default(),
             actions: Vec::new(),
@@ -162,7 +185,7 @@ impl Core {
             system: SYSTEM.into(),
             now,
             wall,
-            serial: recover::first_serial(recovered.serial, wall),
+            serial,
             conversations: HashMap::default(),
             turns: HashMap::default(),
             threads: HashMap::default(),
@@ -171,9 +194,12 @@ impl Core {
             deadlines: BTreeMap::new(),
             timers: Timers::default(),
             idle: BTreeMap::new(),
+            expired: Expired::default(),
             held: BTreeMap::new(),
+            question_deadlines: BTreeSet::new(),
             successors: HashMap::default(),
             approver: Approver::default(),
+            last_with_approver: serial,
             backlog: 0,
             backlog_bytes: 0,
             repairs: HashMap::default(),
@@ -207,20 +233,17 @@ impl Core {
             );
         }
         self.created(Changed::Turn(turn));
+        let has_lost_history = !self.draining && self.forget_expired(id);
         if self.unsaved.is_some() && !self.conversations.contains_key(&id) {
             self.created(Changed::Conversation(id));
         }
         self.changed(Changed::Conversation(id));
-        let conversation = self.conversations.entry(id).or_insert_with(|| Conversation {
-            client: reply_to.client.clone(),
-            label: reply_to.label.clone(),
-            threads: SmallVec::new(),
-            turns: SmallVec::new(),
-            idle: None,
-            account: None,
-        });
+        let open = || Conversation::new(reply_to.client.clone(), reply_to.label.clone());
+        let conversation = self.conversations.entry(id).or_insert_with(open);
         conversation.turns.push(turn);
-        conversation.idle.take().and_then(|key| self.idle.remove(&key));
+        if conversation.idle.take().and_then(|key| self.idle.remove(&key)).is_some() {
+            self.renew_limits(id);
+        }
         let client = reply_to.client.clone();
         self.mark(|| Mark::Began {
             turn,
@@ -238,6 +261,7 @@ impl Core {
                 open: 1,
                 deliveries: 0,
                 warned: false,
+                has_lost_history,
             },
         );
         for outcome in outcomes {
@@ -268,7 +292,10 @@ impl Core {
     pub(super) fn next_deadline(&self) -> Option<Instant> {
         let timeout = self.deadlines.first_key_value().map(|((at, _), _)| *at);
         let expiry = self.idle.first_key_value().map(|((at, _), _)| *at);
-        [timeout, expiry, self.timers.next()].into_iter().flatten().min()
+        [timeout, expiry, self.timers.next(), self.next_question_deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// One piece of a turn's work has ended. With the last, the client is told.
@@ -278,6 +305,9 @@ impl Core {
         turn.open -= 1;
         if turn.open > 0 {
             return;
+        }
+        if turn.has_lost_history {
+            self.tell_of_lost_history(id);
         }
         let Some(Turn { conversation: key, reply_to, followers, .. }) = self.turns.remove(&id)
         else {
@@ -303,24 +333,6 @@ impl Core {
             let expiry = (self.now + self.table.limits.idle_timeout, id);
             conversation.idle = Some(expiry);
             self.idle.insert(expiry, key);
-        }
-    }
-
-    /// Forgets the conversations that have been idle too long, or that are too many.
-    fn expire(&mut self) {
-        while let Some((&key, &id)) = self.idle.first_key_value()
-            && (key.0 <= self.now || self.idle.len() > self.table.limits.max_idle_conversations)
-        {
-            self.idle.remove(&key);
-            self.changed(Changed::Conversation(id));
-            for thread in self
-                .conversations
-                .remove(&id)
-                .into_iter()
-                .flat_map(|conversation| conversation.threads)
-            {
-                self.detach(thread);
-            }
         }
     }
 

@@ -1,5 +1,6 @@
 //! Bringing back what an earlier pump saved.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -60,7 +61,9 @@ impl Core {
             let wants_first = thread.gather == Some(Gather::First);
             let order =
                 |work: &Work| (wants_first && work.message.kind == Kind::Huh, work.message.id);
-            thread.calls.make_contiguous().sort_by_key(order);
+            // A hand-off or a forwarded call was put before the caller's own, which are less deep.
+            let depth = |work: &Work| thread.handoffs.map(|_| Reverse(work.cause.hops));
+            thread.calls.make_contiguous().sort_by_key(|work| (depth(work), work.message.id));
             thread.replies.make_contiguous().sort_by_key(order);
             // A timer that has begun had one of its listener's slots, and gets it back first.
             let next =
@@ -87,7 +90,8 @@ impl Core {
         was_stopped: bool,
     ) -> Option<()> {
         match record {
-            Saved::Conversation { id, client, label, idle_since, spent } => {
+            Saved::Conversation { id, archive: Some(archive), .. } => self.expired.add(id, archive),
+            Saved::Conversation { id, client, label, idle_since, spent, limited_since, .. } => {
                 let account = spent.map(|(input, output)| {
                     let account = Account {
                         conversation: id,
@@ -102,20 +106,19 @@ impl Core {
                     (self.now + self.table.limits.idle_timeout.saturating_sub(age), self.next_id())
                 });
                 self.idle.extend(idle.map(|key| (key, id)));
-                let (client, label) = (client.into(), label.into());
-                self.conversations.insert(
-                    id,
-                    Conversation {
-                        client,
-                        label,
-                        threads: Default::default(),
-                        turns: Default::default(),
-                        idle,
-                        account,
-                    },
-                );
+                let new = Conversation::new(client.into(), label.into());
+                self.conversations.insert(id, Conversation { idle, account, limited_since, ..new });
             }
-            Saved::Turn { id, conversation, access, form, origin, deliveries, warned } => {
+            Saved::Turn {
+                id,
+                conversation,
+                access,
+                form,
+                origin,
+                deliveries,
+                warned,
+                has_lost_history,
+            } => {
                 let found = self.conversations.get_mut(&conversation)?;
                 found.turns.push(id);
                 let reply_to = ReturnAddress::disconnected(
@@ -134,6 +137,7 @@ impl Core {
                         open: 0,
                         deliveries,
                         warned,
+                        has_lost_history,
                     },
                 );
             }
@@ -149,6 +153,7 @@ impl Core {
                 keyed,
                 call,
                 after,
+                handoffs,
             } => {
                 self.conversations
                     .get_mut(&conversation)?
@@ -158,6 +163,7 @@ impl Core {
                 let thread = Thread {
                     call: call.unwrap_or(0),
                     after,
+                    handoffs,
                     gather,
                     caller_retries,
                     calls_taken,
@@ -176,6 +182,7 @@ impl Core {
             }
             Saved::Work { thread, cause, held, released, due, attempts, message } => {
                 self.held.extend(held.then_some((message.id, thread)));
+                self.question_deadlines.extend(due.filter(|_| held).map(|due| (due, message.id)));
                 let gate = match held {
                     true => Gate::Held,
                     false if released || attempts > 0 => Gate::Released,

@@ -50,9 +50,17 @@ impl Core {
 
     /// For a conversation that cannot end before this pump does. Its other turns may be queued
     /// behind the one that waits, so their clients must come back to the next pump too.
-    pub(super) fn disconnect_clients(&mut self, conversation: ThreadId) {
+    /// With `only`, the clients of that outbox alone.
+    pub(super) fn disconnect_clients(&mut self, conversation: ThreadId, only: Option<&Outbox>) {
         for id in self.conversations.get(&conversation).into_iter().flat_map(|own| &own.turns) {
-            self.turns.entry(*id).and_modify(|turn| turn.reply_to.outbox = outbox::closed());
+            let Some(Turn { reply_to, followers, .. }) = self.turns.get_mut(id) else { continue };
+            for own in [reply_to].into_iter().chain(followers) {
+                if !own.outbox.is_closed() && only.is_none_or(|only| own.outbox.same_channel(only))
+                {
+                    let outbox = std::mem::replace(&mut own.outbox, outbox::closed());
+                    self.actions.push(Action::Tell(outbox, Outgoing::Moved(own.tag)));
+                }
+            }
         }
     }
 
@@ -81,27 +89,16 @@ impl Core {
     /// A gateway that is ending waits no longer for approval, a late timer, or a node that is not there.
     #[cfg(feature = "nats")]
     pub(crate) fn detach_gateway(&mut self, outbox: &Outbox) {
-        for thread in self.threads.values() {
+        let cutoff = self.wall + super::timers::DURABLE_GRACE;
+        let stuck = self.threads.values().filter(|thread| {
             let is_unhosted =
                 self.table.get(&thread.listener).is_some_and(|own| own.max_concurrent == 0);
-            let cutoff = self.wall + super::timers::DURABLE_GRACE;
-            let is_stuck = thread.all_work().any(|work| {
+            thread.all_work().any(|work| {
                 work.is_held() || is_unhosted || work.due.is_some_and(|due| due > cutoff)
-            });
-            let conversation = self.conversations.get(&thread.conversation).filter(|_| is_stuck);
-            for id in conversation.into_iter().flat_map(|own| &own.turns) {
-                let Some(Turn { reply_to, followers, .. }) = self.turns.get_mut(id) else {
-                    continue;
-                };
-                for own in [reply_to]
-                    .into_iter()
-                    .chain(followers)
-                    .filter(|own| own.outbox.same_channel(outbox))
-                {
-                    let outbox = std::mem::replace(&mut own.outbox, outbox::closed());
-                    self.actions.push(Action::Tell(outbox, Outgoing::Moved(own.tag)));
-                }
-            }
+            })
+        });
+        for conversation in stuck.map(|thread| thread.conversation).collect::<Vec<_>>() {
+            self.disconnect_clients(conversation, Some(outbox));
         }
     }
 

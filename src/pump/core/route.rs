@@ -1,10 +1,8 @@
 //! Where each call, reply and huh goes.
 
-use std::sync::Arc;
-
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Action, Cause, Changed, Core, Gate, Keyed, Thread, Turn, Work, derive};
+use super::{Action, Cause, Changed, Core, Keyed, Thread, Turn, Work};
 use crate::exchange::{Ending, Posted};
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
@@ -59,8 +57,14 @@ impl Core {
                 .get(&from)
                 .is_some_and(|l| l.owes_answer && cause.retries >= l.max_retries);
         let (is_sequence, mut previous) = (self.is_sequence(&from, &outcomes), None);
-        let mut is_broken = false;
-        for mut outcome in outcomes {
+        let is_call =
+            |outcome: &&Outcome| matches!(outcome, Outcome::Call { .. } | Outcome::Refused(_));
+        let (calls, mut is_broken) = (outcomes.iter().filter(is_call).count(), false);
+        let mut outcomes = outcomes.into_iter();
+        while let Some(mut outcome) = outcomes.next() {
+            // A call to the system is one that the handler has answered itself, in the note after it.
+            let is_own = matches!(&outcome, Outcome::Call { to, .. } if *to == self.system);
+            let own_reply = is_own.then(|| outcomes.next()).flatten().map(Outcome::into_payload);
             // What follows a refused call in a sequence counted on it.
             if let (Outcome::Call { payload, .. }, true) = (&outcome, is_broken && !gives_up) {
                 let huh = Huh::new(
@@ -78,8 +82,14 @@ impl Core {
                 Outcome::Call { to, payload } => {
                     let message = self.message(Kind::Call, from.clone(), to, payload);
                     self.remember(id, &message, Role::Sent);
-                    let opened = self.call(Some(id), cause, message, None, previous);
-                    previous = opened.or(previous).filter(|_| is_sequence);
+                    if let Some(reply) = own_reply {
+                        self.answer_own_call(id, cause, &message, reply);
+                    } else if self.table.is_handoff(&from, &message.to) {
+                        self.hand_off(id, cause, message, calls == 1);
+                    } else {
+                        let opened = self.call(Some(id), cause, message, None, previous);
+                        previous = opened.or(previous).filter(|_| is_sequence);
+                    }
                 }
                 Outcome::Reply(payload) => {
                     let message = self.message(Kind::Reply, from.clone(), from.clone(), payload);
@@ -90,10 +100,7 @@ impl Core {
                     self.command(Some(id), from.clone(), cause, thread_key, *command)
                 }
                 Outcome::Notice(payload) => self.tell_caller(id, cause, payload),
-                Outcome::Note(payload) => {
-                    let message = self.message(Kind::Reply, from.clone(), from.clone(), payload);
-                    self.remember(id, &message, Role::Note);
-                }
+                Outcome::Note(payload) => self.keep_note(id, &from, payload),
                 Outcome::Refused(huh) => {
                     let message = self.system_message(Kind::Huh, Payload::from_huh(huh));
                     self.answer(
@@ -129,18 +136,31 @@ impl Core {
         self.answer(to, cause, message);
     }
 
+    /// Answers a call with a huh, in place of queueing it.
+    pub(super) fn refuse_call(
+        &mut self,
+        caller: Option<ThreadId>,
+        cause: Cause,
+        call: &Message,
+        huh: Huh,
+    ) {
+        self.post_ended(call, cause, None, Ending::Answered);
+        let refusal = self.system_message(Kind::Huh, Payload::from_huh(huh));
+        self.answer(caller, cause, Message { in_reply_to: call.id, ..refusal });
+    }
+
+    /// It is stored, and wakes the handler, like any call and its reply.
+    fn answer_own_call(&mut self, id: ThreadId, cause: Cause, call: &Message, reply: Payload) {
+        self.post_ended(call, cause, None, Ending::Delivered);
+        let kind = if reply.huh().is_some() { Kind::Huh } else { Kind::Reply };
+        let reply = Message { in_reply_to: call.id, ..self.system_message(kind, reply) };
+        self.answer(Some(id), Cause { message: call.id, ..cause }, reply);
+    }
+
     /// Wakes a listener that owes an answer, though none of its calls has replied.
     pub(super) fn remind(&mut self, id: ThreadId, cause: Cause) {
         let message = self.system_message(Kind::Reply, Payload::done());
         self.answer(Some(id), cause, message);
-    }
-
-    pub(super) fn remember(&mut self, id: ThreadId, message: &Message, role: Role) {
-        if let Some(thread) = self.threads.get_mut(&id).filter(|thread| thread.gather.is_some()) {
-            let message = Message { role, ..message.clone() };
-            Arc::make_mut(thread.history.get_or_insert_default()).push(message.clone());
-            self.save_memory(id, &message);
-        }
     }
 
     /// Gives the thread that takes the call, unless it is refused. That thread starts `after` another.
@@ -155,11 +175,8 @@ impl Core {
         let conversation = self.turns.get(&cause.turn)?.conversation;
         // Work that is under way never waits for room, or a cycle of full queues would deadlock.
         if caller.is_some() && self.is_backlog_full() {
-            self.post_ended(&message, cause, None, Ending::Answered);
-            let huh = Huh::new(Code::Limit, "too many messages are waiting (max_backlog)")
-                .retryable(true);
-            let refusal = self.system_message(Kind::Huh, Payload::from_huh(huh));
-            self.answer(caller, cause, Message { in_reply_to: message.id, ..refusal });
+            let huh = Huh::new(Code::Limit, "too many messages are waiting (max_backlog)");
+            self.refuse_call(caller, cause, &message, huh.retryable(true));
             return None;
         }
         if !self.may_deliver(cause, &message) {
@@ -170,9 +187,7 @@ impl Core {
                 self.keyed_thread(caller.unwrap_or(conversation), message.thread_key)
             }
             Some(_) => ThreadId::random(),
-            None => {
-                derive(self.identity, &[conversation.as_bytes(), message.to.as_bytes(), b"thread"])
-            }
+            None => self.first_thread(conversation, &message.to),
         };
         let keeps_history =
             |caller| self.threads.get(&caller).is_some_and(|own| own.gather.is_some());
@@ -204,12 +219,17 @@ impl Core {
             let keyed = Box::new(Keyed { thread_key: message.thread_key, cause, is_open: true });
             self.threads.entry(id).and_modify(|thread| thread.keyed = Some(keyed));
         }
-        let mut work = Work { queue_permit, ..Work::new(message, Cause { retries: 0, ..cause }) };
-        if self.table.get(&work.message.to).is_some_and(|listener| listener.needs_approval) {
-            work.gate = Gate::Held;
-            self.hold(id, conversation, &work.message);
+        // The listener that a thread has been handed to decides whether its calls are held.
+        let is_held = self.table.get(&message.to).is_some_and(|listener| listener.needs_approval)
+            && self.threads.get(&id).is_some_and(|thread| thread.listener == message.to);
+        self.enqueue(
+            id,
+            Work { queue_permit, ..Work::new(message, Cause { retries: 0, ..cause }) },
+        );
+        if is_held {
+            self.hold(id, self.threads.get(&id)?.calls.len() - 1);
         }
-        self.enqueue(id, work);
+        self.wake(id);
         Some(id)
     }
 
@@ -245,6 +265,7 @@ impl Core {
             message.to = thread.listener.clone();
             if self.may_deliver(cause, &message) {
                 self.enqueue(id, Work::new(message.clone(), Cause { retries, ..cause }));
+                self.wake(id);
             }
             return Some(message);
         }
@@ -272,7 +293,7 @@ impl Core {
 
     /// Applies the limits that end a runaway conversation. Their huh goes straight to the client,
     /// once: any handler on the way might only answer it with more messages.
-    fn may_deliver(&mut self, cause: Cause, message: &Message) -> bool {
+    pub(super) fn may_deliver(&mut self, cause: Cause, message: &Message) -> bool {
         let limits = &self.table.limits;
         let Some(turn) = self.turns.get_mut(&cause.turn) else { return false };
         let error = if cause.hops >= limits.max_hops {
@@ -295,14 +316,14 @@ impl Core {
         false
     }
 
-    fn enqueue(&mut self, id: ThreadId, mut work: Work) {
+    /// The thread must be woken afterwards.
+    pub(super) fn enqueue(&mut self, id: ThreadId, mut work: Work) {
         self.turns.entry(work.cause.turn).and_modify(|turn| turn.open += 1);
         self.post(&work.message, work.cause, Some(id), None);
         (work.cause.message, work.cause.hops) = (work.message.id, work.cause.hops + 1);
         self.save_new_work(id, &work);
         self.changed(Changed::Thread(id));
         self.put_in_mailbox(id, work);
-        self.wake(id);
     }
 
     pub(super) fn put_in_mailbox(&mut self, id: ThreadId, work: Work) -> Option<()> {

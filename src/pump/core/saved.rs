@@ -42,6 +42,11 @@ pub(super) enum Saved {
         label: String,
         idle_since: Option<SystemTime>,
         spent: Option<(u64, u64)>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        limited_since: Option<SystemTime>,
+        /// Set once it has expired: the id of the stored record that has its histories.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        archive: Option<u64>,
     },
     Turn {
         id: u64,
@@ -51,6 +56,8 @@ pub(super) enum Saved {
         origin: Option<Origin>,
         deliveries: usize,
         warned: bool,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        has_lost_history: bool,
     },
     Thread {
         id: ThreadId,
@@ -67,6 +74,8 @@ pub(super) enum Saved {
         call: Option<u64>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         after: Option<ThreadId>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        handoffs: Option<u8>,
     },
     Memory {
         thread: ThreadId,
@@ -146,9 +155,10 @@ impl Core {
         };
         for (changed, is_stored) in changed {
             let record = match changed {
-                Changed::Conversation(id) => {
-                    self.conversations.get(&id).map(|found| self.conversation_record(id, found))
-                }
+                Changed::Conversation(id) => match self.conversations.get(&id) {
+                    Some(found) => Some(self.conversation_record(id, found)),
+                    None => self.expired.archive(id).map(|archive| expired_record(id, archive)),
+                },
                 Changed::Turn(id) => self.turns.get(&id).map(|turn| turn_record(id, turn)),
                 Changed::Thread(id) => self.threads.get(&id).map(|own| thread_record(id, own)),
                 Changed::Work(id) => work.get(&id).map(|(thread, work)| work_record(*thread, work)),
@@ -172,6 +182,8 @@ impl Core {
             label,
             idle_since: conversation.idle.map(|_| self.wall),
             spent,
+            limited_since: conversation.limited_since,
+            archive: None,
         }
     }
 
@@ -188,7 +200,21 @@ impl Core {
     }
 }
 
-fn turn_record(id: u64, Turn { conversation, reply_to, deliveries, warned, .. }: &Turn) -> Saved {
+/// A release that knows no archives takes it for a conversation that is due to be forgotten.
+fn expired_record(id: ThreadId, archive: u64) -> Saved {
+    Saved::Conversation {
+        id,
+        client: String::new(),
+        label: String::new(),
+        idle_since: Some(SystemTime::UNIX_EPOCH),
+        spent: None,
+        limited_since: None,
+        archive: Some(archive),
+    }
+}
+
+fn turn_record(id: u64, turn: &Turn) -> Saved {
+    let Turn { conversation, reply_to, deliveries, warned, has_lost_history, .. } = turn;
     let (access, form, origin) =
         (reply_to.access, reply_to.form, reply_to.origin.as_deref().cloned());
     Saved::Turn {
@@ -199,6 +225,7 @@ fn turn_record(id: u64, Turn { conversation, reply_to, deliveries, warned, .. }:
         origin,
         deliveries: *deliveries,
         warned: *warned,
+        has_lost_history: *has_lost_history,
     }
 }
 
@@ -212,6 +239,7 @@ fn thread_record(id: ThreadId, thread: &Thread) -> Saved {
         keyed: thread.keyed.as_deref().copied(),
         call: Some(thread.call).filter(|call| *call != 0),
         after: thread.after,
+        handoffs: thread.handoffs,
         gather,
         caller_retries,
         calls_taken,

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use crate::message::{Kind, Message, Name, ThreadId, ThreadKey};
 use crate::pump::hash::HashSet;
-use crate::pump::{ActivityLog, Gather, Handler};
+use crate::pump::{ActivityLog, Gather, Handler, Table};
 
 pub(super) struct Thread {
     pub conversation: ThreadId,
@@ -29,6 +29,9 @@ pub(super) struct Thread {
     pub children: HashSet<ThreadId>,
     pub history: Option<Arc<Vec<Message>>>,
     pub calls_taken: usize,
+    /// How often it has passed to another listener since its caller's last call. It is `None` until
+    /// a listener that may hand it over has had it. From then on it keeps a history, whoever has it.
+    pub handoffs: Option<u8>,
     /// Set while a listener that owes an answer waits on its calls.
     pub owing: Option<Cause>,
     /// Set if its caller has named it.
@@ -53,6 +56,7 @@ impl Thread {
             children: HashSet::default(),
             history: None,
             calls_taken: 0,
+            handoffs: None,
             owing: None,
             keyed: None,
             handler: None,
@@ -91,7 +95,8 @@ pub(super) struct Work {
     pub message: Message,
     pub cause: Cause,
     pub gate: Gate,
-    /// When its handler's delay is over, once that has begun.
+    /// When its handler's delay is over, once that has begun. For a held question,
+    /// when it times out.
     pub due: Option<SystemTime>,
     /// How often it has been started.
     pub attempts: u32,
@@ -116,6 +121,16 @@ impl Work {
 
     pub fn is_held(&self) -> bool {
         self.gate == Gate::Held
+    }
+
+    /// Whether it is the call with which a listener has passed its thread to another.
+    pub fn is_handoff(&self) -> bool {
+        self.message.kind == Kind::Call && self.message.in_reply_to != 0
+    }
+
+    /// Whether it is a call from the thread's caller.
+    pub fn is_new_call(&self) -> bool {
+        self.message.kind == Kind::Call && self.message.in_reply_to == 0
     }
 }
 
@@ -155,6 +170,30 @@ impl Thread {
                     && self.calls.front().is_some_and(|next| !next.is_held())
             }
         }
+    }
+
+    /// Whether its next call was queued while another listener had the thread, and so has yet to be
+    /// forwarded or held.
+    #[inline]
+    pub fn needs_routing(&self, table: &Table) -> bool {
+        let is_unrouted = |next: &Work| {
+            next.message.to != self.listener
+                || (next.gate == Gate::Unasked
+                    && table.get(&self.listener).is_some_and(|own| own.needs_approval))
+        };
+        self.handoffs.is_some()
+            && self.replies.is_empty()
+            && self.has_work()
+            && self.calls.front().is_some_and(is_unrouted)
+    }
+
+    pub fn keeps_history(&self) -> bool {
+        self.gather.is_some() || self.handoffs.is_some()
+    }
+
+    /// Whether its next call would miss anything if the thread were freed.
+    pub fn has_past(&self) -> bool {
+        self.history.is_some() || self.handoffs.is_some()
     }
 
     /// All that is running or queued.

@@ -76,7 +76,7 @@ impl Core {
             !matches!(thread.state, State::Running { .. }) && full.contains(&thread.listener)
         });
         for conversation in late.chain(queued).map(|own| own.conversation).collect::<Vec<_>>() {
-            self.disconnect_clients(conversation);
+            self.disconnect_clients(conversation, None);
         }
         false
     }
