@@ -3,7 +3,7 @@
 use std::io;
 
 use futures_util::StreamExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, OptionFuture};
 use futures_util::stream::FuturesUnordered;
 use serde_json::{Value, json};
 use tokio::io::{AsyncWriteExt, BufReader};
@@ -12,8 +12,20 @@ use tokio::time::{Duration, Instant, sleep_until};
 
 use crate::contract::Contract;
 use crate::kinds::mcp::wire::{self, RpcError};
-use crate::pipeline::{Outcome, Replies, Visibility};
-use crate::pump::{Access, Caller, Event, Pump};
+use crate::message::{Name, Payload, media};
+use crate::pipeline::{Header, Outcome, Replies};
+use crate::pump::{Access, Caller, Event, Pump, new_label};
+
+/// Whom a request is answered for.
+pub(crate) struct Requester {
+    pub caller: Caller,
+    /// That of the conversation, if the request calls a tool.
+    pub label: Name,
+    /// A signal on it cancels that conversation.
+    pub cancelled: Option<oneshot::Receiver<()>>,
+    /// Whether pictures and the like are blocks of their own. Clients on stdio find them in the text.
+    pub attaches_media: bool,
+}
 
 /// Serves on stdin and stdout until the client has left.
 pub(crate) async fn serve(pump: Pump) -> io::Result<()> {
@@ -51,9 +63,9 @@ pub(crate) async fn serve(pump: Pump) -> io::Result<()> {
                     (Some(_), id) if !cancellers.contains_key(&id.to_string()) => {
                         let (canceller, cancelled) = oneshot::channel();
                         cancellers.insert(id.to_string(), canceller);
-                        let pump = &pump;
+                        let (pump, requester) = (&pump, on_stdio(cancelled));
                         open.push(Box::pin(async move {
-                            wire::response(&request["id"], answer(pump, &request, cancelled).await)
+                            wire::response(&request["id"], answer(pump, &request, requester).await)
                         }));
                         continue;
                     }
@@ -71,10 +83,15 @@ pub(crate) async fn serve(pump: Pump) -> io::Result<()> {
     }
 }
 
-async fn answer(
+fn on_stdio(cancelled: oneshot::Receiver<()>) -> Requester {
+    let caller = Caller { access: Access::Anonymous, ..Caller::operator("mcp") };
+    Requester { caller, label: new_label(), cancelled: Some(cancelled), attaches_media: false }
+}
+
+pub(crate) async fn answer(
     pump: &Pump,
     request: &Value,
-    cancelled: oneshot::Receiver<()>,
+    requester: Requester,
 ) -> Result<Value, RpcError> {
     let (method, params) = (request["method"].as_str().unwrap_or_default(), &request["params"]);
     let is_stateless = is_stateless(&params["_meta"])?;
@@ -94,8 +111,8 @@ async fn answer(
             "capabilities": {"tools": {}},
             "_meta": {"io.modelcontextprotocol/serverInfo": wire::implementation()},
         }),
-        "tools/list" => json!({"tools": tools(pump)}),
-        "tools/call" => call(pump, params, cancelled).await?,
+        "tools/list" => json!({"tools": tools(pump, &requester.caller)}),
+        "tools/call" => call(pump, params, requester).await?,
         _ => return Err(RpcError::new(wire::METHOD_NOT_FOUND, method)),
     };
     if is_stateless {
@@ -108,7 +125,7 @@ async fn answer(
 }
 
 /// Whether a request with this `_meta` is in the version that has no handshake.
-fn is_stateless(meta: &Value) -> Result<bool, RpcError> {
+pub(crate) fn is_stateless(meta: &Value) -> Result<bool, RpcError> {
     match &meta[wire::VERSION_KEY] {
         Value::Null => Ok(false),
         asked if !versions().iter().any(|version| asked == version) => Err(RpcError {
@@ -122,31 +139,35 @@ fn is_stateless(meta: &Value) -> Result<bool, RpcError> {
     }
 }
 
-fn versions() -> Vec<&'static str> {
+pub(crate) fn versions() -> Vec<&'static str> {
     wire::HANDSHAKES.into_iter().rev().chain([wire::STATELESS]).collect()
 }
 
-fn tools(pump: &Pump) -> Vec<Value> {
+fn tools(pump: &Pump, caller: &Caller) -> Vec<Value> {
     let table = pump.table();
-    let tools = table.callable().map(|listener| {
-        let contract = &listener.pipeline.contract;
-        let schema = match contract.json_schema() {
-            schema if is_wrapped(contract) => {
-                json!({"type": "object", "properties": {INPUT: schema}, "required": [INPUT]})
-            }
-            schema => schema,
-        };
-        let description =
-            listener.description.clone().unwrap_or_else(|| format!("Takes <{}>.", contract.root()));
-        json!({"name": listener.name(), "description": description, "inputSchema": schema})
-    });
+    let sees = table.visibility(&caller.name, caller.access);
+    let tools =
+        table.callable().filter(|listener| sees.includes(listener.name())).map(|listener| {
+            let contract = &listener.pipeline.contract;
+            let schema = match contract.json_schema() {
+                schema if is_wrapped(contract) => {
+                    json!({"type": "object", "properties": {INPUT: schema}, "required": [INPUT]})
+                }
+                schema => schema,
+            };
+            let description = listener
+                .description
+                .clone()
+                .unwrap_or_else(|| format!("Takes <{}>.", contract.root()));
+            json!({"name": listener.name(), "description": description, "inputSchema": schema})
+        });
     tools.collect()
 }
 
 async fn call(
     pump: &Pump,
     params: &Value,
-    mut cancelled: oneshot::Receiver<()>,
+    Requester { caller, label, mut cancelled, attaches_media }: Requester,
 ) -> Result<Value, RpcError> {
     let (table, none) = (pump.table(), json!({}));
     let arguments = Some(&params["arguments"]).filter(|given| !given.is_null()).unwrap_or(&none);
@@ -156,35 +177,71 @@ async fn call(
             "name must be a string, and arguments an object",
         ));
     };
-    let named = table.sender(&Visibility::All, Replies::None).named(name);
+    let named =
+        table.sender(table.visibility(&caller.name, caller.access), Replies::None).named(name);
     let pipeline = named.map_err(|huh| RpcError::new(INVALID_PARAMS, huh.to_string()))?;
     let value = arguments.get(INPUT).filter(|_| is_wrapped(&pipeline.contract));
     let outcome = match pipeline.check_json(value.unwrap_or(arguments), &table.limits.text) {
         Ok(payload) => Outcome::Call { to: pipeline.name.clone(), payload },
         Err(huh) => Outcome::Refused(huh),
     };
-    let (client, mut events) =
-        pump.connect(Caller { access: Access::Anonymous, ..Caller::operator("mcp") }, 1);
-    client.send_outcome(outcome, None).await;
+    // A call may wait for days, and must not keep the listeners of an old table alive.
+    drop(table);
+    let conversation = pump.conversation_of(&caller, &label);
+    let (client, mut events) = pump.connect(caller, 1);
+    client.send_checked(vec![outcome], label, &Header::default()).await;
+    drop(client);
     let (mut content, mut has_failed) = (Vec::new(), false);
     loop {
         let event = tokio::select! {
             event = events.next() => event,
-            _ = &mut cancelled, if !cancelled.is_terminated() => {
-                client.cancel_all().await;
+            Some(_) = OptionFuture::from(cancelled.as_mut()) => {
+                cancelled = None;
+                pump.cancel(conversation).await;
                 continue;
             }
         };
-        let Some(Event::Reply(reply)) = event else { break };
-        has_failed |= reply.payload().huh().is_some();
-        let text = match (reply.payload().huh(), reply.payload().value()) {
-            (Some(huh), _) => huh.to_string(),
-            (_, Value::String(text)) => text.clone(),
-            (_, value) => value.to_string(),
+        let reply = match event {
+            Some(Event::Reply(reply)) => reply,
+            Some(Event::Stored { .. }) => continue,
+            Some(Event::Done { .. }) => break,
+            None => return Err(RpcError::new(INTERNAL_ERROR, STOPPING)),
         };
-        content.push(json!({"type": "text", "text": text}));
+        has_failed |= reply.payload().huh().is_some();
+        content.extend(blocks(reply.payload(), attaches_media));
     }
     Ok(json!({"content": content, "isError": has_failed}))
+}
+
+/// A reply as the content of a result.
+fn blocks(reply: &Payload, attaches_media: bool) -> Vec<Value> {
+    let mut text = match (reply.huh(), reply.value()) {
+        (Some(huh), _) => huh.to_string(),
+        (_, Value::String(text)) => text.clone(),
+        (_, value) => value.to_string(),
+    };
+    let (xml, mut attached) = (reply.xml(), Vec::new());
+    for range in if attaches_media { media::find(xml) } else { Vec::new() } {
+        let before = xml[..range.start].rsplit(" media-type=\"").next().unwrap_or_default();
+        let (media_type, written) = (before.split('"').next(), xml[range].trim());
+        let (data, number) = (written.split_whitespace().collect::<String>(), attached.len() + 1);
+        // In JSON text, its line ends are escaped.
+        let spelt =
+            if reply.value().is_string() { written.into() } else { json!(written).to_string() };
+        text = text.replacen(spelt.trim_matches('"'), &format!("(attachment {number})"), 1);
+        attached.push(match media_type.and_then(|own| own.split('/').next()) {
+            Some(kind @ ("image" | "audio")) => {
+                json!({"type": kind, "mimeType": media_type, "data": data})
+            }
+            _ => {
+                let uri = format!("attachment:{number}");
+                let resource = json!({"uri": uri, "mimeType": media_type, "blob": data});
+                json!({"type": "resource", "resource": resource})
+            }
+        });
+    }
+    attached.insert(0, json!({"type": "text", "text": text}));
+    attached
 }
 
 fn is_wrapped(contract: &Contract) -> bool {
@@ -198,6 +255,9 @@ const MAX_OPEN: usize = 1024;
 /// How long open requests may still take after the end of input.
 const GRACE: Duration = Duration::from_secs(5);
 
-const INVALID_REQUEST: i64 = -32600;
-const INVALID_PARAMS: i64 = -32602;
+const STOPPING: &str = "the organism is stopping, and the call may finish after its next start";
+
+pub(crate) const INVALID_REQUEST: i64 = -32600;
+pub(crate) const INVALID_PARAMS: i64 = -32602;
+const INTERNAL_ERROR: i64 = -32603;
 const UNSUPPORTED_VERSION: i64 = -32022;

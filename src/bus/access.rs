@@ -6,12 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::{HeaderMap, StatusCode, header, uri::Authority};
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use governor::clock::Clock;
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use crate::config::BusSettings;
+use super::signature::Verifier;
+use crate::config::{BusSettings, WebhookSettings};
 use crate::message::{Name, ThreadId, TraceParent};
 use crate::pump::{Access, Caller};
 use crate::settings::Project;
@@ -21,8 +24,19 @@ pub(super) struct AccessControl {
     clients: Vec<([u8; 32], Arc<Principal>)>,
     /// Who everyone is on a bus that has no clients.
     anonymous: Option<Arc<Principal>>,
+    webhooks: Vec<Webhook>,
     origins: Vec<String>,
 }
+
+/// A sender that shows who it is by signing each request.
+pub(super) struct Webhook {
+    pub settings: WebhookSettings,
+    pub verifier: Verifier,
+    pub principal: Arc<Principal>,
+}
+
+/// The WebSocket subprotocol that the server agrees to. A browser fails unless there is one.
+pub(super) const PROTOCOL: &str = "xmlpump";
 
 pub(super) struct Principal {
     name: Name,
@@ -56,8 +70,22 @@ impl AccessControl {
             }
             clients.push((digest, principal(name, Access::Client)));
         }
-        let anonymous = clients.is_empty().then(|| principal("anonymous", Access::Anonymous));
-        Ok(Self { clients, anonymous, origins: settings.origins.clone() })
+        let mut webhooks = Vec::new();
+        for webhook in &settings.webhooks {
+            let (name, variable) = (&webhook.name.value, &webhook.secret_env);
+            let verifier = Verifier::new(webhook, &project.variable(variable).unwrap_or_default());
+            let fault = |why| format!("bus: {variable}, the secret of the webhook {name}, {why}");
+            // Its route calls only its one listener.
+            let principal = principal(&format!("webhook.{name}"), Access::Anonymous);
+            let (settings, verifier) = (webhook.clone(), verifier.map_err(fault)?);
+            webhooks.push(Webhook { settings, verifier, principal });
+        }
+        let anonymous = settings.is_anonymous().then(|| principal("anonymous", Access::Anonymous));
+        Ok(Self { clients, anonymous, webhooks, origins: settings.origins.clone() })
+    }
+
+    pub fn webhook(&self, name: &str) -> Option<&Webhook> {
+        self.webhooks.iter().find(|webhook| webhook.settings.name.value == name)
     }
 
     pub fn admit(&self, headers: &HeaderMap) -> Result<Arc<Principal>, (StatusCode, &'static str)> {
@@ -84,7 +112,8 @@ impl AccessControl {
             .and_then(|value| value.as_bytes().split_at_checked(7));
         let given = given
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
-            .map(|(_, token)| digest(token));
+            .map(|(_, token)| digest(token))
+            .or_else(|| Some(digest(&token_of_socket(headers)?)));
         // Every token is compared, so the time does not tell which one matched.
         let matching = self
             .clients
@@ -146,6 +175,15 @@ impl Principal {
     pub fn check_rate(&self) -> Result<(), Duration> {
         self.rate.check().map_err(|until| until.wait_time_from(self.rate.clock().now()))
     }
+}
+
+/// A browser can set no header of a WebSocket but its subprotocols. Unlike a query, they stay out
+/// of proxies' logs.
+fn token_of_socket(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let lists = headers.get_all(header::SEC_WEBSOCKET_PROTOCOL).iter();
+    let mut offered = lists.filter_map(|list| list.to_str().ok()).flat_map(|list| list.split(','));
+    let encoded = offered.find_map(|protocol| protocol.trim().strip_prefix("bearer."))?;
+    BASE64_URL_SAFE_NO_PAD.decode(encoded).ok()
 }
 
 fn digest(token: &[u8]) -> [u8; 32] {

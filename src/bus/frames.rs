@@ -6,6 +6,7 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::message::Name;
+use crate::pipeline::{Limits, Outcome};
 use crate::pump::{Client, Event};
 use crate::xml::{self, Bounds};
 
@@ -69,16 +70,25 @@ fn write_empty<const N: usize>(
     out.push_str("/>");
 }
 
+/// As [`execute`], for a frame in any encoding.
+pub(super) async fn execute_bytes(
+    client: &Client,
+    bytes: &[u8],
+    limits: Limits,
+) -> ControlFlow<()> {
+    match limits.decode(bytes) {
+        Ok(text) => return execute(client, &text).await,
+        Err(huh) => client.send_outcome(Outcome::Refused(huh), None).await,
+    }
+    ControlFlow::Continue(())
+}
+
 /// Acts on one frame from a client, and breaks if it was the client's last.
 pub(super) async fn execute(client: &Client, frame: &str) -> ControlFlow<()> {
     if frame == END {
         return ControlFlow::Break(());
     }
-    let labelled = frame.strip_prefix(LABEL).and_then(|rest| rest.split_once("?>"));
-    match (
-        labelled.filter(|(label, _)| label.len() <= 256 && xml::first_forbidden(label).is_none()),
-        control(frame),
-    ) {
+    match (labelled(frame), control(frame)) {
         (Some((label, text)), _) => client.send_labelled(text, Some(Name::from(label))).await,
         (_, Some((thread, None))) => client.cancel_and_settle(&thread).await,
         (_, Some((thread, Some(after)))) => client.resume(&thread, after).await,
@@ -87,9 +97,18 @@ pub(super) async fn execute(client: &Client, frame: &str) -> ControlFlow<()> {
     ControlFlow::Continue(())
 }
 
+/// The label and the rest of a frame that starts with [`LABEL`].
+pub(super) fn labelled(frame: &str) -> Option<(&str, &str)> {
+    frame.strip_prefix(LABEL)?.split_once("?>").filter(|(label, _)| is_label(label))
+}
+
+pub(super) fn is_label(text: &str) -> bool {
+    text.len() <= 256 && xml::first_forbidden(text).is_none()
+}
+
 /// The label of a frame that is exactly `<cancel thread="label"/>`, or the label and the number of
 /// one that is `<resume thread="label" after="N"/>`.
-fn control(frame: &str) -> Option<(String, Option<u64>)> {
+pub(super) fn control(frame: &str) -> Option<(String, Option<u64>)> {
     let frame = Some(frame.trim_start()).filter(|frame| {
         (frame.starts_with("<cancel ") || frame.starts_with("<resume ")) && frame.len() < 4096
     })?;

@@ -1,11 +1,24 @@
 //! The main bus: the port on which programs call the organism.
 
 mod access;
+mod ag_ui;
 mod body;
 mod client;
+mod commands;
+mod feed;
 mod frames;
+mod json;
+#[cfg(feature = "mcp")]
+mod mcp;
+mod openapi;
+mod prose;
+mod request;
 mod routes;
+mod signature;
+mod socket;
+mod sse;
 mod transport;
+mod webhooks;
 
 use std::io;
 use std::sync::Arc;
@@ -41,6 +54,8 @@ struct Shared {
     settings: BusSettings,
     connections: Arc<Semaphore>,
     bodies: body::Budget,
+    /// A delivery is read before its sender is known, so it takes none of the clients' room.
+    deliveries: body::Budget,
     stopping: watch::Receiver<bool>,
 }
 
@@ -68,9 +83,16 @@ impl Bus {
         tracing::info!("bus listening on {}://{address}", if tls.is_some() { "wss" } else { "ws" });
         let (stop, stopping) = watch::channel(false);
         let connections = Arc::new(Semaphore::new(settings.max_connections));
-        let bodies = body::Budget::new();
-        let shared =
-            Arc::new(Shared { pump, access_control, settings, connections, bodies, stopping });
+        let (bodies, deliveries) = (body::Budget::new(), body::Budget::new());
+        let shared = Arc::new(Shared {
+            pump,
+            access_control,
+            settings,
+            connections,
+            bodies,
+            deliveries,
+            stopping,
+        });
         task::spawn(transport::accept(socket, tls, shared.clone()));
         Ok(Serving { shared, stop })
     }

@@ -111,7 +111,7 @@ fn with_addresses(
 ) -> Result<Settings, &'static str> {
     if let Some(address) = arguments.bus {
         let bus = settings.bus.as_mut().ok_or("--bus: the organism has no bus section")?;
-        if !address.ip().is_loopback() && bus.clients.is_empty() {
+        if !address.ip().is_loopback() && bus.is_anonymous() {
             return Err("--bus: an address other than loopback needs clients, each with its token");
         }
         bus.listen = address;

@@ -407,11 +407,12 @@ async fn is_lost(writer: &JournalWriter, sending: &Sending) -> Done<bool> {
 }
 
 fn submission(tag: u64, sending: Sending, outbox: Outbox, table: &Table) -> Box<Submission> {
+    let watch = sending.is_watcher.then(Arc::default);
     let Sending { conversation, client, access, label, origin, trace, intent, outcomes, .. } =
         sending;
     let mut reply_to =
         ReturnAddress::disconnected(client, access, label, Form::default(), origin.map(Arc::new));
-    (reply_to.outbox, reply_to.tag) = (outbox, tag);
+    (reply_to.outbox, reply_to.tag, reply_to.watch) = (outbox, tag, watch);
     let outcomes = outcomes.into_iter().map(|outcome| outcome.unpack(table));
     // A client has no caller to reply to.
     let outcomes = outcomes

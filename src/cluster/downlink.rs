@@ -12,7 +12,7 @@ use super::places::Taken;
 use super::watchdog::Watchdog;
 use crate::exchange::nats::JournalWriter;
 use crate::pump::input::BATCH;
-use crate::pump::outbox::Outgoing;
+use crate::pump::outbox::{Outgoing, Progress};
 use crate::pump::packed::Packed;
 
 /// What all the sessions of one term share.
@@ -96,6 +96,13 @@ pub(super) async fn run(
             Outgoing::Reply(reply) => {
                 Some(Down::Reply(reply.tag, Box::new(Packed::new(&reply.message))))
             }
+            Outgoing::Progress { progress, tag, .. } => match *progress {
+                Progress::Posted(sent) => Some(Down::Progress(tag, Box::new(Packed::new(&sent)))),
+                Progress::Held(call, wait) => {
+                    Some(Down::Held(tag, Box::new(Packed::new(&call)), wait))
+                }
+                Progress::Text { .. } => None,
+            },
             Outgoing::Settled { reply_to, done } => done.then_some(Down::Settled(reply_to.tag)),
             Outgoing::Moved(tag) => Some(Down::Moved(tag)),
         });

@@ -15,6 +15,7 @@ use super::places::Held;
 use crate::exchange::Done;
 use crate::message::{Code, Huh};
 use crate::pump::input::{BATCH, Input, Query, Request};
+use crate::pump::outbox::Progress;
 use crate::pump::submission::{Intent, Submission};
 use crate::pump::{Approver, NodeStatus, Pump, TelemetryEvent};
 
@@ -208,6 +209,18 @@ impl Gateway {
                     _ => return None,
                 }
                 reply_to.outbox.send(reply_to.reply(packed.unpack(&table, true)?)).ok();
+            }
+            Down::Progress(tag, packed) => {
+                let message = self.open.message(tag).filter(|own| packed.id > own.seen)?;
+                message.seen = packed.id;
+                let posted = Progress::Posted(packed.unpack(&self.pump.table(), true)?);
+                let reply_to = &message.submission.reply_to;
+                reply_to.outbox.send(reply_to.progress(posted)).ok();
+            }
+            Down::Held(tag, packed, wait) => {
+                let call = packed.unpack(&self.pump.table(), true)?;
+                let reply_to = &self.open.message(tag)?.submission.reply_to;
+                reply_to.outbox.send(reply_to.progress(Progress::Held(call, wait))).ok();
             }
             Down::Settled(tag) => {
                 let Submission { conversation, reply_to, .. } = *self.open.close(tag)?;

@@ -16,6 +16,7 @@ use crate::exchange::nats::{Encoded, Nats, decode};
 use crate::exchange::{Origin, Record};
 use crate::message::{Name, ThreadId, TraceParent};
 use crate::pump::input::Query;
+use crate::pump::outbox::Wait;
 use crate::pump::packed::Packed;
 use crate::pump::submission::Intent;
 use crate::pump::{Access, Approver, NodeStatus, TelemetryEvent};
@@ -41,6 +42,9 @@ pub(super) enum Down {
         serial: u64,
     },
     Reply(u64, Box<Packed>),
+    /// A message to a listener. Like `Held`, it goes only to a gateway that has a watcher.
+    Progress(u64, Box<Packed>),
+    Held(u64, Box<Packed>, Wait),
     Settled(u64),
     /// Nothing more will come for this tag, though its work goes on.
     Moved(u64),
@@ -93,6 +97,8 @@ pub(super) struct Sending {
     /// The id of the last reply that its client has had.
     #[serde(default)]
     pub seen: u64,
+    #[serde(default)]
+    pub is_watcher: bool,
 }
 
 /// One end of one session.

@@ -131,6 +131,7 @@ impl Open {
             outcomes: outcomes.map(|each| PackedOutcome::new(&reply_to.client, each)).collect(),
             stored: stored.unwrap_or(0),
             seen: *seen,
+            is_watcher: reply_to.watch.is_some(),
         };
         Up::Submit(tag, Box::new(sending))
     }

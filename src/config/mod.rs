@@ -15,7 +15,7 @@ mod unused;
 pub(crate) use exchange::{ExchangeSettings, Store};
 pub(crate) use listener::{ListenerSettings, PayloadSettings, SchemaSettings, Tools};
 pub(crate) use monitor::TRACE_HEADERS;
-pub(crate) use ports::{Address, AdminSettings, BusSettings};
+pub(crate) use ports::{Address, AdminSettings, BusSettings, Scheme, WebhookSettings};
 pub(crate) use schedules::Schedule;
 
 use std::path::PathBuf;

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::listener::{self, Tools};
 use crate::keys;
-use crate::settings::reader::{count, duration, list, number, path, size, switch, text};
+use crate::settings::reader::{choice, count, duration, list, number, path, size, switch, text};
 use crate::settings::{At, Item, Reader, Yaml, section, settings};
 
 settings! {
@@ -19,6 +19,8 @@ settings! {
         pub listen: SocketAddr = socket().or(loopback(8765)),
         /// Who may connect.
         pub clients: Vec<ClientSettings> = list(section().called("a client")).or_default(),
+        /// The services that may deliver signed events.
+        pub webhooks: Vec<WebhookSettings> = list(webhook()).or_default(),
         /// Serves TLS.
         pub tls: Option<(PathBuf, PathBuf)> = section().map(|tls: Tls| (tls.cert, tls.key)).optional(),
         /// The browser origins that may connect.
@@ -47,8 +49,43 @@ settings! {
         pub tools: Tools = listener::tools().or_default(),
         /// Whether what it sends is a model's text.
         pub from_model: bool = switch().or(false),
+        /// The listeners whose calls it may approve, and whose questions it may answer, in its own
+        /// conversations; or all. By default, none.
+        pub approves: Tools = listener::tools().or_default(),
+        /// Whether its streams show the calls that listeners make, and their results. By default
+        /// they do.
+        pub sees_calls: bool = switch().or(true),
     }
 }
+
+settings! {
+    #[derive(Debug, Clone)]
+    pub(crate) struct WebhookSettings {
+        /// Its route is /webhooks/NAME.
+        pub name: At<String> = listener::name(),
+        /// The listener that gets each delivery.
+        pub to: At<String> = text().located(),
+        /// The variable that holds the secret.
+        pub secret_env: String = text(),
+        /// How deliveries are signed. By default, as GitHub does.
+        pub scheme: Scheme = choice(SCHEMES).or(Scheme::GitHub),
+        /// The header that has the signature, if it is not the scheme's own.
+        pub signature_header: Option<String> = header().optional(),
+        /// The header that tells deliveries apart, if it is not the scheme's own.
+        pub id_header: Option<String> = header().optional(),
+        /// The types of event to deliver. By default, all but GitHub's ping.
+        pub events: Option<Vec<String>> = list(text()).optional(),
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Scheme {
+    GitHub,
+    /// That of the Standard Webhooks specification.
+    Standard,
+}
+
+const SCHEMES: &[(&str, Scheme)] = &[("github", Scheme::GitHub), ("standard", Scheme::Standard)];
 
 settings! {
     struct Tls {
@@ -89,11 +126,29 @@ pub(crate) enum Address {
 }
 
 impl BusSettings {
+    /// Whether it lets in callers with no token. A bus with webhooks does not, since whatever
+    /// forwards their deliveries could forward any other request too.
+    pub fn is_anonymous(&self) -> bool {
+        self.clients.is_empty() && self.webhooks.is_empty()
+    }
+
+    /// The listeners that it names other than in `tools`, each with its key.
+    pub fn named_listeners(&self) -> Vec<(&'static str, &At<String>)> {
+        let approved = self.clients.iter().flat_map(|client| &client.approves.names);
+        let targets = self.webhooks.iter().map(|webhook| ("to", &webhook.to));
+        approved.map(|name| ("approves", name)).chain(targets).collect()
+    }
+
     /// Each setting that is fixed once the port is open, by name.
     pub fn fixed(&self) -> Vec<(&'static str, String)> {
         let clients: Vec<_> =
             self.clients.iter().map(|client| (&client.name.value, &client.token_env)).collect();
+        let webhooks = self.webhooks.iter().map(|own| {
+            let headers = (&own.signature_header, &own.id_header);
+            (&own.name.value, &own.to.value, &own.secret_env, own.scheme, headers, &own.events)
+        });
         vec![
+            ("bus.webhooks", format!("{:?}", webhooks.collect::<Vec<_>>())),
             ("bus.listen", self.listen.to_string()),
             ("bus.clients", format!("{clients:?}")),
             ("bus.tls", format!("{:?}", self.tls)),
@@ -121,12 +176,29 @@ impl AdminSettings {
 
 pub(super) fn bus() -> Reader<BusSettings> {
     section::<BusSettings>().check(|item, bus| {
-        let has_clients = item.get("clients").is_some_and(|clients| !clients.list().is_empty());
-        if !bus.listen.ip().is_loopback() && !has_clients {
+        for (at, WebhookSettings { name, .. }) in bus.webhooks.iter().enumerate() {
+            if bus.webhooks[..at].iter().any(|earlier| earlier.name.value == name.value) {
+                let fault = format!("there is already a webhook named \"{}\"", name.value);
+                item.faults.add(name.line, fault);
+            }
+        }
+        let has = |key| item.get(key).is_some_and(|entries| !entries.list().is_empty());
+        if !bus.listen.ip().is_loopback() && !has("clients") && !has("webhooks") {
             item.get("listen")?
                 .fault::<()>("an address other than loopback needs clients, each with its token");
         }
         Some(bus)
+    })
+}
+
+fn webhook() -> Reader<WebhookSettings> {
+    section().called("a webhook")
+}
+
+fn header() -> Reader<String> {
+    text().check(|item, name| match axum::http::HeaderName::try_from(&name) {
+        Ok(_) => Some(name),
+        Err(_) => item.fault(format!("\"{name}\" cannot be the name of a header")),
     })
 }
 

@@ -5,6 +5,7 @@ use std::future::ready;
 
 use futures_util::future::BoxFuture;
 
+use super::record::is_replayed;
 use super::{Done, Exchange, Identity, Posted, Receipt, Record, RecoveredState, Steps};
 use crate::message::{Message, ThreadId};
 
@@ -62,12 +63,13 @@ impl Exchange for Memory {
         conversation: ThreadId,
         after: u64,
         turn: Option<u64>,
+        with_inner: bool,
     ) -> BoxFuture<'static, Done<Vec<Message>>> {
         let replies = self.recent.iter().filter_map(|kept| {
             let Kept::Posted(posted) = kept else { return None };
             let is_wanted = posted.conversation == conversation
                 && posted.message.id > after
-                && posted.answers.is_some_and(|own| turn.is_none_or(|turn| turn == own));
+                && is_replayed(posted.message.id, posted.answers, turn, with_inner);
             is_wanted.then(|| posted.message.clone())
         });
         Box::pin(ready(Ok(replies.collect())))

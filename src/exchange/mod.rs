@@ -62,12 +62,14 @@ pub(crate) trait Exchange: Send + 'static {
     fn receipts(&self, keys: Vec<ThreadId>) -> BoxFuture<'static, Done<Vec<Receipt>>>;
 
     /// What is still kept of the replies that went to a conversation's client after message `after`,
-    /// in one turn or in any, oldest first.
+    /// in one turn or in any, oldest first. `with_inner` adds the messages to its listeners, from
+    /// that turn on.
     fn replies(
         &self,
         conversation: ThreadId,
         after: u64,
         turn: Option<u64>,
+        with_inner: bool,
     ) -> BoxFuture<'static, Done<Vec<Message>>>;
 
     /// One of the pump's own records, if it is still kept.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Identity, Posted};
-use crate::message::{Kind, Message, Payload, Repair, ThreadId};
+use crate::message::{Kind, Message, Payload, Repair, Role, ThreadId};
 use crate::xml;
 
 /// A stored message.
@@ -92,6 +92,19 @@ pub(crate) fn job_id(delivery: &str) -> String {
     format!("{delivery}.job")
 }
 
+/// Whether [`Exchange::replies`](super::Exchange::replies) gives the message with this id.
+pub(super) fn is_replayed(
+    id: u64,
+    answers: Option<u64>,
+    turn: Option<u64>,
+    with_inner: bool,
+) -> bool {
+    match answers {
+        Some(own) => turn.is_none_or(|turn| turn == own),
+        None => with_inner && turn.is_none_or(|turn| turn < id),
+    }
+}
+
 impl Record {
     /// Where its successes and failures are looked for: as `request` asked, or else by convention.
     pub fn reply_topics(&self) -> [String; 2] {
@@ -107,13 +120,14 @@ impl Record {
     pub fn into_message(self) -> Option<Message> {
         let pump = &self.metadata["pump"];
         let value = pump["value"].as_str().and_then(|json| json.parse().ok());
-        Some(Message::new(
+        let message = Message::new(
             pump["serial"].as_u64()?,
             Kind::parse(pump["kind"].as_str()?)?,
             self.producer?.into(),
             pump["to"].as_str()?.into(),
             Payload::restore(self.body, None)?.with_metadata(value, None, None),
-        ))
+        );
+        Some(Message { in_reply_to: pump["in_reply_to"].as_u64().unwrap_or(0), ..message })
     }
 
     /// Whether the pump sent it to a listener.
@@ -290,9 +304,11 @@ impl Posted {
     }
 
     fn metadata(&self) -> Metadata<'_> {
-        let Message { id, kind, to, payload, .. } = &self.message;
-        // Only a client's replies are read back as JSON, and text needs no help to be text.
-        let is_for_client = self.answers.is_some() && self.origin.is_none();
+        let Message { id, kind, to, payload, role, in_reply_to, .. } = &self.message;
+        let in_reply_to = Some(*in_reply_to).filter(|call| *call != 0 && *role != Role::Correction);
+        // Only what a client is shown is read back as JSON, and text needs no help to be text.
+        let is_for_client =
+            (self.answers.is_some() || in_reply_to.is_some()) && self.origin.is_none();
         let value = payload.untyped_value().filter(|value| is_for_client && !value.is_string());
         let pump = PumpMetadata {
             serial: *id,
@@ -300,6 +316,7 @@ impl Posted {
             to,
             thread: self.thread,
             answers: self.answers,
+            in_reply_to,
             value: value.map(Value::to_string),
             repairs: payload.repaired().map(|repaired| &*repaired.repairs),
             raw: payload.repaired().map(|repaired| &*repaired.raw),
@@ -321,6 +338,8 @@ struct PumpMetadata<'a> {
     thread: ThreadId,
     #[serde(skip_serializing_if = "Option::is_none")]
     answers: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    in_reply_to: Option<u64>,
     /// The JSON form, where no schema could give it back. It is text, since it may be nested as
     /// deep as a parser allows.
     #[serde(skip_serializing_if = "Option::is_none")]

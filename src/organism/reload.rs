@@ -280,6 +280,9 @@ impl State {
             .for_each(|(_, tools)| tools.names.retain(|tool| tool.value != name));
         let handoffs = plan.settings.listeners.iter_mut().flat_map(|own| &mut own.handoffs);
         handoffs.for_each(|list| list.names.retain(|other| other.value != name));
+        for client in plan.settings.bus.iter_mut().flat_map(|bus| &mut bus.clients) {
+            client.approves.names.retain(|other| other.value != name);
+        }
         plan.added.retain(|(listener, _)| listener.name.value != name);
         Ok(plan)
     }
@@ -318,11 +321,13 @@ fn fixed(settings: &Settings, console: String) -> BTreeMap<&'static str, String>
 /// The fixed settings whose secrets differ. [`fixed`] cannot tell, since `Debug` hides a secret.
 fn changed_secrets(old: &Organism, settings: &Settings, project: &Project) -> Vec<&'static str> {
     let mut clients = settings.bus.iter().flat_map(|bus| &bus.clients);
+    let mut webhooks = settings.bus.iter().flat_map(|bus| &bus.webhooks);
     let is_changed = |name: &str| old.project.variable(name) != project.variable(name);
     let has_traces = settings.monitor.traces.is_some();
     let changed = [
         ("exchange", old.settings.exchange.location != settings.exchange.location),
         ("bus.clients", clients.any(|client| is_changed(&client.token_env))),
+        ("bus.webhooks", webhooks.any(|webhook| is_changed(&webhook.secret_env))),
         ("metrics or traces", has_traces && is_changed(config::TRACE_HEADERS)),
     ];
     changed.into_iter().filter_map(|(name, is_changed)| is_changed.then_some(name)).collect()

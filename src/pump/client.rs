@@ -8,8 +8,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use super::dispatch::LARGE;
 use super::driver::let_others_run;
 use super::input::{Input, Request};
-use super::outbox::{Outbox, ReturnAddress};
+use super::outbox::{Outbox, Outgoing, Progress, ReturnAddress};
 use super::submission::{Intent, QueuePermits, Submission};
+use super::telemetry::{TelemetryEvent, Update, Watch};
 use super::{Access, Event, Events, Pump, Reply, Table};
 use crate::exchange::Origin;
 use crate::message::{Code, Form, Huh, Name, Payload, SYSTEM, ThreadId, TraceParent};
@@ -57,6 +58,8 @@ pub struct Client {
     caller: Caller,
     outbox: Outbox,
     window: Arc<Semaphore>,
+    /// If it is a watcher: how many more bytes of models' text may wait for it to read.
+    text_room: Option<Arc<Semaphore>>,
 }
 
 impl Pump {
@@ -65,9 +68,21 @@ impl Pump {
         let (outbox, receiver) = mpsc::unbounded_channel();
         let window = Arc::new(Semaphore::new(window.clamp(1, Semaphore::MAX_PERMITS)));
         (
-            Client { pump: self.clone(), caller, outbox, window },
+            Client { pump: self.clone(), caller, outbox, window, text_room: None },
             Events { receiver, unread: self.0.unread.clone() },
         )
+    }
+
+    /// The same, for a client that is also told the [`Progress`] of its conversations.
+    pub fn connect_watcher(&self, caller: Caller, window: usize) -> (Client, Events) {
+        const TEXT_BYTES: usize = 1 << 20;
+        let (client, events) = self.connect(caller, window);
+        (Client { text_room: Some(Arc::new(Semaphore::new(TEXT_BYTES))), ..client }, events)
+    }
+
+    /// The conversation that a caller means by a label. No other caller's label gives it.
+    pub fn conversation_of(&self, caller: &Caller, label: &str) -> ThreadId {
+        self.derive(&[caller.scope.as_bytes(), label.as_bytes()])
     }
 
     /// Checks a text from outside, on this thread. With `only`, no other listener is seen.
@@ -190,7 +205,7 @@ impl Client {
         self.submit(submission, Vec::new()).await;
     }
 
-    async fn extract(&self, text: &str, only: Option<Name>) -> Finds {
+    pub(crate) async fn extract(&self, text: &str, only: Option<Name>) -> Finds {
         if text.len() < LARGE {
             return self.pump.extract(&self.caller, text, only);
         }
@@ -201,6 +216,11 @@ impl Client {
     /// Sends what has been checked, or refused, already.
     pub(crate) async fn send_outcome(&self, outcome: Outcome, label: Option<Name>) {
         self.submit_all(outcome.into(), label).await;
+    }
+
+    /// The same, as one message under a label that the client's other connections share.
+    pub(crate) async fn send_checked(&self, outcomes: Vec<Outcome>, label: Name, header: &Header) {
+        self.submit(self.submission(&self.caller.scope, label, Some(header)), outcomes).await;
     }
 
     /// Cancels a conversation, and sees to it that this client is told when it is done.
@@ -256,6 +276,7 @@ impl Client {
             id.map(|id| self.pump.derive(&[b"receipt", caller.scope.as_bytes(), id.as_bytes()]));
         let conversation = self.pump.derive(&[scope.as_bytes(), label.as_bytes()]);
         let (client, outbox) = (caller.name.clone(), self.outbox.clone());
+        let watch = self.text_room.as_ref().map(|room| self.watch(conversation, &label, room));
         Box::new(Submission {
             conversation,
             reply_to: ReturnAddress {
@@ -266,6 +287,7 @@ impl Client {
                 outbox,
                 tag: 0,
                 origin: None,
+                watch,
                 window: None,
                 conversation_permit: None,
             },
@@ -279,6 +301,31 @@ impl Client {
             outcomes: Vec::new(),
             queue_permits: QueuePermits::new(),
         })
+    }
+
+    /// Text goes through the outbox, which keeps it in order with the messages. Once the client is
+    /// too far behind it gets no more, since text with a hole in it would mislead.
+    fn watch(&self, conversation: ThreadId, label: &Name, room: &Arc<Semaphore>) -> Arc<Watch> {
+        /// What a piece takes besides its bytes.
+        const OVERHEAD: usize = 128;
+        let (outbox, label, room) = (self.outbox.downgrade(), label.clone(), room.clone());
+        let (client, mut is_behind) = (Arc::as_ptr(&room).addr(), false);
+        let tell = move |TelemetryEvent { thread, listener, update, .. }: &TelemetryEvent| {
+            let text = match update {
+                Update::Text(text) if !is_behind => Some(text.clone()),
+                Update::Usage { .. } if !is_behind => None,
+                _ => return,
+            };
+            let size = u32::try_from(OVERHEAD + text.as_ref().map_or(0, String::len));
+            let taken = room.clone().try_acquire_many_owned(size.unwrap_or(u32::MAX));
+            is_behind = taken.is_err();
+            if let (Ok(_room), Some(outbox)) = (taken, outbox.upgrade()) {
+                let (thread, listener) = (*thread, listener.clone());
+                let progress = Box::new(Progress::Text { thread, listener, text, _room });
+                outbox.send(Outgoing::Progress { thread: label.clone(), progress, tag: 0 }).ok();
+            }
+        };
+        Arc::new(self.pump.table().telemetry.watch(conversation, client, Box::new(tell)))
     }
 
     async fn submit(&self, mut submission: Box<Submission>, outcomes: Vec<Outcome>) {
@@ -298,7 +345,7 @@ impl Client {
     }
 
     fn conversation(&self, label: &str) -> ThreadId {
-        self.pump.derive(&[self.caller.scope.as_bytes(), label.as_bytes()])
+        self.pump.conversation_of(&self.caller, label)
     }
 }
 
@@ -347,6 +394,6 @@ impl std::fmt::Debug for Client {
     }
 }
 
-fn new_label() -> Name {
+pub(crate) fn new_label() -> Name {
     ThreadId::random().to_string().into()
 }

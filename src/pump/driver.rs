@@ -20,7 +20,7 @@ use super::packed;
 use super::submission::{Intent, Submission};
 use super::{Approver, Delivery, Listener, Mark, Observer, Pump, Table};
 use crate::exchange::{Done, Exchange};
-use crate::message::{Code, Huh, Kind, Message, Payload, SYSTEM, ThreadId};
+use crate::message::{Code, Huh, ThreadId};
 use crate::pipeline::Outcome;
 use crate::task;
 
@@ -300,29 +300,41 @@ impl Driver {
         &mut self,
         Submission { conversation, reply_to, intent, id, .. }: Submission,
     ) -> Done<()> {
+        const HAS_RUN: &str =
+            "this message has run already, and replies from that time are no longer kept";
+        const MAY_HAVE_GAP: &str =
+            "messages from that time are no longer kept, so some may be missing";
         let Intent::Resume { after, turn } = intent else { return Ok(()) };
         let outbox = reply_to.outbox.clone();
         if turn.is_some() {
             outbox.send(reply_to.stored(id, true)).ok();
         }
-        let (replies, table) =
-            (self.exchange.replies(conversation, after, turn).await?, self.pump.table());
-
-        for message in replies {
-            outbox.send(reply_to.reply(packed::with_contract(message, &table))).ok();
-        }
-        // What is left would otherwise pass for all of its replies.
-        if let Some(turn) = turn.filter(|turn| !self.core.is_open(*turn))
-            && self.exchange.last_deleted().await? > turn
-        {
-            let why = "this message has run already, and replies from that time are no longer kept";
-            let payload = Payload::from_huh(Huh::new(Code::Limit, why).retryable(false));
-            let huh = Message::new(0, Kind::Huh, SYSTEM.into(), reply_to.client.clone(), payload);
-            let mut unnumbered = reply_to.copy();
-            unnumbered.form.numbered = false;
-            outbox.send(unnumbered.reply(huh)).ok();
-        }
-        let done = !self.core.redirect(conversation, turn, &reply_to);
+        // A watcher's own last message is read too. If that has gone, later ones may have.
+        let is_watcher = reply_to.watch.is_some();
+        let first = after.saturating_sub(is_watcher.into());
+        let mut missed = self.exchange.replies(conversation, first, turn, is_watcher).await?;
+        let has_last = missed.extract_if(.., |message| message.id == after).count() > 0;
+        let (since, why) = match turn {
+            Some(turn) => (Some(turn).filter(|turn| !self.core.is_open(*turn)), HAS_RUN),
+            None => ((is_watcher && after > 0 && !has_last).then_some(first), MAY_HAVE_GAP),
+        };
+        // What is left would otherwise pass for all that there was.
+        let is_partial = match since {
+            Some(since) => self.exchange.last_deleted().await? > since,
+            None => false,
+        };
+        let gap = is_partial.then(|| reply_to.refusal(Huh::new(Code::Limit, why)));
+        let done = if is_watcher {
+            gap.map(|gap| outbox.send(gap).ok());
+            !self.core.follow((conversation, turn), missed, &reply_to)
+        } else {
+            let table = self.pump.table();
+            let replies = missed.into_iter().map(|own| packed::with_contract(own, &table));
+            for outgoing in replies.map(|own| reply_to.reply(own)).chain(gap) {
+                outbox.send(outgoing).ok();
+            }
+            !self.core.redirect(conversation, turn, &reply_to)
+        };
         outbox.send(reply_to.settled(done)).ok();
         self.act();
         Ok(())

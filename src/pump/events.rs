@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use tokio::sync::mpsc;
 
 use super::Reply;
-use super::outbox::{Outgoing, log_dead_letter};
+use super::outbox::{Outgoing, Progress, log_dead_letter};
+use crate::message::Name;
 
 /// What comes back to one [`Client`](super::Client), in the order it happened.
 pub struct Events {
@@ -36,6 +37,13 @@ pub enum Event {
         /// The label.
         thread: Arc<str>,
     },
+}
+
+/// One thing that a watcher is told.
+pub(crate) enum Watched {
+    Event(Event),
+    /// With its label.
+    Progress(Name, Box<Progress>),
 }
 
 impl Events {
@@ -70,6 +78,20 @@ impl Events {
     pub(crate) fn ready(&mut self) -> Option<Event> {
         std::iter::from_fn(|| self.receiver.try_recv().ok()).find_map(Outgoing::into_event)
     }
+
+    /// As [`Self::next`], for a watcher.
+    pub(crate) async fn next_watched(&mut self) -> Option<Watched> {
+        loop {
+            if let Some(watched) = self.receiver.recv().await?.into_watched() {
+                return Some(watched);
+            }
+        }
+    }
+
+    /// As [`Self::ready`], for a watcher.
+    pub(crate) fn ready_watched(&mut self) -> Option<Watched> {
+        std::iter::from_fn(|| self.receiver.try_recv().ok()).find_map(Outgoing::into_watched)
+    }
 }
 
 impl Drop for Events {
@@ -85,10 +107,17 @@ impl Drop for Events {
 }
 
 impl Outgoing {
+    fn into_watched(self) -> Option<Watched> {
+        match self {
+            Self::Progress { thread, progress, .. } => Some(Watched::Progress(thread, progress)),
+            other => other.into_event().map(Watched::Event),
+        }
+    }
+
     fn into_event(self) -> Option<Event> {
         match self {
             Self::Reply(reply) => Some(Event::Reply(reply)),
-            Self::Moved(_) => None,
+            Self::Moved(_) | Self::Progress { .. } => None,
             Self::Stored { thread, id, duplicate, .. } => {
                 Some(Event::Stored { thread: thread.into(), id: id.map(Into::into), duplicate })
             }

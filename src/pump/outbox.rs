@@ -4,9 +4,10 @@ use std::sync::{Arc, LazyLock};
 
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
+use super::telemetry::Watch;
 use super::{Access, Reply};
 use crate::exchange::Origin;
-use crate::message::{Form, Huh, Kind, Message, Name, Payload, SYSTEM};
+use crate::message::{Form, Huh, Kind, Message, Name, Payload, SYSTEM, ThreadId};
 
 /// The channel has no bound of its own. The window is its bound: a message keeps its place there
 /// until the client has read all that came of it, and `max_fanout` bounds how much that is.
@@ -21,6 +22,12 @@ pub(crate) enum Outgoing {
         tag: u64,
     },
     Reply(Reply),
+    /// Only for a watcher.
+    Progress {
+        thread: Name,
+        progress: Box<Progress>,
+        tag: u64,
+    },
     /// For a gateway: the work goes on, but nothing more will come for this tag.
     Moved(u64),
     /// `done`: it was this client's last open message under the label.
@@ -28,6 +35,25 @@ pub(crate) enum Outgoing {
         reply_to: ReturnAddress,
         done: bool,
     },
+}
+
+/// What a watcher is told of a conversation, besides its replies.
+pub(crate) enum Progress {
+    /// A message to a listener.
+    Posted(Message),
+    /// A call that waits for a person.
+    Held(Message, Wait),
+    /// A piece of a model's output, or with `None` its end.
+    Text { thread: ThreadId, listener: Name, text: Option<String>, _room: OwnedSemaphorePermit },
+}
+
+/// What a held call waits for.
+#[derive(Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Wait {
+    Approval,
+    Answer,
+    /// The answer of a person who has the conversation. That person is never its client.
+    HandedOver,
 }
 
 /// Where the replies to one message go, and the places that the message holds meanwhile.
@@ -40,6 +66,8 @@ pub(crate) struct ReturnAddress {
     /// It tells apart the senders that share a gateway's outbox. Otherwise it is 0.
     pub tag: u64,
     pub origin: Option<Arc<Origin>>,
+    /// Set if the client is a watcher: one that is also told the conversation's [`Progress`].
+    pub watch: Option<Arc<Watch>>,
     /// Held until the client has read all that came of the message.
     pub window: Option<OwnedSemaphorePermit>,
     pub conversation_permit: Option<OwnedSemaphorePermit>,
@@ -62,6 +90,7 @@ impl ReturnAddress {
             outbox: closed(),
             tag: 0,
             origin,
+            watch: None,
             window: None,
             conversation_permit: None,
         }
@@ -75,6 +104,7 @@ impl ReturnAddress {
             label: label.clone(),
             outbox: outbox.clone(),
             origin: origin.clone(),
+            watch: self.watch.clone(),
             window: None,
             conversation_permit: None,
             ..*self
@@ -98,6 +128,11 @@ impl ReturnAddress {
         })
     }
 
+    pub fn progress(&self, progress: Progress) -> Outgoing {
+        let (thread, progress) = (self.label.clone(), Box::new(progress));
+        Outgoing::Progress { thread, progress, tag: self.tag }
+    }
+
     /// Only the client's own window waits for it to read, so one that does not stalls no other.
     pub fn settled(mut self, done: bool) -> Outgoing {
         self.conversation_permit = None;
@@ -105,13 +140,18 @@ impl ReturnAddress {
     }
 
     /// Answers in place of a pump that has stopped.
-    pub fn reject(mut self, huh: Huh) {
-        let (from, to, payload) = (SYSTEM.into(), self.client.clone(), Payload::from_huh(huh));
-        let message = Message::new(0, Kind::Huh, from, to, payload);
+    pub fn reject(self, huh: Huh) {
         let outbox = self.outbox.clone();
-        self.form.numbered = false;
-        outbox.send(self.reply(message)).ok();
+        outbox.send(self.refusal(huh)).ok();
         outbox.send(self.settled(true)).ok();
+    }
+
+    /// A huh that is stored nowhere, and so has no number.
+    pub fn refusal(&self, huh: Huh) -> Outgoing {
+        let (from, to, payload) = (SYSTEM.into(), self.client.clone(), Payload::from_huh(huh));
+        let mut unnumbered = self.copy();
+        unnumbered.form.numbered = false;
+        unnumbered.reply(Message::new(0, Kind::Huh, from, to, payload))
     }
 }
 

@@ -99,8 +99,8 @@ impl Packed {
     }
 }
 
-/// Gives a reply that was read back from the exchange its contract, which types its JSON.
-pub(super) fn with_contract(reply: Message, table: &Table) -> Message {
-    let is_untyped = reply.kind == Kind::Reply && reply.payload.contract().is_none();
-    is_untyped.then(|| Packed::new(&reply).unpack(table, true)).flatten().unwrap_or(reply)
+/// Gives a message that was read back from the exchange its contract, which types its JSON.
+pub(super) fn with_contract(message: Message, table: &Table) -> Message {
+    let is_untyped = message.kind != Kind::Huh && message.payload.contract().is_none();
+    is_untyped.then(|| Packed::new(&message).unpack(table, true)).flatten().unwrap_or(message)
 }

@@ -134,6 +134,8 @@ pub(crate) enum Access {
 pub(crate) struct ClientTerms {
     pub sees: Visibility,
     pub from_model: bool,
+    pub approves: Visibility,
+    pub sees_calls: bool,
 }
 
 #[derive(Default)]
@@ -218,6 +220,17 @@ impl Table {
 
     pub fn is_handoff(&self, from: &str, to: &str) -> bool {
         self.has_handoffs && self.get(from).is_some_and(|own| own.hands_to(to))
+    }
+
+    /// Whether a client may decide the calls to `listener` that are held in its own conversations.
+    pub fn may_decide(&self, client: &str, access: Access, listener: &str) -> bool {
+        access == Access::Client
+            && self.clients.get(client).is_some_and(|client| client.approves.includes(listener))
+    }
+
+    /// Whether a client may be shown the messages between listeners in its own conversations.
+    pub fn sees_calls(&self, client: &str, access: Access) -> bool {
+        access != Access::Client || self.clients.get(client).is_some_and(|own| own.sees_calls)
     }
 
     pub fn is_from_model(&self, client: &str, access: Access) -> bool {

@@ -164,12 +164,14 @@ impl Exchange for Journal {
         conversation: ThreadId,
         after: u64,
         turn: Option<u64>,
+        with_inner: bool,
     ) -> BoxFuture<'static, Done<Vec<Message>>> {
         let writer = self.writer.clone();
         Box::pin(async move {
             // A coordinator that was paused must learn of its successor before it says "that is all".
             writer.renew(writer.nats.settings.lease / 2).await?;
-            let mut replies = writer.lose_on(writer.replies(conversation, turn).await)?;
+            let mut replies =
+                writer.lose_on(writer.replies(conversation, turn, with_inner).await)?;
             replies.retain(|reply| reply.id > after);
             replies.sort_by_key(|reply| reply.id);
             Ok(replies)
@@ -213,8 +215,13 @@ impl JournalWriter {
     }
 
     /// The stored replies that the journal vouches for, and a huh if there may have been others.
-    async fn replies(&self, conversation: ThreadId, turn: Option<u64>) -> Done<Vec<Message>> {
-        let mut replies = self.nats.replies(conversation, turn).await?;
+    async fn replies(
+        &self,
+        conversation: ThreadId,
+        turn: Option<u64>,
+        with_inner: bool,
+    ) -> Done<Vec<Message>> {
+        let mut replies = self.nats.replies(conversation, turn, with_inner).await?;
         replies.retain(|reply| !self.has_lost(reply.id));
         self.check_copies().await?;
         let incomplete = self.progress().losses.incomplete;

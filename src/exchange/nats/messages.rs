@@ -4,6 +4,7 @@
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Entry, Nats, encode, failure, token};
+use crate::exchange::record::is_replayed;
 use crate::exchange::{Done, Draft, Filter, JOBS, Record, Search};
 use crate::message::{Message, ThreadId};
 
@@ -94,19 +95,25 @@ impl Nats {
         ))
     }
 
-    /// What went to a conversation's client, in one turn or in any.
+    /// See [`crate::exchange::Exchange::replies`].
     pub(super) async fn replies(
         &self,
         conversation: ThreadId,
         turn: Option<u64>,
+        with_inner: bool,
     ) -> Done<Vec<Message>> {
-        let turn = turn.map_or("*".into(), |turn| turn.to_string());
+        let only = turn.filter(|_| !with_inner).map_or("*".into(), |turn| turn.to_string());
         let (pattern, mut replies, mut after) =
-            (format!("message.{conversation}.*.{turn}.*"), Vec::new(), 0);
+            (format!("message.{conversation}.*.{only}.*"), Vec::new(), 0);
         while let Some(entry) = self.messages.next(&pattern, after).await? {
             after = entry.seq;
-            if !entry.key.contains(".-.") {
-                replies.extend(self.record(&entry).await?.and_then(Record::into_message));
+            if (with_inner || !entry.key.contains(".-."))
+                && let Some(record) = self.record(&entry).await?
+            {
+                let answers = record.metadata["pump"]["answers"].as_u64();
+                let message = record.into_message();
+                replies
+                    .extend(message.filter(|own| is_replayed(own.id, answers, turn, with_inner)));
             }
         }
         Ok(replies)

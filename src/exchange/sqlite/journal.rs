@@ -12,6 +12,7 @@ use tokio::sync::oneshot;
 use super::file::{self, Opener, Store, setting};
 use super::writer::Writer;
 use super::{messages, notifier, receipts, retention};
+use crate::exchange::record::is_replayed;
 use crate::exchange::{
     Done, Exchange, ExchangeError, Posted, Receipt, Record, RecoveredState, Retention, STATE_KINDS,
     Steps,
@@ -143,12 +144,14 @@ impl Exchange for Sqlite {
         conversation: ThreadId,
         after: u64,
         turn: Option<u64>,
+        with_inner: bool,
     ) -> BoxFuture<'static, Done<Vec<Message>>> {
         self.ask(move |connection| {
             let (mut replies, first) = (Vec::new(), after.max(turn.unwrap_or(0)));
             messages::each_of(connection, &conversation.to_string(), first, &mut |record| {
                 let answers = record.metadata["pump"]["answers"].as_u64();
-                if answers.is_some_and(|own| turn.is_none_or(|turn| turn == own)) {
+                let id = record.metadata["pump"]["serial"].as_u64().unwrap_or(0);
+                if is_replayed(id, answers, turn, with_inner) {
                     replies.extend(record.into_message().filter(|reply| reply.id > after));
                 }
             })?;

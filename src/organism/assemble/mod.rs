@@ -82,7 +82,10 @@ pub(super) fn assemble(
     let clients = clients
         .map(|client| {
             let sees = assembler.visibility(&[&client.tools]);
-            (client.name.value.as_str().into(), ClientTerms { sees, from_model: client.from_model })
+            let approves = assembler.visibility(&[&client.approves]);
+            let (from_model, sees_calls) = (client.from_model, client.sees_calls);
+            let terms = ClientTerms { sees, from_model, approves, sees_calls };
+            (client.name.value.as_str().into(), terms)
         })
         .collect();
     let table = Table::new(

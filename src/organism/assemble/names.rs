@@ -30,7 +30,8 @@ pub(super) fn check(settings: &Settings, handlers: &Handlers, faults: &Faults) {
     let tools = tools.flat_map(|tools| &tools.names).map(|tool| ("tools", tool));
     let handoffs = settings.listeners.iter().flat_map(|listener| &listener.handoffs);
     let handoffs = handoffs.flat_map(|list| &list.names).map(|name| ("handoffs", name));
-    for (key, tool) in tools.chain(handoffs) {
+    let on_bus = settings.bus.iter().flat_map(|bus| bus.named_listeners());
+    for (key, tool) in tools.chain(handoffs).chain(on_bus) {
         let is_listener =
             lines.get(tool.value.as_str()).is_some_and(|(_, what)| *what == "listener");
         if !is_listener && !handlers.may_have_member(&tool.value) {

@@ -60,6 +60,7 @@ impl Core {
 
     /// Holds the queued calls whose listeners did not need approval when they were queued.
     pub(super) fn hold_queued(&mut self) {
+        self.are_held_for_clients = false;
         if !self.table.listeners().iter().any(|listener| listener.needs_approval) {
             return;
         }
@@ -102,6 +103,8 @@ impl Core {
     /// Makes the call at this place in the queue of thread `id` wait for a person.
     pub(super) fn hold(&mut self, id: ThreadId, place: usize) {
         self.set_gate(id, place, Gate::Held);
+        self.show_held(id, place);
+        self.are_held_for_clients = false;
         let Some(thread) = self.threads.get(&id) else { return };
         let Some(Work { message: call, .. }) = thread.calls.get(place) else { return };
         let Some(conversation) = self.conversations.get(&thread.conversation) else { return };
@@ -148,10 +151,17 @@ impl Core {
         if self.approver == Approver::Present || self.held.is_empty() {
             return;
         }
+        // A client that may decide its own calls is waited for, until the organism is ending.
+        let waits_for_clients = !self.is_closing();
+        if waits_for_clients && std::mem::replace(&mut self.are_held_for_clients, true) {
+            return;
+        }
         let held = self
             .all_held()
+            .filter(|(id, work)| !(waits_for_clients && self.is_for_client(*id, work)))
             .map(|(id, work)| (id, work.message.id, work.cause.turn, self.is_question(work)));
         for (id, call, turn, is_question) in held.collect::<Vec<_>>() {
+            self.are_held_for_clients = false;
             let Some(Turn { conversation, reply_to, .. }) = self.turns.get(&turn) else { continue };
             let is_durable = self.unsaved.is_some();
             match self.approver {

@@ -22,6 +22,7 @@ mod schedule;
 mod sequence;
 mod thread;
 mod timers;
+mod watch;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -91,6 +92,8 @@ pub(crate) struct Core {
     /// For each thread that another waits for, that other. It is the reverse of `Thread::after`.
     successors: HashMap<ThreadId, ThreadId>,
     approver: Approver,
+    /// Whether each held call is known to be one that its own client may decide.
+    are_held_for_clients: bool,
     /// The last id given out under an earlier pump, or before the approver left.
     last_with_approver: u64,
     /// Threads whose work has nearly run out of attempts. They run one at a time, so that the one
@@ -199,6 +202,7 @@ impl Core {
             question_deadlines: BTreeSet::new(),
             successors: HashMap::default(),
             approver: Approver::default(),
+            are_held_for_clients: false,
             last_with_approver: serial,
             backlog: 0,
             backlog_bytes: 0,

@@ -5,7 +5,7 @@ use crate::message::ThreadId;
 use crate::pump::outbox::{self, Outbox, Outgoing, ReturnAddress};
 
 /// For each turn, beside its own return address.
-const MAX_FOLLOWERS: usize = 8;
+pub(super) const MAX_FOLLOWERS: usize = 8;
 
 impl Turn {
     pub(super) fn return_addresses(&self) -> impl Iterator<Item = &ReturnAddress> {
@@ -32,13 +32,14 @@ impl Core {
             let Some(Turn { reply_to: own, followers, .. }) = self.turns.get_mut(id) else {
                 continue;
             };
-            followers.extend((own.tag != 0).then(|| own.copy()));
+            followers.extend((own.tag != 0 || own.watch.is_some()).then(|| own.copy()));
             moved.extend(followers.extract_if(.., |old| {
-                old.outbox.is_closed() || old.outbox.same_channel(&reply_to.outbox)
+                old.outbox.is_closed()
+                    || (old.watch.is_none() && old.outbox.same_channel(&reply_to.outbox))
             }));
             moved.extend(followers.drain(..followers.len().saturating_sub(MAX_FOLLOWERS)));
-            (own.outbox, own.tag, own.form.numbered) =
-                (reply_to.outbox.clone(), reply_to.tag, true);
+            (own.outbox, own.tag, own.form.numbered, own.watch) =
+                (reply_to.outbox.clone(), reply_to.tag, true, None);
         }
         for old in moved {
             if !self.is_waiting(conversation, &old) {

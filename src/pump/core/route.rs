@@ -7,7 +7,7 @@ use crate::exchange::{Ending, Posted};
 use crate::message::{Code, Huh, Kind, Message, Name, Payload, Role, ThreadId};
 use crate::pipeline::Outcome;
 use crate::pump::Gather;
-use crate::pump::outbox::log_dead_letter;
+use crate::pump::outbox::{Progress, log_dead_letter};
 use crate::pump::submission::QueuePermits;
 
 impl Core {
@@ -372,6 +372,9 @@ impl Core {
         answers: Option<u64>,
     ) {
         let Some(turn) = self.turns.get(&cause.turn) else { return };
+        if answers.is_none() {
+            turn.show(&mut self.actions, || Progress::Posted(message.clone()));
+        }
         let (conversation, origin) = (turn.conversation, turn.reply_to.origin.clone());
         let (message, thread) = (message.clone(), thread.unwrap_or(conversation));
         self.counts.posted += 1;

@@ -52,6 +52,10 @@ impl Core {
         }
     }
 
+    pub(super) fn is_closing(&self) -> bool {
+        self.timers.cutoff.is_some()
+    }
+
     pub(super) fn begin_closing(&mut self) {
         let grace = if self.unsaved.is_some() { DURABLE_GRACE } else { MEMORY_GRACE };
         self.timers.cutoff.get_or_insert(self.now + grace);
