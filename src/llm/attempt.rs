@@ -207,6 +207,7 @@ impl Drop for Attempt<'_> {
             text: String::new(),
             calls: Vec::new(),
             is_native: self.backend.calls() == Calls::Native,
+            is_summary: false,
             ending: None,
         };
         self.requester.record(request, std::mem::take(&mut self.sent));

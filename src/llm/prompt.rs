@@ -85,6 +85,17 @@ impl Prompt {
         estimate(self.texts().map(str::len).sum::<usize>() + attachments * Attachment::WEIGHT)
     }
 
+    /// About how many bytes of text it comes to, with the schemas, the thinking and the turns' marks.
+    pub fn size(&self) -> usize {
+        const MARKS: usize = 64;
+        let schemas = self.tools.iter().map(|tool| &tool.parameters);
+        let json = schemas.chain(self.model_turns().flat_map(|turn| &turn.echo));
+        let calls = self.model_turns().map(|turn| turn.calls.len()).sum::<usize>();
+        self.estimate() as usize * 4
+            + json.map(|value| value.to_string().len()).sum::<usize>()
+            + (self.turns.len() + self.tools.len() + 2 * calls) * MARKS
+    }
+
     /// All its text, but for the schemas of the tools.
     pub(super) fn texts(&self) -> impl Iterator<Item = &str> {
         let tools = self.tools.iter().flat_map(|tool| [&tool.name, &tool.description]);

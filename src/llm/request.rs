@@ -19,6 +19,8 @@ pub(crate) struct ModelRequest {
     pub calls: Vec<NativeCall>,
     /// Whether the model was given its tools in the provider's format.
     pub is_native: bool,
+    /// Whether it asks for a summary of the history, and not for the agent's next output.
+    pub is_summary: bool,
     /// `None` if the request failed.
     pub ending: Option<Ending>,
 }
@@ -55,6 +57,7 @@ impl ModelRequest {
                 .and_then(|calls| Vec::deserialize(calls).ok())
                 .unwrap_or_default(),
             is_native: details.get("native").is_some_and(|is_native| *is_native == true),
+            is_summary: details.get("purpose").is_some_and(|purpose| *purpose == "summary"),
             ending: details.get("ending").and_then(|ending| Ending::deserialize(ending).ok()),
         })
     }
@@ -67,12 +70,24 @@ impl ModelRequest {
     }
 
     pub fn into_activity(self) -> Activity {
-        let Self { model, provider, usage, began, took, text, calls, is_native, ending } = self;
+        let Self {
+            model,
+            provider,
+            usage,
+            began,
+            took,
+            text,
+            calls,
+            is_native,
+            is_summary,
+            ending,
+        } = self;
         let details =
             [("model", json!(model)), ("provider", json!(provider)), ("ending", json!(ending))];
         let calls = (!calls.is_empty()).then(|| ("calls", json!(calls)));
         let native = is_native.then(|| ("native", json!(true)));
-        let details = details.into_iter().chain(calls).chain(native);
+        let purpose = is_summary.then(|| ("purpose", json!("summary")));
+        let details = details.into_iter().chain(calls).chain(native).chain(purpose);
         let details = details.map(|(key, value)| (key.into(), value)).collect();
         Activity { kind: Self::KIND.into(), usage, began, took, text, details }
     }

@@ -21,6 +21,14 @@ struct Inner {
     value: OnceLock<Box<Value>>,
     repaired: Option<Box<Repaired>>,
     huh: Option<Huh>,
+    derived: OnceLock<Box<Derived>>,
+}
+
+/// What an agent would otherwise work out again from its whole history at every step.
+#[derive(Debug, Default)]
+struct Derived {
+    digest: OnceLock<u64>,
+    shown_text: OnceLock<String>,
 }
 
 /// A payload as it was sent, and what had to be done to it.
@@ -115,7 +123,8 @@ impl Payload {
         repaired: Option<Box<Repaired>>,
     ) -> Self {
         let value = value.map_or_else(OnceLock::new, |value| Box::new(value).into());
-        Self(Arc::new(Inner { xml, contract: Some(contract), value, repaired, huh: None }))
+        let (contract, derived) = (Some(contract), OnceLock::new());
+        Self(Arc::new(Inner { xml, contract, value, repaired, huh: None, derived }))
     }
 
     /// A payload that was stored in canonical form; `None` if it is plainly not one.
@@ -130,7 +139,8 @@ impl Payload {
                 huh = Some(Huh::from_xml(document.root())?);
             }
         }
-        Some(Self(Arc::new(Inner { xml, contract, value: OnceLock::new(), repaired: None, huh })))
+        let (value, derived) = Default::default();
+        Some(Self(Arc::new(Inner { xml, contract, value, repaired: None, huh, derived })))
     }
 
     pub(crate) fn boot() -> Self {
@@ -202,8 +212,20 @@ impl Payload {
         self.0.repaired.as_deref()
     }
 
+    /// A hash of the XML. It is stored, so it must be the same in every process and release.
+    pub(crate) fn digest(&self) -> u64 {
+        let hash = || siphasher::sip::SipHasher13::new().hash(self.xml().as_bytes());
+        *self.0.derived.get_or_init(Box::default).digest.get_or_init(hash)
+    }
+
+    /// The text that a model is shown for it. `make` must always give the same.
+    pub(crate) fn shown_text(&self, make: impl FnOnce() -> String) -> &str {
+        self.0.derived.get_or_init(Box::default).shown_text.get_or_init(make)
+    }
+
     fn from_system(xml: String, huh: Option<Huh>) -> Self {
-        Self(Arc::new(Inner { xml, contract: None, value: OnceLock::new(), repaired: None, huh }))
+        let (value, derived) = Default::default();
+        Self(Arc::new(Inner { xml, contract: None, value, repaired: None, huh, derived }))
     }
 
     fn read<T: Default>(&self, read: impl FnOnce(&Document<'_>) -> T) -> T {

@@ -49,6 +49,25 @@ pub fn calls(calls: &[(&str, &str)]) -> Act {
     Act::Output(output("", calls))
 }
 
+/// A call in the way that the request asks for. The arguments are simple values, with no markup.
+pub fn call(seen: &Seen, name: &str, arguments: &Value) -> Act {
+    if !seen.tools.is_empty() {
+        return calls(&[(name, &arguments.to_string())]);
+    }
+    let element = |(key, value): (&String, &Value)| {
+        format!("<{key}>{}</{key}>", value.as_str().map_or(value.to_string(), str::to_owned))
+    };
+    let inside: String = arguments.as_object().unwrap().iter().map(element).collect();
+    say(&format!("<{name}>{inside}</{name}>"))
+}
+
+/// A backend for each value of `calls`, as keys of an agent.
+pub const MODES: [&str; 3] = [
+    "model: claude-sonnet-4-6",
+    "model: claude-sonnet-4-6, calls: native",
+    "provider: llama.cpp, model: small, endpoint: '@URL', calls: grammar",
+];
+
 /// A backend for each provider and protocol, as keys of an agent.
 pub const BACKENDS: [&str; 9] = [
     "model: claude-sonnet-5-6",

@@ -13,7 +13,6 @@ use crate::message::{Kind, Message, Role, Style, readable};
 use crate::pump::{Gather, Listener};
 
 pub(super) struct NativeTurns<'a> {
-    turns: &'a mut Turns,
     agent: &'a Listener,
     functions: &'a Functions<'a>,
     /// That of the backend which is asked.
@@ -27,34 +26,32 @@ pub(super) struct NativeTurns<'a> {
 const NOT_RUN: &str = "A call was not run, because another in the same output was refused.";
 
 impl<'a> NativeTurns<'a> {
-    pub fn new(
-        turns: &'a mut Turns,
-        agent: &'a Listener,
-        functions: &'a Functions<'a>,
-        origin: String,
-    ) -> Self {
+    pub fn new(agent: &'a Listener, functions: &'a Functions<'a>, origin: String) -> Self {
         let (calls, ids, noted) = Default::default();
-        Self { turns, agent, functions, origin, calls, ids, noted }
+        Self { agent, functions, origin, calls, ids, noted }
     }
 
-    pub fn add(mut self, mut rest: &[&'a Message]) {
+    pub fn add(&mut self, turns: &mut Turns, mut rest: &[&'a Message]) {
         let mut last = 0;
         while let Some(first) = rest.first() {
             let start = usize::from(first.begins_exchange() || first.role == Role::Note);
             let mut end = start;
             if first.begins_exchange() {
                 let root = self.agent.pipeline.contract.root();
-                let shown = self.turns.show(first, &|message| request(message, root));
-                self.turns.user_says(shown);
+                let shown = turns.show(first, &|message| request(message, root));
+                turns.user_says(shown);
             } else {
                 let middle = start + rest[start..].iter().take_while(|own| own.is_sent()).count();
                 end = middle + rest[middle..].iter().take_while(|own| own.is_response()).count();
-                let Note { context, output } = Note::read(first).unwrap_or_default();
-                self.turns.user_says(context.into());
-                self.noted.extend(output.is_some().then_some(last));
+                let Note { context, output, .. } = Note::read(first).unwrap_or_default();
+                turns.user_says(context.into());
+                // After a summary, the message that the first run handled may be gone.
+                let huhs = rest[middle..end].iter().filter(|own| own.role == Role::Correction);
+                let handled = huhs.filter(|_| last == 0).map(|huh| huh.in_reply_to).chain([last]);
+                self.noted.extend(handled.filter(|_| output.is_some()));
                 let sent = &rest[start..middle];
                 let output = output.unwrap_or_else(|| self.converted(sent));
-                self.add_output(first.id, output, sent, &rest[middle..end]);
+                self.add_output(turns, first.id, output, sent, &rest[middle..end]);
             }
             (last, rest) = (rest[end - 1].id, &rest[end..]);
         }
@@ -81,6 +78,7 @@ impl<'a> NativeTurns<'a> {
     /// `responses` are those that came before the model was asked again.
     fn add_output(
         &mut self,
+        turns: &mut Turns,
         key: u64,
         output: NativeOutput,
         sent: &[&'a Message],
@@ -89,7 +87,7 @@ impl<'a> NativeTurns<'a> {
         let NativeOutput { origin, text, echo, drops_earlier_echo, mut written, calls } = output;
         let is_own = origin == self.origin;
         if is_own && drops_earlier_echo {
-            self.turns.all.iter_mut().for_each(Turn::drop_echo);
+            turns.all.iter_mut().for_each(Turn::drop_echo);
         }
         let sent = sent.iter().filter(|message| message.kind() == Kind::Call).zip(1..);
         let sent: Vec<_> = sent.map(|(message, number)| Call { number, message }).collect();
@@ -123,7 +121,7 @@ impl<'a> NativeTurns<'a> {
             let answers =
                 |reply: &mut &Message| own.iter().any(|call| call.message.id == reply.in_reply_to);
             let answered: Vec<_> = replies.extract_if(.., answers).collect();
-            let (mut content, has_failed) = self.result(fate, own.len(), &answered);
+            let (mut content, has_failed) = self.result(turns, fate, own.len(), &answered);
             if content.text.is_empty() {
                 content.text = missing.into();
             }
@@ -139,19 +137,25 @@ impl<'a> NativeTurns<'a> {
             results.push(ToolResult { id: id.clone(), name: name.clone(), content, has_failed });
             turn.calls.push(NativeCall { id, name, arguments: call.arguments });
         }
-        self.turns.model_calls(turn, results);
+        turns.model_calls(turn, results);
 
         for reply in replies {
             let call = self.calls.get(&reply.in_reply_to).copied();
-            let shown = self.turns.show(reply, &|reply| results::show(reply, call));
-            self.turns.user_says(shown);
+            let shown = turns.show_result(reply, call, false);
+            turns.user_says(shown);
         }
         let huhs = huhs.iter().map(|huh| readable(huh.payload().xml(), Style::Unambiguous));
-        written.told.into_iter().chain(huhs).for_each(|text| self.turns.user_says(text.into()));
+        written.told.into_iter().chain(huhs).for_each(|text| turns.user_says(text.into()));
     }
 
     /// All that one call has brought, and whether that is only failure.
-    fn result(&mut self, mut fate: Fate, sent: usize, replies: &[&Message]) -> (Content, bool) {
+    fn result(
+        &self,
+        turns: &mut Turns,
+        mut fate: Fate,
+        sent: usize,
+        replies: &[&Message],
+    ) -> (Content, bool) {
         if sent < fate.sent {
             fate.told.push(NOT_RUN.into());
             fate.has_failed = true;
@@ -159,8 +163,7 @@ impl<'a> NativeTurns<'a> {
         let (mut content, is_alone) = (Content::default(), replies.len() + fate.told.len() == 1);
         for reply in replies {
             let call = self.calls.get(&reply.in_reply_to).copied();
-            let render = if is_alone { results::show_alone } else { results::show };
-            content.append(self.turns.show(reply, &|reply| render(reply, call)));
+            content.append(turns.show_result(reply, call, is_alone));
         }
         fate.told.into_iter().for_each(|text| content.append(text.into()));
         let has_failed = (fate.has_failed || !replies.is_empty())

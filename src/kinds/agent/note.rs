@@ -1,5 +1,5 @@
 //! What an agent keeps of one run beside the messages that it sent, so that its later prompts can
-//! begin as this run's did.
+//! begin as this run's did, and the summary that stands for its old history.
 //!
 //! It is part of the stored format: a field may be added with a default, but none may be renamed.
 
@@ -18,6 +18,9 @@ pub(super) struct Note {
     pub context: String,
     /// `None` unless the model had `calls: native`.
     pub output: Option<NativeOutput>,
+    /// With `context_tokens`, the prompt's bytes, and its tokens as the provider counted them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size: Option<(u64, u64)>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -43,27 +46,75 @@ pub(super) struct Fate {
     pub has_failed: bool,
 }
 
+/// It stands in the history just before the note of the run that made it. See [`super::history`].
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Summary {
+    /// It is empty if results have only been cut shorter.
+    pub text: String,
+    /// The ids of the first message after those that were dropped, and of the first that it does not
+    /// cover. `None` stands for the summary's own place.
+    pub resumes: Option<u64>,
+    pub next: Option<u64>,
+    pub has_dropped: bool,
+    /// Whether messages were lost before it.
+    pub follows_gap: bool,
+    /// A lower bound on the results from `next` up to its own place.
+    pub result_bytes: Option<usize>,
+    /// The root tags of the tools on demand that stay loaded.
+    pub tools: Vec<String>,
+    /// The id of the message that was being answered. Of the dropped steps for that message: how
+    /// many calls they had, and the digests of the latest.
+    pub task: u64,
+    pub calls: usize,
+    pub steps: Vec<[u64; 2]>,
+}
+
 const ROOT: &str = "model-run";
+/// The pump knows this root tag, and drops the messages that its attribute names.
+const SUMMARY: &str = "summary";
 
 impl Note {
+    pub fn is_in(message: &Message) -> bool {
+        message.role == Role::Note && message.payload().root() == ROOT
+    }
+
     /// `None` if the message is no note, or a note of another kind.
     pub fn read(message: &Message) -> Option<Self> {
-        let is_own = message.role == Role::Note && message.payload().root() == ROOT;
-        serde_json::from_str(&is_own.then(|| message.payload().text())?).ok()
+        serde_json::from_str(&Self::is_in(message).then(|| message.payload().text())?).ok()
     }
 
     /// `None` if there is nothing to keep.
     pub fn into_payload(self) -> Option<Payload> {
-        if self.context.is_empty() && self.output.is_none() {
+        if self.context.is_empty() && self.output.is_none() && self.size.is_none() {
             return None;
         }
-        let mut json = serde_json::to_string(&self).ok()?;
-        // JSON has escaped all other characters that XML cannot hold.
-        if xml::first_forbidden(&json).is_some() {
-            json = json.replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff");
-        }
-        let mut element = String::new();
-        xml::push_element(&mut element, ROOT, &json);
-        Payload::restore(element, None)
+        payload(ROOT, "", serde_json::to_string(&self).ok()?)
     }
+}
+
+impl Summary {
+    pub fn is_in(message: &Message) -> bool {
+        message.role == Role::Note && message.payload().root() == SUMMARY
+    }
+
+    pub fn read(note: &Message) -> Option<Self> {
+        serde_json::from_str(&note.payload().text()).ok()
+    }
+
+    /// `replaces` are the ids of messages in the history.
+    pub fn to_payload(&self, replaces: &[u64]) -> Option<Payload> {
+        let ids = replaces.iter().map(u64::to_string).collect::<Vec<_>>().join(" ");
+        payload(SUMMARY, &format!(" replaces=\"{ids}\""), serde_json::to_string(self).ok()?)
+    }
+}
+
+fn payload(root: &str, attributes: &str, mut json: String) -> Option<Payload> {
+    // JSON has escaped all other characters that XML cannot hold.
+    if xml::first_forbidden(&json).is_some() {
+        json = json.replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff");
+    }
+    let mut element = format!("<{root}{attributes}>");
+    xml::push_text(&mut element, &json);
+    Payload::restore(format!("{element}</{root}>"), None)
 }

@@ -20,24 +20,17 @@ pub(super) const NO_RESULT: &str = "The call has ended with no result.";
 /// The result of a native call that gives the agent's reply.
 pub(super) const DELIVERED: &str = "Your answer was delivered.";
 
-/// `call` is `None` for a result that was stored without the id of its call.
-pub(super) fn show(result: &Message, call: Option<Call<'_>>) -> String {
+/// `text` is what is shown of the result's [`text`]. `call` is `None` for a result whose call is not
+/// known. One that `is_alone` is the only result of a native call, which the provider frames.
+pub(super) fn show(result: &Message, call: Option<Call<'_>>, text: &str, is_alone: bool) -> String {
+    if is_alone && !mentions_frame(text) {
+        return text.into();
+    }
     if is_done(result) {
         return "Your calls have ended with no result.".into();
     }
-    frame(
-        call.map_or(result.from(), |call| call.message.to()),
-        call,
-        result.payload().huh().is_some(),
-        &text(result.payload()),
-    )
-}
-
-/// For the only result of a native call, which the provider frames.
-pub(super) fn show_alone(result: &Message, call: Option<Call<'_>>) -> String {
-    Some(text(result.payload()))
-        .filter(|text| !mentions_frame(text))
-        .unwrap_or_else(|| show(result, call))
+    let from = call.map_or(result.from(), |call| call.message.to());
+    frame(from, call, result.payload().huh().is_some(), text)
 }
 
 /// Whether it is the pump's word that the agent's calls have all ended.
@@ -96,7 +89,7 @@ fn summary(call: &Payload) -> String {
     xml::clip(format!("{}{arguments}", call.root()).trim_end(), MAX_BYTES).into_owned()
 }
 
-fn text(payload: &Payload) -> String {
+pub(super) fn text(payload: &Payload) -> String {
     let encoded = payload.xml().strip_prefix("<result encoding=\"base64\">");
     let bytes =
         encoded.and_then(|rest| BASE64_STANDARD.decode(rest.strip_suffix("</result>")?).ok());

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
+use super::on_demand::OnDemand;
+use super::paging;
+use super::skills::{self, Skills};
 use crate::contract::did_you_mean;
 use crate::llm::{Api, Backend, Calls, MediaKind, Options, Provider, Rates};
 use crate::settings::reader::{
-    choice, count, duration, fraction, list, number, size, switch, text,
+    choice, count, duration, fraction, list, number, size, switch, text, word,
 };
 use crate::settings::{At, Faults, Item, Reader, section, settings};
 use crate::xml;
@@ -64,10 +67,28 @@ settings! {
         pub max_tool_calls: Option<usize> = number(0..=1_000_000).optional(),
         /// In one conversation.
         pub max_messages: Option<usize> = count().optional(),
-        /// Of history in a prompt.
-        pub max_history_bytes: usize = size(1 << 30).or(128 << 10),
+        /// Of history in a prompt; 128KiB by default, and no limit with `context_tokens`.
+        pub max_history_bytes: Option<usize> = size(1 << 30).optional(),
+        /// The size of its model's context, at least 1000. Near it, old history gives way to a summary.
+        pub context_tokens: Option<usize> = number(1000..=1_000_000_000).optional(),
+        /// A larger result is shown as its head and tail; 32KiB by default, and at least 1KiB.
+        max_result_bytes: usize = result_size().or(32 << 10),
+        /// Outputs in a row that may repeat calls with the same results; 8 by default.
+        pub max_repeats: usize = number(3..=1_000_000).or(8),
+        /// Whether tools are shown by name only until the model loads them, or which are.
+        pub tools_on_demand: OnDemand = on_demand().or_default(),
+        /// A folder of Agent Skills, or a list of such folders.
+        pub skills: Option<Skills> = skills::reader().optional(),
         /// Of one picture or PDF in a prompt; 3750KiB by default.
         pub max_media_bytes: usize = size(1 << 30).or(3750 << 10),
+    }
+}
+
+impl Terms {
+    /// One result takes at most about a fifth of the context.
+    pub fn result_bytes(&self) -> usize {
+        let share = self.context_tokens.map_or(usize::MAX, |tokens| tokens / 4 * 3);
+        self.max_result_bytes.min(share).max(paging::MIN_BYTES)
     }
 }
 
@@ -227,6 +248,18 @@ pub(crate) fn backend() -> Reader<Backend> {
 pub(crate) fn budget() -> Reader<u64> {
     let long = section::<BudgetKeys>().map(|keys| keys.tokens);
     count().or_mapping(long).defined_as("budget").map(|tokens| tokens as u64)
+}
+
+fn result_size() -> Reader<usize> {
+    size(1 << 30).check(|item, bytes| match bytes < paging::MIN_BYTES {
+        true => item.fault("it must be at least 1KiB"),
+        false => Some(bytes),
+    })
+}
+
+fn on_demand() -> Reader<OnDemand> {
+    let listed = list(word()).map(|names| OnDemand { all: false, names });
+    switch().map(|all| OnDemand { all, names: Vec::new() }).or_when(|item| item.is_list(), listed)
 }
 
 fn listed() -> Reader<Listed> {

@@ -68,7 +68,7 @@ pub(super) fn build(settings: &AgentSettings, listener: &Listener, delivery: &De
 }
 
 /// A model that is offered itself tends to pass its task on, so it is only if `lists_itself`.
-fn tools(agent: &Listener, table: &Table, lists_itself: bool) -> Vec<String> {
+pub(super) fn tools(agent: &Listener, table: &Table, lists_itself: bool) -> Vec<String> {
     const ITSELF: &str =
         "This is you. Call it only to hand a smaller part of the task to a fresh copy of yourself.";
     let sender = table.sender_for(agent);

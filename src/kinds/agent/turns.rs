@@ -1,20 +1,30 @@
 //! Collects the turns of a prompt, and takes the pictures and PDFs out of the messages in them.
 
+use std::collections::HashMap;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
+use super::paging::{self, Paging};
+use super::results::{self, Call};
 use crate::llm::{Attachment, Content, ModelTurn, ToolResult, Turn};
 use crate::message::{Message, Payload, media};
 
 pub(super) struct Turns {
     pub all: Vec<Turn>,
+    pub paging: Paging,
+    /// A lower bound than that of `paging`, with the ids of the results that it is for.
+    pub squeezed: Option<(usize, Vec<u64>)>,
+    /// What is shown in place of a result's own text, by its id.
+    pub rewritten: HashMap<u64, String>,
     attachments: usize,
     max_media_bytes: usize,
 }
 
 impl Turns {
-    pub fn new(max_media_bytes: usize) -> Self {
-        Self { all: Vec::new(), attachments: 0, max_media_bytes }
+    pub fn new(max_media_bytes: usize, paging: Paging) -> Self {
+        let (all, squeezed, rewritten) = Default::default();
+        Self { all, paging, squeezed, rewritten, attachments: 0, max_media_bytes }
     }
 
     pub fn user_says(&mut self, more: Content) {
@@ -50,6 +60,32 @@ impl Turns {
         if !matches!(self.all.last(), Some(Turn::User(..))) {
             self.user_says(String::from("No more results will come.").into());
         }
+    }
+
+    /// See [`results::show`]. A result that is too long is cut.
+    pub fn show_result(
+        &mut self,
+        result: &Message,
+        call: Option<Call<'_>>,
+        is_alone: bool,
+    ) -> Content {
+        let frame = |text: &str| results::show(result, call, text, is_alone);
+        if let Some(text) = self.rewritten.get(&result.id) {
+            return frame(text).into();
+        }
+        let (payload, mut paging) = (result.payload(), self.paging.clone());
+        if let Some((bytes, _)) = self.squeezed.as_ref().filter(|(_, ids)| ids.contains(&result.id))
+        {
+            paging.max_bytes = paging.max_bytes.min(*bytes);
+        }
+        let is_cut = paging::is_cut(payload, paging.max_bytes);
+        if paging.is_clearing() || (is_cut && media::find(payload.xml()).is_empty()) {
+            return frame(&paging.cut(paging::whole_text(payload), payload)).into();
+        }
+        self.show(result, &|marked| {
+            let text = results::text(marked.payload());
+            frame(&if is_cut { paging.cut(&text, payload) } else { text })
+        })
     }
 
     /// A message as `render` writes it, with a mark in place of each attachment's base64.

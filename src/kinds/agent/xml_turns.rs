@@ -13,6 +13,10 @@ use crate::pump::{Gather, Listener};
 use crate::xml;
 
 pub(super) fn add(turns: &mut Turns, all: &[&Message], sender: Sender<'_>, agent: &Listener) {
+    // After a summary, the message that this note follows is in another part.
+    if let Some(note) = all.first().and_then(|first| Note::read(first)) {
+        turns.user_says(note.context.into());
+    }
     // What an earlier prompt ended with, by the id of the last message in that prompt.
     let contexts =
         all.windows(2).filter_map(|pair| Some((pair[0].id, Note::read(pair[1])?.context)));
@@ -81,9 +85,7 @@ pub(super) fn add(turns: &mut Turns, all: &[&Message], sender: Sender<'_>, agent
                     Ok(huh) if huh.role == Role::Correction => {
                         readable(huh.payload().xml(), Style::Unambiguous).into()
                     }
-                    Ok(reply) => {
-                        turns.show(reply, &|own| results::show(own, calls.get(&id).copied()))
-                    }
+                    Ok(reply) => turns.show_result(reply, calls.get(&id).copied(), false),
                     Err(call) => results::show_nothing(call).into(),
                 };
                 turns.user_says(content);

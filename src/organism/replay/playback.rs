@@ -10,12 +10,14 @@ use tokio::time::Instant;
 use super::recording::{Recording, Run, is_signal};
 use crate::exchange::{Identity, Posted, Record};
 use crate::llm::ModelRequest;
-use crate::message::{Huh, Kind, Message, Name, Payload};
+use crate::message::{Huh, Kind, Message, Name, Payload, SYSTEM};
 use crate::pipeline::{Outcome, Replies};
 use crate::pump::{Access, Delivery, Handled, Handler, Mark, Observer, Output};
 
 pub(super) struct Playback {
     unused: Mutex<Vec<Run>>,
+    /// See [`Recording::own_replies`].
+    own_replies: HashMap<u64, Payload>,
     /// If it is there, only its model is played back.
     agent: Option<Arc<dyn Handler>>,
     transcript: Arc<Transcript>,
@@ -66,7 +68,8 @@ impl Playback {
         transcript: Arc<Transcript>,
     ) -> Self {
         let own = recording.runs.iter().filter(|run| run.handled.to == *listener);
-        Self { unused: Mutex::new(own.cloned().collect()), agent, transcript }
+        let own_replies = recording.own_replies.clone();
+        Self { unused: Mutex::new(own.cloned().collect()), own_replies, agent, transcript }
     }
 
     /// The next run in an exchange that began as this one did, or else just the next.
@@ -91,7 +94,7 @@ impl Playback {
                 .activities
                 .last()
                 .and_then(ModelRequest::from_activity)
-                .is_some_and(|last| last.ending.is_some())
+                .is_some_and(|last| last.ending.is_some() && !last.is_summary)
         {
             *log.lock() = run.activities;
             return agent.handle(delivery).await;
@@ -103,6 +106,12 @@ impl Playback {
                     return Err(huh.clone());
                 }
                 (_, Some(huh)) => output.outcome(Outcome::Refused(huh.clone())),
+                (Kind::Call, _) if message.to == SYSTEM => {
+                    let (to, payload) = (message.to.clone(), message.payload.clone());
+                    let reply = self.own_replies.get(&message.id).cloned();
+                    let reply = Outcome::Note(reply.unwrap_or_else(Payload::done));
+                    output.outcome(Outcome::Call { to, payload }).outcome(reply)
+                }
                 (Kind::Call, _) => output.outcome(recorded_call(&delivery, message)),
                 _ => output.element(message.payload.xml().into()),
             };

@@ -83,6 +83,16 @@ impl Seen {
         ["messages", "input", "contents"].iter().find_map(|key| self.body[key].as_array()).unwrap()
     }
 
+    /// The text of all turns and results.
+    pub fn text(&self) -> String {
+        [self.turns.join("\n"), self.results.join("\n")].join("\n")
+    }
+
+    /// That of the last native call, or else the last turn.
+    pub fn last_result(&self) -> &str {
+        self.results.last().or(self.turns.last()).unwrap()
+    }
+
     fn require(&mut self, is_kept: bool, rule: &'static str) {
         self.broken_rule = self.broken_rule.or((!is_kept).then_some(rule));
     }
