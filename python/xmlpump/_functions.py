@@ -51,13 +51,14 @@ class Function:
             self.context = name
             return None
         if type(default).__name__ == "FieldInfo":
-            info, annotation = default, Annotated[annotation, default]
-            default = (
-                REQUIRED if info.is_required() else info.get_default(call_default_factory=True)
+            if not default.is_required():
+                self.defaults[name] = default
+            shown = (
+                REQUIRED if default.is_required() or default.default_factory else default.default
             )
-            if default is not REQUIRED:
-                self.defaults[name] = info
-        elif default is parameter.empty:
+            annotation = Annotated[annotation, default]
+            return Field(name, annotation, default.is_required(), shown, description)
+        if default is parameter.empty:
             default = REQUIRED
         return Field(name, annotation, default is REQUIRED, default, description)
 

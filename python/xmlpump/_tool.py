@@ -41,7 +41,8 @@ class Huh(Exception):
         self.retry: bool = self.value.get("retry", False)
 
     def __str__(self) -> str:
-        return f"{self.code}: {self.value.get('error')}"
+        parts = (self.value.get(key) for key in ("code", "path", "error"))
+        return ": ".join(part for part in parts if part)
 
 
 class Caller(Protocol):

@@ -143,11 +143,12 @@ class Types:
             if self.mode == "serialization":
                 yield Field(own.name, hints[own.name], True)
             elif own.init:
+                hint, default = hints[own.name], own.default
                 factory: Any = own.default_factory
-                default = own.default if factory is REQUIRED else factory()
-                is_fresh = factory is not REQUIRED and not isinstance(default, list)
-                shown = REQUIRED if is_fresh else default
-                yield Field(own.name, hints[own.name], default is REQUIRED, shown)
+                # A factory may have effects, so only a list's is asked: its contract depends on it.
+                if factory is not REQUIRED and (typing.get_origin(hint) or hint) in LISTS:
+                    default = factory()
+                yield Field(own.name, hint, default is REQUIRED and factory is REQUIRED, default)
 
     def fixed(self, parts: list[Type]) -> Type:
         schemas = [part.schema for part in parts]

@@ -74,6 +74,10 @@ impl Bus {
         Ok(Self { socket, access_control, tls, settings: settings.clone() })
     }
 
+    pub fn address(&self) -> io::Result<std::net::SocketAddr> {
+        self.socket.local_addr()
+    }
+
     pub fn serve(self, pump: Pump) -> io::Result<Serving> {
         let Self { socket, access_control, tls, settings } = self;
         let address = socket.local_addr()?;

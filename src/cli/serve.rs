@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tokio::net::TcpListener;
 
 use super::args::RunArguments;
-use super::{Done, Failure, signals};
+use super::{Done, Failure, print, signals};
 use crate::admin::Admin;
 use crate::bus::Bus;
 use crate::config::{Address, Settings, Store};
@@ -17,6 +17,9 @@ use crate::pump::{Approver, Membership};
 use crate::task;
 
 pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
+    if arguments.private {
+        return private(organism.with_private_bus().map_err(Failure::Config)?);
+    }
     let settings = with_addresses(organism.settings().clone(), &arguments)
         .map_err(|why| Failure::Usage(why.into()))?;
     let membership = Membership { name: arguments.node, only: arguments.only };
@@ -79,6 +82,29 @@ pub(super) fn run(organism: Organism, arguments: RunArguments) -> Done {
         if let Some(bus) = bus {
             bus.drain().await;
         }
+        Ok(running.drain().await?)
+    })
+}
+
+/// Like `send`, it leaves the console, the other ports and the schedules to a real `run`.
+fn private(organism: Organism) -> Done {
+    raise_file_limit();
+    signals::run(|stop| async move {
+        let Some(settings) = &organism.settings().bus else { return Ok(()) };
+        let bus = Bus::open(settings, organism.project()).await?;
+        let (address, ending) = (bus.address()?, stop.clone());
+        std::thread::spawn(move || {
+            std::io::copy(&mut std::io::stdin(), &mut std::io::sink()).ok();
+            ending.ask();
+        });
+        let running = organism.start_with(Store::Memory, Approver::Present, Vec::new()).await?;
+        let bus = bus.serve(running.pump().clone())?;
+        print(&format!("http://{address}\n"))?;
+        tokio::select! {
+            () = stop.asked() => running.pump().set_approver(Approver::Later).await,
+            () = running.pump().failed() => {}
+        }
+        bus.drain().await;
         Ok(running.drain().await?)
     })
 }

@@ -164,6 +164,13 @@ pub(crate) fn read_listener(
     Some(listener)
 }
 
+/// The bus of an organism that serves only the program that has started it.
+pub(crate) fn private_bus(project: &Project, faults: &Faults) -> Option<BusSettings> {
+    const BUS: &str = "listen: 127.0.0.1:0\n\
+        clients: [{name: script, token_env: XMLPUMP_TOKEN, tools: all, approves: all}]";
+    parse(BUS, "bus", project, faults, |item| ports::bus().read(item))
+}
+
 /// The JSON Schema of `organism.yaml`, for editors.
 pub(crate) fn json_schema() -> String {
     let description = "A swarm. `xmlpump check` finds the faults that a schema cannot.";

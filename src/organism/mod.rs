@@ -107,6 +107,14 @@ impl Organism {
         Ok(Self { membership, ..self })
     }
 
+    /// The same organism, with [`config::private_bus`] in place of its own.
+    pub(crate) fn with_private_bus(mut self) -> Result<Self, ConfigError> {
+        let (faults, registered) = (Faults::default(), &self.builder.capabilities);
+        self.settings.bus = config::private_bus(&self.project, &faults);
+        self.assembly = assemble::assemble(&self.settings, registered, &self.assembly, &faults);
+        ConfigError::check("--private", faults).map(|()| self)
+    }
+
     /// Whether it has listeners that are known only once it is [`completed`](Self::completed).
     pub(crate) fn has_required_groups(&self) -> bool {
         self.assembly.handlers.has_required()

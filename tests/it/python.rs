@@ -98,6 +98,7 @@ fn contracts_come_from_annotations_and_docstrings() {
         ("<paint><colour>red</colour><mode>c</mode></paint>", "/paint/mode"),
         ("<place-order><order><lines><sku>ab</sku></lines></order></place-order>", "sku"),
         ("<place-order><order/><rush>4</rush></place-order>", "/place-order/rush"),
+        ("<nothing><size>0</size></nothing>", "too small"),
         ("<liar/>", "many"),
     ];
     let messages = cases.iter().map(|case| case.0).chain(refused.map(|case| case.0));
@@ -181,6 +182,30 @@ fn an_interpreter_that_crashes_or_hangs_is_replaced() {
 
 #[test]
 #[ignore = "needs python3: run scripts/test-full"]
+fn a_restart_may_take_longer_than_a_call_and_may_fail() {
+    let source = "import os, time\nfrom xmlpump import tool\n\
+                  print('.', end='', file=open('imports', 'a'), flush=True)\n\
+                  while os.path.exists('slow'): time.sleep(0.05)\n\
+                  @tool\ndef crash(): os._exit(1)\n@tool\ndef one(): return 1\n";
+    let project = Project::new(&OWN.replace("py}", "py, timeout: 1s}")).with("tools.py", source);
+    let mut live = project.spawn(&["send", "--lines", "--json"]);
+    ask(&mut live, "<crash/>");
+    project.write("slow", "");
+    assert_eq!(ask(&mut live, "<one/>")["code"], "timeout");
+    std::fs::remove_file(project.path("slow")).unwrap();
+    eventually("it answers", || ask(&mut live, "<one/>") == 1);
+    assert_eq!(project.read("imports"), "..");
+
+    project.write("tools.py", "import absent");
+    ask(&mut live, "<crash/>");
+    let says = |live: &mut Live, text| ask(live, "<one/>").to_string().contains(text);
+    eventually("it says why", || says(&mut live, "tools.py:1: ModuleNotFoundError"));
+    project.write("tools.py", source);
+    eventually("it has recovered", || ask(&mut live, "<one/>") == 1);
+}
+
+#[test]
+#[ignore = "needs python3: run scripts/test-full"]
 fn a_file_that_cannot_be_used_stops_the_boot_with_its_line() {
     let project = Project::new(OWN).with("helper.py", "\n\n1 / 0\n");
     let unusable = |from: &str, to: &str| AREA.replace(from, to);
@@ -249,7 +274,7 @@ fn a_reload_takes_up_edits_and_loses_no_call() {
         while !reloading.is_finished() {
             let replies = client.ask(&"<version/>".repeat(20));
             assert_eq!(replies.matches("<result>").count(), 20, "{replies}");
-            std::thread::sleep(std::time::Duration::from_millis(20));
+            std::thread::sleep(std::time::Duration::from_millis(50));
         }
     });
     assert_holds(client.ask("<version/>"), &["<result>2</result>"]);
@@ -334,5 +359,9 @@ fn a_function_that_waits_for_a_call_outlasts_a_reload_and_a_kill() {
         held(&service);
         client.send("<cancel thread=\"third\"/>");
         eventually("it is unwound", || noted(&service, "ended") == 1);
+        client.send(&on("fourth", "<forever/>"));
+        eventually("it sleeps", || noted(&service, "asleep") == 1);
+        client.send("<cancel thread=\"fourth\"/>");
+        eventually("it is cancelled", || noted(&service, "woken") == 1);
     }
 }

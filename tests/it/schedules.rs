@@ -1,7 +1,7 @@
 //! Schedules: what `check` refuses, and when they fire.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use crate::nats::also_on_nats;
 use crate::network::*;
@@ -119,8 +119,8 @@ fn each_time_fires_once_across_kills_and_can_be_replayed() {
         "{TICK}\nschedules: [{{name: often, every: 150ms, overlap: allow, send: <tick/>}}]"
     ));
     let is_cluster = crate::nats::default_exchange().is_some();
-    let mut times = BTreeSet::new();
-    for _ in 0..2 {
+    let (mut times, began) = (BTreeSet::new(), Instant::now());
+    for round in 0..2 {
         let first = project.spawn(&["run"]);
         times.insert(time_in(&first.logged("schedule.often at")));
         let _second = is_cluster.then(|| {
@@ -128,6 +128,8 @@ fn each_time_fires_once_across_kills_and_can_be_replayed() {
             second.logged("is running");
             second
         });
+        // The node that is left goes on, though the first was the coordinator.
+        let _first = (!is_cluster || round == 0).then_some(first);
         let seen = count(&project, "schedule.often");
         eventually("it fires on", || count(&project, "schedule.often") >= seen + 4);
     }
@@ -135,7 +137,7 @@ fn each_time_fires_once_across_kills_and_can_be_replayed() {
     assert!(!apart.is_zero() && apart.as_millis().is_multiple_of(150), "{apart:?}");
 
     let firings = firings(&project);
-    assert!(firings.len() >= 8);
+    assert!((8..=began.elapsed().as_millis() as usize / 150).contains(&firings.len()));
     assert_eq!(firings.iter().collect::<BTreeSet<_>>().len(), firings.len());
     let replayed = project.run(&["replay", &firings[0]]);
     assert_eq!(replayed.code, 0, "{replayed:?}");

@@ -45,3 +45,12 @@ def pay(context: Context) -> str:
         return context.call("count", "a") + context.call("guarded", "b")
     finally:
         note("ended")
+
+
+@tool
+async def forever() -> None:
+    try:
+        note("asleep")
+        await asyncio.Event().wait()
+    finally:
+        note("woken")

@@ -104,8 +104,8 @@ def flip(point: Point) -> Point:
 
 
 @tool
-def nothing() -> None:
-    pass
+def nothing(size: int = Field(3, ge=1)) -> None:
+    assert size == 3
 
 
 @tool
