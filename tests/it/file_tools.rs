@@ -214,7 +214,10 @@ fn what_a_model_reads_it_can_paste_into_an_edit_and_a_replay_edits_nothing() {
 fn a_range_of_lines_is_read_from_a_file_of_any_size() {
     let long: String = (1..=20_000).map(|n| format!("line {n}\n")).collect();
     let yaml = format!("{}limits: {{max_message_bytes: 64KiB}}", listeners("."));
-    let project = Project::new(&yaml).with("a", "\u{feff}1\r\n<2>\n3").with("long", long);
+    let project = Project::new(&yaml)
+        .with("a", "\u{feff}1\r\n<2>\n3")
+        .with("long", long)
+        .with("cr", "1\r2\r3");
     let read =
         |path, start, end| call("read-file", &[("path", path), ("start", start), ("end", end)]);
     let all = [
@@ -225,6 +228,7 @@ fn a_range_of_lines_is_read_from_a_file_of_any_size() {
         read("long", "19999", "19999"),
         read("long", "0", "0"),
         read("long", "1", "0"),
+        read("cr", "2", "2"),
     ];
     let replies = values(&project, &all);
     assert_eq!(replies[0], json!({"lines": "1-2", "total-lines": "3", "$text": "1\r\n<2>\n"}));
@@ -234,6 +238,7 @@ fn a_range_of_lines_is_read_from_a_file_of_any_size() {
     assert_eq!(replies[4]["$text"], "line 19999\n");
     assert_holds(&replies[5]["error"], &["larger than", "Give start and end"]);
     assert_eq!(replies[6]["code"], "limit");
+    assert_eq!(replies[7], json!({"lines": "2-2", "total-lines": "3", "$text": "2\r"}));
 }
 
 #[test]

@@ -101,6 +101,24 @@ fn processes_that_write_at_once_lose_no_note() {
     assert_eq!(project.send("<memory/>")[0]["value"]["total"], 40);
 }
 
+#[test]
+#[cfg(feature = "nats")]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn notes_larger_than_a_nats_message_are_stored_once() {
+    let server = crate::nats::Server::start("max_payload: 16KB");
+    let yaml = format!("listeners: [{{name: m, capability: memory}}]\n{}", server.yaml());
+    let (project, long) = (Project::new(&yaml), "x".repeat(40_000));
+    let calls = [&long, "a", "b"].map(|note| memory("remember", note));
+    let replies = values(&project, &[&calls[..], &[memory("recall", "xxx")]].concat());
+    assert_eq!(replies[3]["note"][0]["text"], long);
+    let count = |subjects: &str| {
+        let filter = format!(r#"{{"subjects_filter": "xmlpump.organism.journal.{subjects}"}}"#);
+        let info = server.request("$JS.API.STREAM.INFO.xmlpump_organism_journal", &filter);
+        info["state"]["subjects"].as_object().unwrap().values().flat_map(Value::as_u64).sum::<u64>()
+    };
+    assert_eq!([count("value.>"), count("pieces.value.>")], [1, 3]);
+}
+
 crate::nats::also_on_nats!(
     notes_are_kept_searched_forgotten_and_bounded,
     notes_outlast_a_crash_and_retention_and_are_kept_apart,

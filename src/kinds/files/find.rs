@@ -8,6 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::folder::{Folder, shown};
+use super::text::line_terminator;
 use super::walk::{Hidden, walk};
 use crate::message::{Code, Huh};
 use crate::pump::{Delivery, Output};
@@ -64,7 +65,8 @@ pub(super) fn search(root: &Folder, call: Search, delivery: &Delivery) -> Result
         // Source code with one Latin-1 name in it is still text.
         let lossy = || (!bytes.contains(&0)).then(|| String::from_utf8_lossy(&bytes));
         let text = xml::decode(&bytes).ok().or_else(lossy).unwrap_or_default();
-        let lines = text.lines().zip(1..).filter(|(text, _)| text.to_lowercase().contains(&query));
+        let lines = text.split_terminator(char::from(line_terminator(text.as_bytes()))).zip(1..);
+        let lines = lines.filter(|(text, _)| text.to_lowercase().contains(&query));
         hit.extend(lines.take(limit + 1).map(|(text, line)| Hit {
             path: shown(path),
             line,

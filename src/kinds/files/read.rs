@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::folder::{Folder, refused, shown};
+use super::text::line_terminator;
 use crate::kinds::io::text_result;
 use crate::message::{Huh, media};
 use crate::pump::{Delivery, Output};
@@ -56,16 +57,17 @@ pub(super) fn read(folder: &Folder, call: ReadFile, delivery: &Delivery) -> Resu
     let result = match (text, range) {
         (Some(text), None) => text_result(text),
         (Some(mut text), Some(range)) => {
-            let breaks = memchr::memchr_iter(b'\n', text).count() as u64;
-            let total = breaks + u64::from(text.last().is_some_and(|last| *last != b'\n'));
-            lines(&mut text, range, Some(total), delivery)?
+            let terminator = line_terminator(text);
+            let breaks = memchr::memchr_iter(terminator, text).count() as u64;
+            let total = breaks + u64::from(text.last().is_some_and(|last| *last != terminator));
+            lines(&mut text, terminator, range, Some(total), delivery)?
         }
         (None, None) => {
             return Err(limits.too_large(&path).with_hint("Give start and end to read a part."));
         }
         (None, Some(range)) => {
             let file = folder.guard.open(&folder.dir, Path::new(&path)).map_err(unreadable)?;
-            lines(&mut BufReader::with_capacity(64 << 10, file), range, None, delivery)?
+            lines(&mut BufReader::with_capacity(64 << 10, file), b'\n', range, None, delivery)?
         }
     };
     Ok(Output::new().element(result))
@@ -80,6 +82,7 @@ pub(crate) fn media_result(bytes: &[u8]) -> Option<String> {
 /// The lines have no numbers before them, so that they can be pasted into an edit.
 fn lines(
     text: &mut dyn BufRead,
+    terminator: u8,
     [start, end]: [u64; 2],
     total: Option<u64>,
     delivery: &Delivery,
@@ -93,8 +96,8 @@ fn lines(
     while last < end {
         let room = (limits.max_message_bytes + 1 - bytes.len()) as u64;
         let length = match last + 1 < start {
-            true => text.skip_until(b'\n')?,
-            false => Read::take(&mut *text, room).read_until(b'\n', &mut bytes)?,
+            true => text.skip_until(terminator)?,
+            false => Read::take(&mut *text, room).read_until(terminator, &mut bytes)?,
         };
         if length == 0 {
             break;

@@ -62,7 +62,7 @@ impl<'a> Text<'a> {
                 (Cow::Borrowed(&file[mark.len()..]), charset)
             }
         };
-        let has_only_cr = bytes.contains(&b'\r') && !bytes.contains(&b'\n');
+        let has_only_cr = line_terminator(&bytes) == b'\r';
         let (view, substitutions) = view(&bytes, has_only_cr);
         Ok(Self { view, bytes, substitutions, byte_order_mark: mark, charset, has_only_cr })
     }
@@ -158,6 +158,11 @@ impl<'a> Text<'a> {
         let Some(last) = self.substitutions[..before].last() else { return Some(at) };
         Some(last.bytes.end + at.checked_sub(last.view.end)?)
     }
+}
+
+/// The byte that ends a line. A lone CR does so only in a text that has no LF.
+pub(super) fn line_terminator(text: &[u8]) -> u8 {
+    if !text.contains(&b'\n') && text.contains(&b'\r') { b'\r' } else { b'\n' }
 }
 
 fn view(bytes: &[u8], has_only_cr: bool) -> (String, Vec<Substitution>) {
