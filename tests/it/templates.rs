@@ -47,6 +47,10 @@ fn crash_at(results: usize, live: Live, model: &StandIn, project: &Project) -> L
     start(project)
 }
 
+fn shown(live: &Live, text: &str) -> String {
+    std::iter::repeat_with(|| live.line()).find(|line| line.contains(text)).unwrap()
+}
+
 /// The id of what waits for a person and holds this text.
 fn waiting(project: &Project, text: &str) -> String {
     let mut id = None;
@@ -74,7 +78,7 @@ fn the_coder_fixes_a_bug_and_runs_the_test() {
     });
     let project = init(&model, "coder").with("add.sh", "echo $(($1 - $2))\n");
     let mut live = start(&project);
-    live.say("@coder Fix add.sh, please.");
+    live.say("Fix add.sh, please.");
     let live = crash_at(3, live, &model, &project);
     assert_eq!(project.read("add.sh"), "echo $(($1 + $2))\n");
 
@@ -85,6 +89,41 @@ fn the_coder_fixes_a_bug_and_runs_the_test() {
     project.run(&["admin", "approve", &waiting(&project, "tee -a ran")]);
     assert_holds(&project.await_topic("coder.reply", 1)[0], &["now it adds"]);
     assert_eq!((project.read("ran").as_str(), model.seen().len()), ("5\n", 6));
+}
+
+#[test]
+fn support_asks_a_colleague_and_hands_over_to_a_person() {
+    let model = model(1, |seen| match &seen.results[..] {
+        _ if seen.turns.last().unwrap().contains("a person") => {
+            tool("staff", json!({"input": "They want to complain."}))
+        }
+        [] => tool("search", json!({"query": "refund"})),
+        [help] if help.contains("consent") => {
+            tool("ask", json!({"input": "Refund after 40 days?"}))
+        }
+        [_, answer] if answer.contains("Yes, once") => say("You will get your refund."),
+        _ => say("lost"),
+    });
+    let project = init(&model, "support");
+    let mut live = start(&project);
+    live.say("I want a refund after 40 days.");
+    let live = crash_at(1, live, &model, &project);
+    waiting(&project, "Refund after 40 days?");
+    drop(live);
+
+    let mut live = start(&project);
+    project.run(&["admin", "answer", &waiting(&project, "Refund after 40 days?"), "Yes, once."]);
+    shown(&live, "support: You will get your refund.");
+    live.say("Now get me a person.");
+    project.run(&["admin", "answer", &waiting(&project, "to complain"), "Sam here."]);
+    shown(&live, "Sam here.");
+    drop(live);
+
+    let (mut live, requests) = (start(&project), model.seen().len());
+    live.say("The box was wet.");
+    project.run(&["admin", "answer", &waiting(&project, "box was wet"), "We are sorry."]);
+    shown(&live, "We are sorry.");
+    assert_eq!(model.seen().len(), requests);
 }
 
 #[test]
@@ -115,10 +154,26 @@ fn the_digest_starts_by_itself_and_remembers_what_it_has_reported() {
     let _live = crash_at(2, start(&project), &model, &project);
     let replies = project.await_topic("digest.reply", 2);
     assert_eq!(replies[..2], ["<answer>Written.</answer>", "<answer>Nothing is new.</answer>"]);
+    let first = project.exchange("read --topic digest.call").remove(0);
+    let replay = project.run(&["replay", first["conversation_id"].as_str().unwrap()]);
+    assert_eq!(replay.code, 0, "{replay:?}");
     assert_eq!((&*project.read("digests/today.md"), site.requests().len()), ("Tea is back.", 1));
+}
+
+#[test]
+fn a_template_fits_the_provider_and_the_files_that_are_there() {
+    let project = Project::empty().with(".gitignore", ".env\r\n").with("help/mine.md", "");
+    assert_holds(
+        project.run(&["init", "--template", "support"]).stdout,
+        &["Ollama", "Add these to it: *.key .xmlpump/ /schemas/\n"],
+    );
+    assert_holds(project.read("organism.yaml"), &["provider: ollama", "context_tokens: 24000"]);
+    assert_eq!(project.run(&["check"]).code, 0);
+    assert!(project.read(".gitignore") == ".env\r\n" && !project.path("help/orders.md").exists());
 }
 
 crate::nats::also_on_nats!(
     the_coder_fixes_a_bug_and_runs_the_test,
+    support_asks_a_colleague_and_hands_over_to_a_person,
     the_digest_starts_by_itself_and_remembers_what_it_has_reported,
 );

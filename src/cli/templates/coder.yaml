@@ -5,8 +5,6 @@ name: coder
 backends:
   main: {model: claude-sonnet-4-6, calls: native}
 
-limits: {max_hops: 2000} # about 1,000 steps for one task
-
 listeners:
   - {name: console, capability: console}
   - {name: read, capability: files.read, folder: &project .}
@@ -22,6 +20,7 @@ agents:
     backends: [main]
     tools: [read, glob, search, edit, write, shell]
     parallel: false
+    context_tokens: 100000
     system_prompt: >
       You are a programmer who works on the user's project. Find and read the code that matters
       before you change it. Make the smallest edit that does the job. Then run the project's tests,

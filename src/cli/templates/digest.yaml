@@ -25,6 +25,7 @@ agents:
     tools: [fetch, memory, write]
     parallel: false
     runtime_context: true # tells it the date
+    context_tokens: 100000
     system_prompt: |
       You write a daily digest of these sources:
       - https://blog.rust-lang.org/
