@@ -11,6 +11,7 @@ use super::output::Printer;
 use super::{Done, Failure, complain, cores, signals, threads_beside_a_reader, verdict};
 use crate::bus::Remote;
 use crate::kinds::console::write_stdout;
+use crate::message::ThreadId;
 use crate::organism::Organism;
 use crate::pipeline::{Limits, Outcome};
 use crate::pump::{Approver, Caller, Events, Reply};
@@ -23,7 +24,10 @@ pub(super) fn local(organism: Organism, arguments: SendArguments) -> Done {
     let threads = if arguments.lines { threads_beside_a_reader(&organism) } else { cores() };
     signals::run_on(threads, |stop| async move {
         let running = organism.start().await?;
-        let (pump, caller) = (running.pump().clone(), Caller::operator("cli"));
+        // A line must not continue the conversation of an earlier run's line of the same number.
+        let bare_scope = ThreadId::random().to_smolstr();
+        let (pump, caller) =
+            (running.pump().clone(), Caller { bare_scope, ..Caller::operator("cli") });
         let (client, events) = pump.connect(caller.clone(), arguments.in_flight as usize);
         let mut batches = input.prepared(move |number, message| {
             let found = match message {

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::human::{BUS, replay};
+use crate::human::{BUS, questions, replay};
 use crate::network::*;
-use crate::stand_in::{StandIn, say};
+use crate::stand_in::{StandIn, calls, say};
 use crate::support::*;
 
 fn await_expiry(service: &Service) {
@@ -75,6 +75,46 @@ agents: [{{name: bot, model: claude-sonnet-4-6, {limit}}}]"
             client.ask(&on("t", "<bot>again</bot>")).contains("<answer>")
         });
         assert_holds(model.seen()[1].turns.concat(), &["I am Ada", "ok", "again"]);
+    }
+}
+
+#[test]
+fn a_chat_outlasts_a_cancel_and_a_call_that_is_too_long_to_keep() {
+    let sum = ("add", r#"{"a": 20, "b": 3}"#);
+    let model = StandIn::scripted(&[
+        calls(&[sum, ("ask", r#"{"value": "May I?"}"#)]),
+        say("stopped"),
+        calls(&[sum; 4]),
+        say("summed"),
+    ]);
+    let service = Service::in_project(model.project(&format!(
+        "limits: {{max_history: 8}}\n{BUS}\n{ADMIN}
+agents: [{{name: bot, model: claude-sonnet-4-6, calls: native, tools: all}}]
+listeners: [{{name: ask, capability: human.ask}}, {{name: add, capability: calculator.add}}]"
+    )));
+    let mut client = service.client("app-secret");
+    client.send(&on("t", "<bot>I am Ada</bot>"));
+    questions(&service, 1);
+    assert_holds(client.ask("<cancel thread='t'/>"), &["cancelled"]);
+    questions(&service, 0);
+
+    let service = service.crash();
+    let ask = |text| service.client("app-secret").ask(&on("t", &format!("<bot>{text}</bot>")));
+    assert_holds(ask("go on"), &["stopped"]);
+    assert_holds(&model.seen()[1].turns[0], &["I am Ada"]);
+    assert_holds(&model.seen()[1].results[0], &["23"]);
+    assert_holds(ask("add four") + &ask("and then?"), &["summed"]);
+    let last = model.seen().remove(4);
+    assert_holds(&last.body["messages"], &["add four", "summed", "and then?"]);
+    assert!(last.results.is_empty() && last.broken_rule.is_none(), "{last:?}");
+}
+
+#[test]
+fn a_line_of_one_batch_does_not_continue_that_of_an_earlier_batch() {
+    let project = Project::new(&format!("exchange: sqlite\nlisteners: [{ROOTS}]"));
+    for _ in 0..2 {
+        let ran = project.pipe(&["send", "--lines"], "<c/>\n");
+        assert_holds(ran.stdout, &["<thread>1</thread><roots></roots>"]);
     }
 }
 

@@ -87,7 +87,7 @@ fn warnings(
         unused(
             linked.gather == Some(Gather::Scoped),
             &["handoffs"],
-            "its wiring decides its calls",
+            "each of its calls returns to it",
         );
         unused(linked.boots(), &["max_queue"], "no client can call a listener for <boot/>");
     }

@@ -12,51 +12,51 @@ impl Core {
         if self.conversations.contains_key(&id) {
             self.end_conversation(id, &huh);
         } else if let Some(thread) = self.threads.get(&id) {
-            self.abandon(vec![id], thread.parent, (thread.call, thread.caller_retries), &huh);
+            let (caller, call) = (thread.parent, (thread.call, thread.caller_retries));
+            let work = self.remove_subtrees(vec![id]);
+            self.abandon(work, caller, call, &huh);
         } else {
-            return self.forget_expired(id);
+            return false;
         }
         true
     }
 
-    /// Stops all of a conversation's work, and forgets its histories. Its account stays, so that
-    /// cancelling is no way round a budget.
-    fn end_conversation(&mut self, id: ThreadId, huh: &Huh) {
+    /// Stops all of a conversation's work. A chat keeps its history, since its client may go on. The
+    /// account stays too, so that cancelling is no way round a budget.
+    pub(super) fn end_conversation(&mut self, id: ThreadId, huh: &Huh) {
+        let firsts = self.continued_threads(id).into_iter();
+        let chats: Vec<_> = firsts.filter_map(|id| Some((id, self.take_chat(id)?))).collect();
         let roots = self.conversations.get(&id).map(|found| found.threads.to_vec());
-        self.abandon(roots.unwrap_or_default(), None, (0, 0), huh);
+        let work = self.remove_subtrees(roots.unwrap_or_default());
+        chats.into_iter().for_each(|(id, chat)| self.add_first_thread(id, chat));
+        self.abandon(work, None, (0, 0), huh);
     }
 
-    /// Stops all of a conversation's work, but keeps the histories that its client may continue.
-    pub(super) fn stop_conversation(&mut self, id: ThreadId, huh: &Huh) {
-        let mut kept = Vec::new();
-        for first in self.continued_threads(id) {
-            let Some(old) = self.threads.get_mut(&first) else { continue };
-            // A history that lasts for one call ends with it.
-            let gather = old.gather.filter(|gather| *gather != Gather::Scoped);
-            let history = old.history.take_if(|_| gather == old.gather);
-            let (handoffs, calls_taken) = (old.handoffs, old.calls_taken);
-            let new = Thread::new(id, None, old.listener.clone());
-            kept.push((first, Thread { history, gather, handoffs, calls_taken, ..new }));
+    /// A thread with no work that has the history of thread `id`, if that is a chat.
+    fn take_chat(&mut self, id: ThreadId) -> Option<Thread> {
+        let is_chat =
+            |own: &&Thread| own.is_chat(&self.table) && own.gather != Some(Gather::Scoped);
+        let thread = self.threads.get(&id).map(|own| &**own).filter(is_chat)?;
+        // These calls have run, so a model must not think that they have not.
+        let results = thread.all_work().map(|work| &work.message).filter(|own| own.is_response());
+        for result in results.cloned().collect::<Vec<_>>() {
+            self.remember(id, &result, result.role);
         }
-        self.end_conversation(id, huh);
-        for (first, thread) in kept {
-            if thread.has_past() && self.conversations.contains_key(&id) {
-                self.add_first_thread(first, thread);
-            } else {
-                self.forget_memories(first, thread.history.as_deref().map_or(&[], Vec::as_slice));
-            }
-        }
+        let old = self.threads.get_mut(&id)?;
+        let Thread { conversation, gather, handoffs, calls_taken, .. } = **old;
+        let new = Thread::new(conversation, None, old.listener.clone());
+        Some(Thread { history: old.history.take(), gather, handoffs, calls_taken, ..new })
     }
 
-    /// Removes these threads. Their caller gets one huh for each message that it is waiting on.
+    /// Ends the work of removed threads. Their caller gets one huh for each message that it is
+    /// waiting on.
     fn abandon(
         &mut self,
-        roots: Vec<ThreadId>,
+        work: Vec<Work>,
         caller: Option<ThreadId>,
         (call, retries): (u64, u32),
         huh: &Huh,
     ) {
-        let work = self.remove_subtrees(roots);
         let mut causes: Vec<Cause> =
             work.iter().map(|work| Cause { retries, ..work.cause }).collect();
         causes.sort_unstable_by_key(|cause| cause.turn);

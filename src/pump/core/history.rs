@@ -46,9 +46,9 @@ impl Core {
         }
         if thread.history.is_some() {
             self.trim_history(id);
-        } else if (listener.from_model || thread.handoffs.is_some())
-            && thread.parent.is_none()
+        } else if thread.parent.is_none()
             && self.turns.get(&call.cause.turn).is_some_and(|turn| turn.has_lost_history)
+            && thread.is_chat(&self.table)
         {
             self.note_gap(id);
         }
@@ -65,19 +65,18 @@ impl Core {
             }
             _ => (most, max_bytes),
         };
-        let is_for_model =
-            most > 0 && (thread.handoffs.is_some() || listener.is_some_and(|own| own.from_model));
+        let is_chat = most > 0 && thread.is_chat(&self.table);
         let Some(history) = &mut thread.history else { return };
         let end = excess(history, most, max_bytes);
         if end == 0 {
             return;
         }
-        let kept = if is_for_model { essentials(history, end, limits) } else { Vec::new() };
+        let kept = if is_chat { essentials(history, end, limits) } else { Vec::new() };
         let is_dropped = |message: &mut Message| !kept.contains(&message.id);
         let dropped: Vec<_> = Arc::make_mut(history).extract_if(..end, is_dropped).collect();
         thread.history.take_if(|history| history.is_empty());
         self.forget_memories(id, &dropped);
-        if is_for_model && !dropped.is_empty() {
+        if is_chat && !dropped.is_empty() {
             self.note_gap(id);
         }
     }

@@ -214,12 +214,8 @@ impl Core {
         if let Err(huh) = &result
             && huh.code() == Code::Budget
         {
-            let results = work.iter().map(|work| &work.message).filter(|own| own.is_response());
-            for result in results.cloned().collect::<Vec<_>>() {
-                self.remember(id, &result, result.role);
-            }
             self.note_limit(conversation, Some(Code::Budget));
-            return self.stop_conversation(conversation, huh);
+            return self.end_conversation(conversation, huh);
         }
         // The thread counts as running until its output is routed, so that nothing frees it.
         let (work, since, name) = (std::mem::take(work), *since, thread.listener.clone());

@@ -191,6 +191,11 @@ impl Thread {
         self.gather.is_some() || self.handoffs.is_some()
     }
 
+    /// Whether its history is a model's, or may become one.
+    pub fn is_chat(&self, table: &Table) -> bool {
+        self.handoffs.is_some() || table.get(&self.listener).is_some_and(|own| own.from_model)
+    }
+
     /// Whether its next call would miss anything if the thread were freed.
     pub fn has_past(&self) -> bool {
         self.history.is_some() || self.handoffs.is_some()
