@@ -82,7 +82,7 @@ agents: [{{name: bot, model: claude-sonnet-4-6, {limit}}}]"
 fn a_chat_outlasts_a_cancel_and_a_call_that_is_too_long_to_keep() {
     let sum = ("add", r#"{"a": 20, "b": 3}"#);
     let model = StandIn::scripted(&[
-        calls(&[sum, ("ask", r#"{"value": "May I?"}"#)]),
+        calls(&[sum, ("ask", r#"{"input": "May I?"}"#)]),
         say("stopped"),
         calls(&[sum; 4]),
         say("summed"),

@@ -120,6 +120,7 @@ with sync_playwright() as playwright:
     expect(page.locator(".step", has_text="hand-off")).to_contain_text("triage → staff")
     conversation = page.url
     send("triage", "<message><thread>t</thread><triage>anyone?</triage></message>")
+    expect(page.locator(".step", has=page.locator(".held"))).to_contain_text("hand-off")
     page.keyboard.press("3")
     expect(page.locator(".said")).to_have_text([f"admin: {HOSTILE}", "admin: anyone?"])
     page.get_by_placeholder("Your answer").fill("Here I am.")

@@ -13,7 +13,7 @@ function label({ kind, purpose, cause, thread, from, to }) {
 /** Gives each message its `label`, its `cause`, its `above` and `below` in the tree, its times and its tokens. */
 export function grow({ message: messages, thread: threads }) {
   const tree = { byId: new Map(), roots: [], tokens: 0, start: Infinity, end: 0 };
-  const latestCall = new Map();
+  const [latestCall, passedOn] = [new Map(), new Map()];
   for (const message of messages) {
     const cause = tree.byId.get(message.parent);
     const start = Date.parse(message.at);
@@ -21,8 +21,11 @@ export function grow({ message: messages, thread: threads }) {
     Object.assign(message, { cause, above, below: [], start, end: start + (message.seconds ?? 0) * 1000, tokens: 0 });
     message.label = label(message);
     if (isCall(message)) latestCall.set(message.thread, message);
-    // A reply wakes the call on whose thread it is delivered.
-    message.within = latestCall.get(message.thread);
+    if (isCall(message) && message.label !== message.kind) passedOn.set(message.thread, message);
+    // A reply wakes the call on whose thread it is delivered. Later calls may be queued there already.
+    let within = above;
+    while (within && within.thread !== message.thread) within = within.above;
+    message.within = within ?? latestCall.get(message.thread);
     (above?.below ?? tree.roots).push(message);
     tree.byId.set(message.id, message);
     const spent = (message["input-tokens"] ?? 0) + (message["output-tokens"] ?? 0);
@@ -31,7 +34,7 @@ export function grow({ message: messages, thread: threads }) {
   }
   const isWaitedOn = new Set(threads.map((thread) => thread.parent));
   for (const { id, state } of threads) {
-    const call = latestCall.get(id);
+    const call = passedOn.get(id)?.below.length === 0 ? passedOn.get(id) : latestCall.get(id);
     if (!call || (state === "waiting" && !isWaitedOn.has(id)) || threads[0].state !== "active") continue;
     call.state = state;
     tree.end = call.end = Math.max(tree.end, Date.now());
