@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use serde_json::{Value, json};
 
 use crate::network::*;
-use crate::stand_in::{StandIn, say};
+use crate::stand_in::{Act, StandIn, say};
 use crate::support::*;
 
 const SWARM: &str = "listeners:
@@ -260,9 +260,15 @@ fn the_page_works_in_a_browser() {
     // The first call past the limit gets the huh, and the second is a dead letter.
     service.client("").ask(&"<echo>many</echo>".repeat(10));
     let inspector = service.project.spawn(&["admin", "ui"]);
-    let model = StandIn::scripted(&["<staff>wants a person</staff>", "Welcome back."].map(say));
+    let model = StandIn::scripted(&[
+        say("<staff>wants a person</staff>"),
+        say(&format!("Welcome back.{}", " It is a fine day.".repeat(300))),
+        Act::Status(400, "", json!({"message": "prompt is too long"})),
+        say("A person has helped."),
+    ]);
     let desk = Service::in_project(model.project(&format!(
-        "agents: [{{name: triage, model: claude-sonnet-4-6, handoffs: [staff]}}]\n{ADMIN}
+        "agents: [{{name: triage, model: claude-sonnet-4-6, handoffs: [staff], context_tokens: 8000}}]
+{ADMIN}
 listeners: [{{name: staff, capability: human.ask, handoffs: [triage]}}]"
     )));
     let second = desk.project.spawn(&["admin", "ui"]);

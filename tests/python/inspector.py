@@ -1,4 +1,4 @@
-"""Drives the inspectors at the two URLs given in headless Chromium, and prints a model's request."""
+"""Drives the inspectors at two URLs in headless Chromium, and prints a request to a model."""
 
 import re
 import shutil
@@ -137,5 +137,9 @@ with sync_playwright() as playwright:
     with page.expect_download() as download:
         page.get_by_role("link", name="Download it as it was sent").click()
     print(download.value.path().read_text())
+
+    send("triage", "<message><thread>t</thread><triage>go on</triage></message>")
+    page.locator(".step", has=page.locator(".badge", has_text="summary")).first.click()
+    expect(page.locator(".pane").last).to_have_text("The summaryA person has helped.")
     assert page.evaluate("window.owned") is None
     assert not complaints, complaints

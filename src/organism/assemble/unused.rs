@@ -45,7 +45,8 @@ fn warnings(
         Made::Group(group) => (true, !group.makes_calls()),
         Made::One(built) => (false, built.capability.only_replies),
     };
-    let only_replies = is_function || settings.has_reply_only_io;
+    let calls_in_mid_run = linked.is_some_and(|own| own.gather == Some(Gather::Scoped));
+    let only_replies = is_function || (settings.has_reply_only_io && !calls_in_mid_run);
     let why = match is_function {
         true => "this handler only replies, and makes no calls",
         false => "with this io all output is a reply, and calls need io: xml",
@@ -84,11 +85,7 @@ fn warnings(
             &["from_model"],
             "this handler's output is always a model's text",
         );
-        unused(
-            linked.gather == Some(Gather::Scoped),
-            &["handoffs"],
-            "each of its calls returns to it",
-        );
+        unused(calls_in_mid_run, &["handoffs"], "each of its calls returns to it");
         unused(linked.boots(), &["max_queue"], "no client can call a listener for <boot/>");
     }
     found

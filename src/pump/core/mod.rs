@@ -7,6 +7,7 @@
 mod activity;
 mod approve;
 mod cancel;
+mod emit;
 mod handoff;
 mod history;
 mod idle;
