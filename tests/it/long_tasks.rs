@@ -72,7 +72,12 @@ fn a_large_result_is_cut_and_the_rest_can_be_read_and_searched() {
                 _ => say("found"),
             }
         });
-        let project = server.project(&stored(&yaml(mode)));
+        // On one NATS server, the three would be one conversation.
+        let file = match mode.contains("native") {
+            true => stored(&yaml(mode)),
+            false => yaml(mode) + "exchange: sqlite",
+        };
+        let project = server.project(&file);
         assert_eq!(chat(&project, &["go"]), ["found"], "{mode}");
         let seen = server.seen();
         let (cut, page) = (seen[1].last_result(), seen[2].last_result());
@@ -97,6 +102,20 @@ fn a_large_result_is_cut_and_the_rest_can_be_read_and_searched() {
             assert_replays(&project, &["--recorded", "bot"]);
         }
     }
+}
+
+#[test]
+fn a_built_in_call_takes_its_place_among_other_calls() {
+    let (load, sum) = (("load-tools", r#"{"names": "work"}"#), ("add", r#"{"a": 1, "b": 2}"#));
+    let bad = ("add", r#"{"a": "one", "b": 2}"#);
+    let server =
+        StandIn::scripted(&[calls(&[sum, load, sum]), calls(&[sum, bad, load]), say("ok")]);
+    let agent = format!("{}, tools_on_demand: [work], parallel: false", MODES[1]);
+    assert_eq!(chat(&server.project(&yaml(&agent)), &["go"]), ["ok"]);
+    let results = server.seen().remove(2).results;
+    let expected = ["3", "You can now call work.", "3", "3", "invalid-payload", "was not run"];
+    assert_eq!(results.len(), expected.len());
+    results.iter().zip(expected).for_each(|(result, part)| assert_holds(result, &[part]));
 }
 
 #[test]
