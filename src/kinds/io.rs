@@ -25,7 +25,7 @@ impl Io {
     pub fn input(self, payload: &Payload) -> Result<Vec<u8>, Huh> {
         match self {
             Self::Xml => Ok(payload.xml().into()),
-            Self::Json => Ok(format!("{}\n", payload.value()).into()),
+            Self::Json => Ok(format!("{}\n", payload.value_once()).into()),
             Self::Text => {
                 let (xml, text) = (payload.xml(), payload.text());
                 if !xml[..xml.find('>').unwrap_or(0)].contains(" encoding=\"base64\"") {

@@ -1,5 +1,6 @@
 //! A payload that has passed a pipeline. Cloning one shares it.
 
+use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
 use serde::de::DeserializeOwned;
@@ -87,13 +88,20 @@ impl Payload {
 
     /// The payload as JSON, typed by its contract. With no contract, every leaf is a string.
     pub fn value(&self) -> &Value {
-        self.0.value.get_or_init(|| {
-            Box::new(match (&self.0.huh, &self.0.contract) {
-                (Some(huh), _) => huh.to_json(),
-                (_, Some(contract)) => self.read(|document| contract.to_json(document.root())),
-                _ => self.read(|document| contract::untyped_json(document.root())),
-            })
-        })
+        self.0.value.get_or_init(|| Box::new(self.make_value()))
+    }
+
+    /// The same, for one use. It is not kept, since it may take ten times the memory of the text.
+    pub(crate) fn value_once(&self) -> Cow<'_, Value> {
+        self.0.value.get().map_or_else(|| Cow::Owned(self.make_value()), |kept| Cow::Borrowed(kept))
+    }
+
+    fn make_value(&self) -> Value {
+        match (&self.0.huh, &self.0.contract) {
+            (Some(huh), _) => huh.to_json(),
+            (_, Some(contract)) => self.read(|document| contract.to_json(document.root())),
+            _ => self.read(|document| contract::untyped_json(document.root())),
+        }
     }
 
     /// The payload as a Rust type.
@@ -170,6 +178,17 @@ impl Payload {
     /// Its JSON form, if no schema could give that back.
     pub(crate) fn untyped_value(&self) -> Option<&Value> {
         self.0.value.get().filter(|_| !self.has_schema() && self.0.huh.is_none()).map(|v| &**v)
+    }
+
+    /// For a payload that has just been written from `json`. With no schema to type it by, that is
+    /// its better JSON form.
+    pub(crate) fn made_from(mut self, json: impl FnOnce() -> Value) -> Self {
+        if !self.has_schema()
+            && let Some(inner) = Arc::get_mut(&mut self.0)
+        {
+            inner.value = Box::new(json()).into();
+        }
+        self
     }
 
     /// Gives a payload that has just been made or restored what its XML does not say.

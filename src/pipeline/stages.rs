@@ -45,29 +45,27 @@ impl Pipeline {
 
     /// Checks a payload that is given as JSON.
     pub fn check_json(&self, value: &Value, limits: &Limits) -> Result<Payload, Huh> {
-        let text = self.contract.write_json(value, limits.bounds).map_err(Huh::invalid)?;
-        // With no schema to type it by, the JSON that came in is the better form.
-        let known = self.contract.source().is_none().then(|| value.clone());
-        self.check_as(&text, limits, known)
+        Ok(self.check_as_xml(value, limits)?.made_from(|| value.clone()))
+    }
+
+    /// The same, for a caller that can spare the copy: it must call [`Payload::made_from`].
+    pub fn check_as_xml(&self, value: &Value, limits: &Limits) -> Result<Payload, Huh> {
+        self.check(&self.contract.write_json(value, limits.bounds).map_err(Huh::invalid)?, limits)
     }
 
     /// Checks a payload that is known to be one well-formed element, with no repair. A stored
     /// payload therefore reads as it did when it was accepted.
     pub fn check(&self, text: &str, limits: &Limits) -> Result<Payload, Huh> {
-        self.check_as(text, limits, None)
-    }
-
-    fn check_as(&self, text: &str, limits: &Limits, value: Option<Value>) -> Result<Payload, Huh> {
         if text.len() > limits.max_message_bytes {
             return Err(limits.too_large("the payload"));
         }
-        if let Some(accepted) = self.contract.read(text, 0, limits.bounds, self.typed)
+        if let Some(accepted) = self.contract.read(text, 0, limits.bounds, self.makes_json(text))
             && accepted.end == text.len()
         {
             return Ok(Payload::new(accepted.xml, self.contract.clone(), accepted.value, None));
         }
         let checked = match xml::parse_document(text, limits.bounds) {
-            Ok(document) => self.accept(document, text.len(), false, value, None),
+            Ok(document) => self.accept(document, text.len(), false, None),
             Err(error) => Err(self.unreadable(error.problem, None)),
         };
         checked.map_err(|huh| huh.with_attempt(text))
@@ -128,9 +126,8 @@ impl Pipeline {
             }
         };
         let text = &text[..read.end];
-        let strict = xml::parse_element(text, place.start, place.inherited, bounds).map(
-            |(document, end)| (self.accept(document, end - place.start, true, None, None), end),
-        );
+        let strict = xml::parse_element(text, place.start, place.inherited, bounds)
+            .map(|(document, end)| (self.accept(document, end - place.start, true, None), end));
         let result = match strict {
             // The validator explains a wrong structure better, and it alone follows `xsi:type`.
             Ok((Err(huh), _)) if may_defer => Err(huh),
@@ -169,8 +166,10 @@ impl Pipeline {
             Box::new(Repaired { raw, repairs: repaired.repairs })
         });
         let (text, place) = (&repaired.text, Place { start: 0, ..place });
-        let accepted =
-            place.inherited.is_empty().then(|| self.contract.read(text, 0, bounds, self.typed));
+        let accepted = place
+            .inherited
+            .is_empty()
+            .then(|| self.contract.read(text, 0, bounds, self.makes_json(text)));
         let result = match accepted.flatten() {
             Some(Accepted { xml, value, .. }) => {
                 Ok(Payload::new(xml, self.contract.clone(), value, record))
@@ -196,8 +195,12 @@ impl Pipeline {
             return None;
         }
         let (text, start) = (source.text, place.start);
-        let Accepted { xml, value, end, escaped } =
-            self.contract.read_escaping(text, start, source.limits.bounds, self.typed)?;
+        let Accepted { xml, value, end, escaped } = self.contract.read_escaping(
+            text,
+            start,
+            source.limits.bounds,
+            self.makes_json(text),
+        )?;
         let mut record = None;
         if !escaped.is_empty() {
             let repair = |at| Repair { kind: RepairKind::EscapedText, offset: at - start };
@@ -237,7 +240,7 @@ impl Pipeline {
             let raw = || text[place.start..end].into();
             (!repairs.is_empty()).then(|| Box::new(Repaired { raw: raw(), repairs }))
         });
-        Ok(Read { end, result: self.accept(document, end - place.start, from_model, None, record) })
+        Ok(Read { end, result: self.accept(document, end - place.start, from_model, record) })
     }
 
     fn accept<'d>(
@@ -245,7 +248,6 @@ impl Pipeline {
         mut document: Document<'d>,
         size: usize,
         from_model: bool,
-        value: Option<Value>,
         repaired: Option<Box<Repaired>>,
     ) -> Result<Payload, Huh> {
         let (contract, root) = (&self.contract, document.root());
@@ -271,8 +273,13 @@ impl Pipeline {
                     .with_example(contract)
                     .about(&self.name)
             })?;
-        let value = value.or_else(|| self.typed.then(|| contract.to_json(document.root())));
+        let value =
+            (self.typed && size < MAX_EAGER_BYTES).then(|| contract.to_json(document.root()));
         Ok(Payload::new(xml, contract.clone(), value, repaired))
+    }
+
+    fn makes_json(&self, text: &str) -> bool {
+        self.typed && text.len() < MAX_EAGER_BYTES
     }
 
     fn is_open(&self) -> bool {
@@ -289,6 +296,9 @@ impl Pipeline {
         if self.is_open() { huh } else { huh.with_example(&self.contract).about(&self.name) }
     }
 }
+
+/// The JSON of a larger payload is made when its handler runs, so that no queue holds it.
+const MAX_EAGER_BYTES: usize = 256 << 10;
 
 fn finish(read: Read, text: &str, start: usize) -> Read {
     if let Ok(payload) = &read.result

@@ -91,14 +91,19 @@ fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Out
             Part::Element(text) => {
                 let root = xml::local_part(&text[1..xml::name_end(&text, 1)]);
                 reply(listener, sender, Some(root), |pipeline| pipeline.check(&text, sender.limits))
+                    .map(Outcome::Reply)
             }
-            Part::Reply { root, value } => {
+            Part::Reply { root, mut value } => {
                 let check = |value: &Value| {
                     reply(listener, sender, root.as_deref(), |pipeline| {
-                        pipeline.check_json(value, sender.limits)
+                        pipeline.check_as_xml(value, sender.limits)
                     })
                 };
-                check(&value).or_else(|_| check(&readable(value)))
+                let checked = check(&value).or_else(|_| {
+                    value = readable(value.take());
+                    check(&value)
+                });
+                checked.map(|payload| Outcome::Reply(payload.made_from(|| value)))
             }
             Part::Call { to, value } => call(sender, &to, &value),
             Part::Checked(outcome) => Ok(outcome),
@@ -147,19 +152,19 @@ fn reply(
     sender: Sender<'_>,
     root: Option<&str>,
     check: impl Fn(&Pipeline) -> Result<Payload, Huh>,
-) -> Result<Outcome, Huh> {
+) -> Result<Payload, Huh> {
     let mut refusal = None;
     for pipeline in
         listener.returns.iter().filter(|p| root.is_none_or(|root| p.contract.root() == root))
     {
         match check(pipeline) {
-            Ok(payload) => return Ok(Outcome::Reply(payload)),
+            Ok(payload) => return Ok(payload),
             Err(huh) => refusal = refusal.or(Some(huh)),
         }
     }
     let root = root.unwrap_or("result");
     if listener.returns.is_empty() && xml::is_name(root) && !message::is_reserved(root) {
-        return check(&Pipeline::open(root)).map(Outcome::Reply);
+        return check(&Pipeline::open(root));
     }
     let error = || format!("<{root}> is not a reply that {} returns", listener.name());
     Err(refusal.unwrap_or_else(|| sender.unknown(Code::NoRoute, root, error())))

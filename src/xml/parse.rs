@@ -169,10 +169,10 @@ impl<'a> Parser<'a> {
         let (binding, local) = self.resolve(scope, name)?;
         self.resolve_attributes(scope, first)?;
         let attributes = first as u32..self.document.attributes.len() as u32;
-        let prefix = (name.len() - local.len()) as u32;
+
         self.document.nodes.push(Node::Element(Element {
             name,
-            prefix,
+            is_prefixed: local.len() < name.len(),
             binding,
             scope,
             attributes,

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::chars::{is_blank, same};
+use super::chars::{is_blank, local_part, same};
 use super::cursor::line_ends;
 use super::namespaces::XML_NAMESPACE;
 
@@ -47,8 +47,8 @@ pub(crate) enum Node<'a> {
 #[derive(Debug, Clone)]
 pub(crate) struct Element<'a> {
     pub(super) name: &'a str,
-    /// The length of its prefix, with the colon.
-    pub(super) prefix: u32,
+    /// As a `bool`, it also has room for the node's variant, which saves a sixth of a tree.
+    pub(super) is_prefixed: bool,
     pub(super) binding: Scope,
     pub(super) scope: Scope,
     pub(super) attributes: Range<u32>,
@@ -210,7 +210,7 @@ impl<'d> ElementRef<'d> {
     }
 
     pub fn local(self) -> &'d str {
-        &self.element.name[self.element.prefix as usize..]
+        if self.element.is_prefixed { local_part(self.name()) } else { self.name() }
     }
 
     /// The namespace; empty if there is none.
