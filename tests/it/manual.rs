@@ -155,7 +155,7 @@ fn every_command_runs() {
     use std::os::unix::process::CommandExt;
     let folder = Path::new(env!("CARGO_BIN_EXE_xmlpump")).parent().unwrap().display();
     for (page, mut text) in pages() {
-        for port in ["4222", "8765", "8766", "8775", "8776", "9464"] {
+        for port in ["4222", "8000", "8765", "8766", "8775", "8776", "9464"] {
             let free =
                 std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
             text = text.replace(port, &free.to_string());
