@@ -93,7 +93,10 @@ impl Payload {
 
     /// The same, for one use. It is not kept, since it may take ten times the memory of the text.
     pub(crate) fn value_once(&self) -> Cow<'_, Value> {
-        self.0.value.get().map_or_else(|| Cow::Owned(self.make_value()), |kept| Cow::Borrowed(kept))
+        self.0
+            .value
+            .get()
+            .map_or_else(|| Cow::Owned(self.make_value()), |kept| Cow::Borrowed(&**kept))
     }
 
     fn make_value(&self) -> Value {

@@ -101,6 +101,9 @@ pub(crate) struct Core {
     /// that kills the process does not take the others to the dead letters with it.
     crashed: VecDeque<ThreadId>,
     isolated: Option<ThreadId>,
+    /// None of them runs before this, so that a process which keeps dying as it starts, for some
+    /// other reason, does not use up their attempts.
+    isolate_from: Option<Instant>,
     /// Deliveries queued or running.
     backlog: usize,
     backlog_bytes: usize,
@@ -186,6 +189,7 @@ impl Core {
             counts: Counts::default(),
             crashed: VecDeque::new(),
             isolated: None,
+            isolate_from: Some(now + schedule::QUIET_START),
             system: SYSTEM.into(),
             now,
             wall,
@@ -297,7 +301,8 @@ impl Core {
     pub(super) fn next_deadline(&self) -> Option<Instant> {
         let timeout = self.deadlines.first_key_value().map(|((at, _), _)| *at);
         let expiry = self.idle.first_key_value().map(|((at, _), _)| *at);
-        [timeout, expiry, self.timers.next(), self.next_question_deadline()]
+        let isolation = self.isolate_from.filter(|_| !self.crashed.is_empty());
+        [timeout, expiry, isolation, self.timers.next(), self.next_question_deadline()]
             .into_iter()
             .flatten()
             .min()

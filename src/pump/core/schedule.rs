@@ -1,6 +1,7 @@
 //! Which thread runs next.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{Action, Changed, Core, ListenerQueue, State, Thread, Work};
 use crate::message::{Code, Huh, Name, ThreadId};
@@ -158,7 +159,8 @@ impl Core {
             self.threads.get(&id).is_some_and(|thread| !matches!(thread.state, State::Waiting))
                 && !self.crashed.contains(&id)
         };
-        if self.isolated.is_some_and(is_isolated) {
+        self.isolate_from.take_if(|from| *from <= self.now);
+        if self.isolate_from.is_some() || self.isolated.is_some_and(is_isolated) {
             return;
         }
         self.isolated = self.crashed.pop_front();
@@ -184,3 +186,6 @@ fn is_suspect(work: &Work, limits: &Limits) -> bool {
     let last = limits.max_attempts.saturating_sub(1);
     work.attempts > 0 && work.attempts as usize >= last.saturating_sub(1).max(2).min(last)
 }
+
+/// How long a pump has lived before it risks the last attempts of a delivery.
+pub(super) const QUIET_START: Duration = Duration::from_secs(1);
