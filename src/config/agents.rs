@@ -55,6 +55,12 @@ impl AgentEntry {
     }
 }
 
+impl Agent {
+    pub fn summarizes(&self) -> bool {
+        self.settings.as_ref().is_some_and(AgentSettings::summarizes)
+    }
+}
+
 /// Gives each `llm.*` listener its agent, and each agent that has none a listener of its name.
 pub(super) fn join_all(agents: &[Agent], listeners: &mut Vec<ListenerSettings>, faults: &Faults) {
     let joined: Vec<_> =

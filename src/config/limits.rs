@@ -18,7 +18,7 @@ settings! {
         max_attributes: usize = number(1..=10_000).or(Limits::default().text.bounds.max_attributes),
         /// In one text.
         max_payloads: usize = count().or(Limits::default().text.max_payloads),
-        /// The longest chain of deliveries.
+        /// The longest chain of deliveries: 256 by default, or 1,024 if an agent has `context_tokens`.
         max_hops: usize = count().or(Limits::default().max_hops),
         /// Deliveries that one message may cause.
         max_fanout: usize = count().or(Limits::default().max_fanout),
@@ -62,6 +62,8 @@ pub(super) fn limits() -> Reader<Limits> {
     })
 }
 
+/// The default of `max_hops` where an agent is set up for long tasks. A step takes two.
+pub(super) const LONG_TASK_HOPS: usize = 1024;
 /// Offsets into a message are 32 bits wide.
 const MAX_MESSAGE_BYTES: usize = 1 << 30;
 /// Every walk over a payload recurses, and must fit a thread's stack.

@@ -104,7 +104,11 @@ pub(crate) fn read(text: &str, project: &Project, faults: &Faults) -> Settings {
             (file.agents.into_iter().map(resolve).collect(), file.listeners);
         agents::join_all(&agents, &mut listeners, faults);
         let digest = Sha256::digest(crate::xml::line_ends(text).trim());
-        let limits = Limits { budget: file.budget, ..file.limits };
+        let mut limits = Limits { budget: file.budget, ..file.limits };
+        let has_max_hops = top.get("limits").and_then(|given| given.get("max_hops")).is_some();
+        if !has_max_hops && agents.iter().any(Agent::summarizes) {
+            limits.max_hops = limits::LONG_TASK_HOPS;
+        }
         unused::warn(top, &limits, listeners.iter().any(|own| own.gather.is_some()));
         Some(Settings {
             env_warnings: project.warnings().to_vec(),

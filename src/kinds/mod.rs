@@ -19,7 +19,7 @@ mod queue;
 #[cfg(feature = "sandbox")]
 mod sandbox;
 mod shell;
-mod skills;
+
 mod timer;
 mod web;
 

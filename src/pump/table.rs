@@ -102,7 +102,7 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             text: pipeline::Limits::default(),
-            max_hops: 1024,
+            max_hops: 256,
             max_fanout: 10_000,
             max_concurrent: 16_384,
             max_queue: 1024,

@@ -24,6 +24,12 @@ pub(crate) struct AgentSettings {
     pub lists_itself: bool,
 }
 
+impl AgentSettings {
+    pub fn summarizes(&self) -> bool {
+        self.terms.context_tokens.is_some()
+    }
+}
+
 /// The backends that have names. One that is at fault is still named.
 pub(crate) type Backends = [(String, Option<Backend>)];
 

@@ -86,7 +86,7 @@ impl Handler for JsonLines {
                 thread: delivery.thread().to_string(),
                 root: message.payload().root(),
                 payload: message.payload().xml(),
-                value: message.payload().value(),
+                value: &message.payload().value_once(),
                 open_calls: delivery.open_calls(),
                 history: delivery.history().iter().map(Message::to_json).collect(),
             })?;
