@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from ._loader import Unusable, short
 from ._tool import MARK, Context, Options
-from ._types import REQUIRED, Field, Schema, Types, is_plain
+from ._types import LISTS, REQUIRED, Field, Schema, Types, is_plain
 
 
 class Function:
@@ -56,6 +56,9 @@ class Function:
             shown = (
                 REQUIRED if default.is_required() or default.default_factory else default.default
             )
+            # No elements would stand for both the empty list and the default.
+            if default.default_factory and (typing.get_origin(annotation) or annotation) in LISTS:
+                shown = default.get_default(call_default_factory=True)
             annotation = Annotated[annotation, default]
             return Field(name, annotation, default.is_required(), shown, description)
         if default is parameter.empty:

@@ -227,7 +227,8 @@ def described(schema: Schema, field: Field) -> Schema:
 
 def keywords(notes: Iterable[Any], schema: Schema) -> Schema:
     """What `Annotated` adds: a description, or the limits of pydantic and annotated-types."""
-    size = "Items" if schema.get("type") == "array" else "Length"
+    is_list = any(own.get("type") == "array" for own in schema.get("anyOf", [schema]))
+    size = "Items" if is_list else "Length"
     names = {**KEYWORDS, "min_length": f"min{size}", "max_length": f"max{size}"}
     found: Schema = {}
     for note in notes:
@@ -271,10 +272,17 @@ def text(convert: Convert, **more: str) -> Type:
     return Type({"type": "string", **more}, convert)
 
 
+def boolean(value: Any) -> bool:
+    """The key of a dict arrives as text."""
+    if value not in (True, False, "true", "false"):
+        raise ValueError(f"{value!r} is not true or false")
+    return value in (True, "true")
+
+
 # A number that JSON cannot hold, such as INF or one of 30 digits, arrives as text.
 SCALARS: dict[Any, Type] = {
     type(None): Type({"type": "null"}, same),
-    bool: Type({"type": "boolean"}, bool),
+    bool: Type({"type": "boolean"}, boolean),
     int: Type({"type": "integer"}, int),
     float: Type({"type": "number"}, float),
     decimal.Decimal: Type(

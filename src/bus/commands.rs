@@ -15,7 +15,13 @@ use crate::task;
 /// A listener that the caller may call. A hidden one cannot be told from a missing one.
 pub(super) fn listener(pump: &Pump, caller: &Caller, name: &str) -> Result<Arc<Pipeline>, Huh> {
     let table = pump.table();
-    table.sender(table.visibility(&caller.name, caller.access), Replies::None).named(name).cloned()
+    let sender = table.sender(table.visibility(&caller.name, caller.access), Replies::None);
+    // A root tag will do if only one listener takes it, as `area` does for `shapes.area`.
+    let by_tag = |huh| match Vec::from_iter(sender.listeners(name))[..] {
+        [only] => Ok(only),
+        _ => Err(huh),
+    };
+    sender.named(name).or_else(by_tag).cloned()
 }
 
 /// The label that was given, or the message's id, or a new one.

@@ -72,7 +72,8 @@ fn respond(all: Vec<Reply>) -> Response {
                 body["replies"] = values();
             }
             let status = match huh.code() {
-                Code::InvalidPayload => StatusCode::UNPROCESSABLE_ENTITY,
+                // The body has fitted the contract, so a fault with a path is in the handler's output.
+                Code::InvalidPayload if body["path"].is_null() => StatusCode::UNPROCESSABLE_ENTITY,
                 Code::Denied => StatusCode::FORBIDDEN,
                 Code::Timeout => StatusCode::GATEWAY_TIMEOUT,
                 Code::Cancelled if huh.retry() => StatusCode::SERVICE_UNAVAILABLE,

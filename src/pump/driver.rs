@@ -320,6 +320,8 @@ impl Driver {
         };
         // What is left would otherwise pass for all that there was.
         let is_partial = match since {
+            // An exchange in memory that has restarted has deleted nothing, and has nothing.
+            Some(_) if turn.is_none() && missed.is_empty() => true,
             Some(since) => self.exchange.last_deleted().await? > since,
             None => false,
         };

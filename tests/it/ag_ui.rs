@@ -28,6 +28,23 @@ fn all(events: &[Value], kind: &str, key: &str) -> Vec<String> {
 }
 
 #[test]
+fn a_new_text_runs_though_its_ids_are_old() {
+    let service = Service::start(
+        "listeners: [{name: note, fields: string, io: text, exec: [tee, -a, notes]}]
+bus: {listen: '127.0.0.1:0', clients: [{name: app, token_env: APP_TOKEN, tools: all}]}",
+    );
+    for text in ["a", "a", "b"] {
+        run(
+            &service,
+            APP,
+            "note",
+            json!({"messages": [{"id": "m", "role": "user", "content": text}]}),
+        );
+    }
+    assert_eq!(service.project.read("notes"), "ab");
+}
+
+#[test]
 fn interrupts_are_answered_by_the_next_run_even_after_a_restart() {
     let model = model();
     let service = Service::in_project(project(&model, ""));

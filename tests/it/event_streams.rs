@@ -164,6 +164,10 @@ fn it_does_so_in_memory_too_and_says_what_is_no_longer_kept() {
     let rest =
         request(&service, "POST /messages", &[APP, STREAM, &last_id(&first)], "").until("done");
     assert_eq!((&*names(&rest), &rest[0]["value"]["code"]), ("reply done", &json!("limit")));
+    let headers = [APP, STREAM, &last_id(&first)];
+    let service = service.crash();
+    let lost = request(&service, "POST /messages", &headers, "").until("done");
+    assert_eq!((&*names(&lost), &lost[0]["value"]["code"]), ("reply done", &json!("limit")));
 }
 
 #[test]

@@ -181,6 +181,27 @@ fn an_interpreter_that_crashes_or_hangs_is_replaced() {
 }
 
 #[test]
+#[ignore = "needs python3 with pydantic: run scripts/test-full"]
+fn json_arrives_as_it_was_meant_and_a_crash_shows_no_other_calls_output() {
+    let service =
+        Service::in_project(project(&format!("{OWN}\nbus: {{listen: '127.0.0.1:0'}}"), "edges.py"));
+    let post = |tag: &str, body: Value| {
+        let (status, text) = service.http(&format!("POST /listeners/{tag}"), &body.to_string());
+        (status, text.parse::<Value>().unwrap())
+    };
+    assert_eq!(post("tagged", json!({"tags": []})), (200, json!("[]")));
+    assert_eq!(post("tagged", json!({})), (200, json!("['new']")));
+    assert_eq!(post("keyed", json!({"table": {"false": "a"}})), (200, json!("{False: 'a'}")));
+    assert_eq!(post("short", json!({"items": [1, 2]})), (200, json!("[1, 2]")));
+    assert_eq!(post("short", json!({"items": [1, 2, 3]})).0, 422);
+    assert_eq!(post("half", json!({"x": 3})).0, 502);
+
+    assert_eq!(post("own.charge", json!({"card": "4111"})), (200, json!("paid")));
+    service.live.logged("charging 4111");
+    assert_eq!(post("crash", json!({})).1["error"], "python3 ended with exit status: 3");
+}
+
+#[test]
 #[ignore = "needs python3: run scripts/test-full"]
 fn a_restart_may_take_longer_than_a_call_and_may_fail() {
     let source = "import os, time\nfrom xmlpump import tool\n\

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use axum::extract::{Path, Request, State};
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 
 use self::view::View;
 use super::feed::Feed;
@@ -70,12 +71,12 @@ impl Thread<'_> {
         match (messages.last().filter(|last| last["role"] == "user"), last_held) {
             (Some(message), None) => {
                 let text = input::text(&message["content"])?;
-                let size = text.len();
+                let (size, digest) = (text.len(), Sha256::digest(&text)[..8].to_vec());
                 let read: commands::Read =
                     Box::new(move |to, limits| input::payload(to, &text, limits));
                 let call = commands::call(self.pump, pipeline, size, read).await?;
                 // The same request does not run twice, but a new run of the same message does.
-                let id = json!([self.label, input["runId"], message["id"], messages.len()]);
+                let id = json!([self.label, input["runId"], message["id"], messages.len(), digest]);
                 let header = Header { id: Some(id.to_string()), ..Header::default() };
                 self.client.send_checked(vec![call], self.label.clone(), &header).await;
             }

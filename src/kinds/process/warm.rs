@@ -148,8 +148,13 @@ impl Process {
         let waiting = Mutex::new(Some(BTreeMap::new()));
         let shared = Arc::new(Shared { waiting, answered: false.into(), hung: false.into() });
         let (listener, program) = (self.listener.clone(), self.program.clone());
-        let supervisor =
-            Supervisor { listener, program, limits: self.limits, shared: shared.clone() };
+        let supervisor = Supervisor {
+            listener,
+            program,
+            limits: self.limits,
+            hides_output: self.setup.is_some(),
+            shared: shared.clone(),
+        };
         let mut ready_by = Instant::now();
         if let Some((line, patience)) = &self.setup {
             requests.try_send([line, &b"\n"[..]].concat()).ok();
@@ -215,6 +220,8 @@ struct Supervisor {
     listener: Name,
     program: Program,
     limits: Limits,
+    /// Whether its stderr holds all that its calls print. That is for the log, and for no other caller.
+    hides_output: bool,
     shared: Arc<Shared>,
 }
 
@@ -257,6 +264,9 @@ impl Supervisor {
             tokio::time::timeout(GRACE, ending).await.ok();
         }
         group.kill();
+        if self.hides_output && self.shared.answered.load(Ordering::Relaxed) {
+            errors = Excerpt::default();
+        }
         let ending = self.program.ending(group.wait().await, &errors, &[]);
         let huh = flooded.unwrap_or_else(|| Huh::failed(ending));
         for (_, waiter) in lock(&self.shared.waiting).take().into_iter().flatten() {

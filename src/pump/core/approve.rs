@@ -257,7 +257,7 @@ fn approval(message: &Message) -> Approval {
     }
 }
 
-const NO_ONE_TO_APPROVE: &str =
-    "it needs approval, and there is no console or admin channel to give it";
-const NO_ONE_TO_ANSWER: &str =
-    "there is no console or admin channel at which a person could answer";
+const NO_ONE_TO_APPROVE: &str = "it needs approval, and there is no console or admin channel to give it, \
+    nor a client of the bus that has this listener under approves";
+const NO_ONE_TO_ANSWER: &str = "there is no console or admin channel at which a person could answer, \
+    nor a client of the bus that has this listener under approves";
