@@ -91,12 +91,13 @@ fn with_document<T>(
 ) -> Result<Result<T, Huh>, Failure> {
     let limits = Limits::default();
     let bytes = read(file, limits.max_message_bytes)?;
-    Ok(limits.decode(&bytes).and_then(|text| match xml::parse_document(&text, limits.bounds) {
-        Ok(document) => Ok(work(&document)),
-        Err(error) => {
+    Ok(limits.decode(&bytes).and_then(|text| {
+        let parsed = xml::check_declaration(&bytes, &text)
+            .and_then(|()| xml::parse_document(&text, limits.bounds));
+        parsed.map(|document| work(&document)).map_err(|error| {
             let (line, column) = xml::position(&text, error.at);
             let code = if error.problem.is_limit() { Code::Limit } else { Code::Malformed };
-            Err(Huh::new(code, format!("line {line}, column {column}: {error}")))
-        }
+            Huh::new(code, format!("line {line}, column {column}: {error}"))
+        })
     }))
 }

@@ -3,6 +3,7 @@
 mod c14n;
 mod chars;
 mod cursor;
+mod declaration;
 mod decode;
 mod escape;
 mod namespaces;
@@ -15,6 +16,7 @@ pub(crate) use chars::{
     reference, same, same_bytes, skip_space,
 };
 pub(crate) use cursor::{Cursor, Problem, SyntaxError, line_ends};
+pub(crate) use declaration::check_declaration;
 pub(crate) use decode::{decode, decode_yaml, wide_encoding, without_declaration};
 pub(crate) use escape::{
     clip, printable, push_attribute, push_element, push_text, spell_forbidden,
