@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use super::input::Input;
 use super::output::Printer;
 use super::{Done, Failure, complain, signals};
-use crate::flow::{End, Event, Reader, Stream};
+use crate::flow::{End, Event, Format, Reader, Stream};
 use crate::message::Payload;
 use crate::organism::Organism;
 use crate::pump::Caller;
@@ -17,12 +17,21 @@ pub(super) struct FlowArguments {
     /// Read and write JSON Lines, in place of one XML payload a line
     #[arg(long)]
     json: bool,
+    /// Read each line as a string, and write strings as they are
+    #[arg(long, conflicts_with = "json")]
+    text: bool,
     /// Print all that crosses each edge, and how it ends, to stderr
     #[arg(long)]
     trace: bool,
 }
 
-pub(super) fn run(organism: Organism, FlowArguments { name, json, trace }: FlowArguments) -> Done {
+pub(super) fn run(organism: Organism, arguments: FlowArguments) -> Done {
+    let FlowArguments { name, json, text, trace } = arguments;
+    let format = match (json, text) {
+        (true, _) => Format::Json,
+        (_, true) => Format::Text,
+        _ => Format::Xml,
+    };
     organism.flow(&name).map_err(Failure::Usage)?;
     let threads = super::threads_beside_a_reader(&organism);
     signals::run_on(threads, |stop| async move {
@@ -35,10 +44,9 @@ pub(super) fn run(organism: Organism, FlowArguments { name, json, trace }: FlowA
         let limits = running.pump().table().limits.text;
         let reader = Reader::new(graph.clone(), limits);
         let mut batches = graph.has_input().then(|| {
-            Input::Lines(limits).prepared(move |number, line| {
-                let item = line.and_then(|line| {
-                    if json { reader.read_json(&line) } else { reader.read_xml(&line) }
-                });
+            let input = if text { Input::Text(limits) } else { Input::Lines(limits) };
+            input.prepared(move |number, line| {
+                let item = line.and_then(|line| reader.read(format, line));
                 item.map_err(|huh| huh.within(format_args!("line {}", number.unwrap_or(1))))
             })
         });
@@ -56,7 +64,7 @@ pub(super) fn run(organism: Organism, FlowArguments { name, json, trace }: FlowA
             let (mut out, mut traced) = (String::new(), String::new());
             stream
                 .act(|event| match event {
-                    Event::Output(item) => item.write_line(json, &mut out),
+                    Event::Output(item) => item.write_line(format, &mut out),
                     Event::Trace(line) => traced.push_str(&crate::xml::printable(&line)),
                     Event::Command(..) => {}
                 })

@@ -18,6 +18,8 @@ type Message = Result<String, Huh>;
 pub(super) enum Input {
     One(Message),
     Lines(Limits),
+    /// Lines of plain text, where a blank one is a message too.
+    Text(Limits),
 }
 
 pub(super) struct Batches<T>(mpsc::Receiver<Vec<T>>);
@@ -40,14 +42,16 @@ impl Input {
     ) -> Batches<T> {
         let (sender, receiver) = mpsc::channel(2);
         std::thread::spawn(move || {
+            let is_text = matches!(self, Self::Text(_));
             let limits = match self {
                 Self::One(message) => {
                     return sender.blocking_send(vec![prepare(None, message)]).ok();
                 }
-                Self::Lines(limits) => limits,
+                Self::Lines(limits) | Self::Text(limits) => limits,
             };
             let mut lines =
                 Lines::new(BufReader::with_capacity(BATCH_BYTES, io::stdin().lock()), limits);
+            lines.is_text = is_text;
             let mut batch = Vec::new();
             while let Some((number, line)) = lines.next() {
                 batch.push(prepare(Some(number), line));

@@ -5,7 +5,7 @@ use crate::contract::did_you_mean;
 use crate::kinds::HandlerSettings;
 use crate::kinds::agent::{AgentKeys, AgentSettings, Backends, CheckedKeys};
 use crate::pump::Gather;
-use crate::settings::reader::{choice, text};
+use crate::settings::reader::{choice, list, text};
 use crate::settings::{At, Faults, Reader, section, settings};
 
 settings! {
@@ -27,8 +27,24 @@ settings! {
         description: Option<String> = text().optional(),
         /// The same as `tools`. With both, it sees those that are in both.
         visible_tools: Option<Tools> = listener::tools().optional(),
+        /// MCP servers whose tools it may call. Each is a listener with `mcp`, or the name of one.
+        mcp: Vec<Server> = list(server()).or_default(),
         ..calls: CallKeys,
     }
+}
+
+/// An item of an agent's `mcp`.
+#[derive(Clone)]
+struct Server {
+    name: At<String>,
+    /// Its listener, if that is written in place.
+    own: Option<Box<ListenerSettings>>,
+}
+
+fn server() -> Reader<Server> {
+    let written =
+        listener::listener().map(|own| Server { name: own.name.clone(), own: Some(own.into()) });
+    text().located().map(|name| Server { name, own: None }).or_mapping(written)
 }
 
 /// An entry under `agents`, whose backends have yet to be looked up.
@@ -63,6 +79,9 @@ impl Agent {
 
 /// Gives each `llm.*` listener its agent, and each agent that has none a listener of its name.
 pub(super) fn join_all(agents: &[Agent], listeners: &mut Vec<ListenerSettings>, faults: &Faults) {
+    let servers = || agents.iter().flat_map(|agent| &agent.listener.mcp);
+    listeners.extend(servers().filter_map(|server| server.own.as_deref().cloned()));
+    servers().for_each(|server| server.check(listeners, faults));
     let joined: Vec<_> =
         listeners.iter_mut().filter_map(|listener| join(agents, listener, faults)).collect();
     for (number, agent) in agents.iter().enumerate() {
@@ -101,14 +120,35 @@ pub(super) fn join(
     found
 }
 
+impl Server {
+    fn check(&self, listeners: &[ListenerSettings], faults: &Faults) {
+        // One with no handler has had its fault.
+        let is_server = |own: &&ListenerSettings| {
+            own.handler.as_ref().is_none_or(|own| own.value.label == "mcp")
+        };
+        let names = || listeners.iter().filter(is_server).map(|own| own.name.value.as_str());
+        let At { value: name, line } = &self.name;
+        if !names().any(|known| known == name) {
+            let hint = did_you_mean(name, names());
+            faults.add(*line, format!("mcp: \"{name}\" is not a listener with the key mcp{hint}"));
+        }
+    }
+}
+
 impl Agent {
     /// What the listener says of itself comes first.
     fn apply(&self, listener: &mut ListenerSettings) {
-        let ListenerKeys { description, visible_tools, calls } = self.listener.clone();
+        let ListenerKeys { description, visible_tools, mcp, calls } = self.listener.clone();
         listener.payload.description = listener.payload.description.take().or(description);
         listener.tools = listener.tools.take().or(calls.tools);
         listener.visible_tools = visible_tools;
         listener.handoffs = listener.handoffs.take().or(calls.handoffs);
+        if !mcp.is_empty() && listener.visible_tools.is_none() {
+            listener.tools.get_or_insert_default();
+        }
+        for list in listener.tools.iter_mut().chain(&mut listener.visible_tools) {
+            list.names.extend(mcp.iter().map(|server| server.name.clone()));
+        }
         let lists = listener.tools.iter().chain(&listener.visible_tools);
         let lists_itself =
             lists.flat_map(|list| &list.names).any(|name| name.value == listener.name.value);

@@ -9,6 +9,7 @@ use crate::pipeline::Pipeline;
 
 pub(super) const TUPLE: &str = "tuple";
 pub(super) const JSON: &str = "json";
+pub(super) const STRING: &str = "string";
 pub(super) const CONTROL_TYPE: &str = "control";
 pub(super) const CONTROL_REPLY_TYPE: &str = "control-reply";
 pub(super) const TELEMETRY_TYPE: &str = "telemetry";
@@ -45,8 +46,13 @@ pub(super) fn built_in(root: &str) -> &'static Arc<Pipeline> {
     BUILT_IN.iter().find(|pipeline| pipeline.contract.root() == root).expect("it is listed")
 }
 
+/// An organism may declare a type of the same name, which is then like any other.
+pub(super) fn is_built_in(contract: &Arc<Contract>, root: &str) -> bool {
+    contract.root() == root && Arc::ptr_eq(contract, &built_in(root).contract)
+}
+
 pub(super) static BUILT_IN: LazyLock<Vec<Arc<Pipeline>>> = LazyLock::new(|| {
-    let text = [JSON, "answer"].map(|root| (root, json!({"type": "string"})));
+    let text = [JSON, STRING, "answer"].map(|root| (root, json!({"type": "string"})));
     let typed = text.into_iter().chain(json_schemas()).map(|(root, json)| {
         let xsd = contract::json_schema_to_xsd(&json, root, "").expect("it is ours");
         Contract::new(Schema::from_text(xsd).expect("it compiles"), root, None)

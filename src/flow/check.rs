@@ -1,12 +1,10 @@
 //! What can be known of a graph before it runs: that all is fed, the types fit, and how much comes out.
 
-use super::Mapping;
 use super::built_in::{CONTROL_REPLY_TYPE, CONTROL_TYPE, TELEMETRY_TYPE, TUPLE, built_in};
-use super::expression::Expression;
-use super::graph::{Graph, INPUT, Node, OUTPUT, Op};
+use super::graph::{Graph, INPUT, OUTPUT, Op};
 use super::ports::{CONTROL, DATA};
 use super::types::{Type, Types};
-use crate::contract::{Content, did_you_mean};
+use super::warnings;
 
 #[derive(Default)]
 pub(super) struct Report {
@@ -26,7 +24,10 @@ pub(super) fn check(graph: &mut Graph) -> Report {
         report.faults.push((unfed.line, fault));
         return report;
     }
-    report.faults.extend(stalled_barrier(graph));
+    report.faults.extend(stalled_barrier(graph, true));
+    if report.faults.is_empty() {
+        report.warnings.extend(stalled_barrier(graph, false).map(|(_, warning)| warning));
+    }
     guess_parsed_types(graph);
     let forward = infer(graph, false);
     for (at, carried) in infer(graph, true).into_iter().enumerate() {
@@ -46,11 +47,7 @@ pub(super) fn check(graph: &mut Graph) -> Report {
         }
         graph.edges[at].carries = carried;
     }
-    // A flow inside this one has had its own warnings.
-    let own = (0..graph.nodes.len()).filter(|&at| !graph.nodes[at].name.contains('/'));
-    report.warnings = own
-        .flat_map(|at| [absent_fields(graph, at), surplus_fields(&graph.nodes[at])].concat())
-        .collect();
+    report.warnings.extend(warnings::of(graph));
     report
 }
 
@@ -116,7 +113,9 @@ fn dangling(graph: &Graph) -> Vec<(usize, String)> {
 }
 
 /// A barrier that waits for its own output never fires, and would drop all its input.
-fn stalled_barrier(graph: &Graph) -> Option<(usize, String)> {
+///
+/// Nor does one whose loop starts with an `empty`, but that may be meant. `trusts_empty` passes it.
+fn stalled_barrier(graph: &Graph, trusts_empty: bool) -> Option<(usize, String)> {
     let mut may_fire = vec![false; graph.nodes.len()];
     let starved = |at: usize, may_fire: &[bool]| {
         (0..graph.nodes[at].inlets).find(|&inlet| {
@@ -124,8 +123,11 @@ fn stalled_barrier(graph: &Graph) -> Option<(usize, String)> {
         })
     };
     let is_barrier = |at: usize| matches!(graph.nodes[at].op, Op::Barrier);
-    let is_source =
-        |&at: &usize| at == INPUT || matches!(graph.nodes[at].op, Op::Seed(_) | Op::Empty);
+    let is_source = |&at: &usize| match graph.nodes[at].op {
+        Op::Empty => trusts_empty,
+        Op::Seed(_) => true,
+        _ => at == INPUT,
+    };
     let mut next: Vec<_> = (0..graph.nodes.len()).filter(is_source).collect();
     while let Some(at) = next.pop() {
         let is_waiting = is_barrier(at) && starved(at, &may_fire).is_some();
@@ -133,7 +135,8 @@ fn stalled_barrier(graph: &Graph) -> Option<(usize, String)> {
             next.extend(graph.edges_out(at).map(|edge| edge.to));
         }
     }
-    let &at = graph.order.iter().find(|&&at| is_barrier(at) && !may_fire[at])?;
+    let is_suspect = |at: usize| trusts_empty || graph.nodes[at].in_loop.is_some();
+    let &at = graph.order.iter().find(|&&at| is_barrier(at) && !may_fire[at] && is_suspect(at))?;
     let (node, inlet) = (&graph.nodes[at], starved(at, &may_fire)?);
     Some((
         node.line,
@@ -171,7 +174,7 @@ fn refusal(op: &Op, inlet: usize, given: &Type) -> Option<String> {
             Some("cannot tell which type to make of it: write parse_json(TYPE)".into())
         }
         _ => taken(op, inlet)
-            .filter(|types| !types.takes(given))
+            .filter(|types| !types.accepts(given))
             .map(|types| format!("takes {types}")),
     }
 }
@@ -269,64 +272,6 @@ fn given(op: &Op, inlets: Vec<Types>) -> Types {
         Op::Call(_, callee) if callee.returns.is_empty() => Types::one(Type::Any),
         Op::Call(_, callee) => Types(callee.returns.iter().cloned().map(Type::of).collect()),
     }
-}
-
-/// A field that some messages lack is what filters are for. One that all lack is likely misspelt.
-fn absent_fields(graph: &Graph, at: usize) -> Vec<String> {
-    let node = &graph.nodes[at];
-    let expressions: Vec<&Expression> = match &node.op {
-        Op::Filter(expression) => vec![expression],
-        Op::Map { mapping, .. } => mapping.expressions(),
-        _ => return Vec::new(),
-    };
-    let mut keys = vec!["bool", "double", "int", "list", "map", "string", "uint"];
-    for ty in graph.edges_in(at).flat_map(|edge| &edge.carries.0) {
-        match ty {
-            Type::Named(pipeline)
-                if !matches!(pipeline.contract.root_type().content, Content::Any) =>
-            {
-                keys.extend(pipeline.contract.keys().into_iter().map(|(key, _)| key));
-            }
-            _ => return Vec::new(),
-        }
-    }
-    let absent = expressions
-        .iter()
-        .flat_map(|expression| &expression.fields)
-        .filter(|field| !keys.contains(&field.as_str()));
-    absent
-        .map(|field| {
-            let hint = did_you_mean(field, keys.iter().copied());
-            format!(
-                "nothing that reaches {}, on line {}, has a field \"{field}\"{hint}",
-                node.name, node.line
-            )
-        })
-        .collect()
-}
-
-/// A map to a field that its type lacks fails on every message that gives the field a value.
-fn surplus_fields(node: &Node) -> Vec<String> {
-    let Op::Map { mapping, gives, .. } = &node.op else { return Vec::new() };
-    let (Mapping::Fields(fields), [Type::Named(pipeline)]) = (&**mapping, &gives.0[..]) else {
-        return Vec::new();
-    };
-    let contract = &pipeline.contract;
-    let keys: Vec<_> = contract.keys().into_iter().map(|(key, _)| key).collect();
-    let surplus = fields
-        .iter()
-        .filter(|(field, _)| contract.has_only_its_keys() && !keys.contains(&field.as_str()));
-    surplus
-        .map(|(field, _)| {
-            let hint = did_you_mean(field, keys.iter().copied());
-            format!(
-                "{}, on line {}, sets \"{field}\", which <{}> does not have{hint}",
-                node.name,
-                node.line,
-                contract.root()
-            )
-        })
-        .collect()
 }
 
 const MAX_TYPE_SIZE: usize = 256;

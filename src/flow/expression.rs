@@ -94,6 +94,25 @@ impl Mapping<Expression> {
         }
     }
 
+    /// The fields that it is known to set, each with its own mapping if it has one.
+    pub(super) fn fields(&self) -> Vec<(&str, Option<&Self>)> {
+        match self {
+            Self::Fields(fields) => fields.iter().map(|(key, own)| (&**key, Some(own))).collect(),
+            Self::Whole(Expression { tree: IdedExpr { expr: Expr::Map(map), .. }, .. }) => {
+                let keys = map.entries.iter().filter_map(|entry| match &entry.expr {
+                    EntryExpr::MapEntry(entry) => Some(&entry.key.expr),
+                    EntryExpr::StructField(_) => None,
+                });
+                keys.filter_map(|key| match key {
+                    Expr::Literal(LiteralValue::String(key)) => Some((key.inner(), None)),
+                    _ => None,
+                })
+                .collect()
+            }
+            Self::Whole(_) => Vec::new(),
+        }
+    }
+
     pub(super) fn expressions(&self) -> Vec<&Expression> {
         match self {
             Self::Whole(expression) => vec![expression],
@@ -222,7 +241,7 @@ impl VariableResolver for Fields<'_> {
         Some(CowVal::Owned(match self.0.parts() {
             _ if name == SELF => whole(self.0),
             Some(parts) => whole(parts.iter().find(|part| part.payload.root() == name)?),
-            None => from_json(self.0.payload.value().get(name)?, typing(self.0).member(name)),
+            None => from_json(self.0.single_value().get(name)?, typing(self.0).member(name)),
         }))
     }
 }
@@ -234,7 +253,7 @@ fn typing(item: &Item) -> Typing<'_> {
 fn whole(item: &Item) -> Box<dyn Val + '_> {
     match item.parts() {
         Some(parts) => Box::new(CelList::from(parts.iter().map(whole).collect::<Vec<_>>())),
-        None => from_json(item.payload.value(), typing(item)),
+        None => from_json(item.single_value(), typing(item)),
     }
 }
 

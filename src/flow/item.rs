@@ -22,6 +22,17 @@ enum MadeOf {
     Parts(Vec<Item>),
     /// JSON has neither the order of the fields nor the spelling of a number.
     Original(Item),
+    /// The value of a `<json>`, unless that is the string which is its text.
+    Value(Value),
+}
+
+/// How a line of a flow's input or output is written.
+#[derive(Clone, Copy)]
+pub(crate) enum Format {
+    Xml,
+    Json,
+    /// A string as it is, and any other value as JSON.
+    Text,
 }
 
 impl From<Payload> for Item {
@@ -38,11 +49,17 @@ impl Item {
     }
 
     pub(super) fn into_json(self, limits: &Limits) -> Result<Self, Huh> {
-        // XML has no room for these two, even as references.
-        let text =
-            self.value().to_string().replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff");
-        let payload = built_in(JSON).check_json(&text.into(), limits)?;
+        let payload = json_text(&self.value(), limits)?;
         Ok(Self { payload, made_of: Some(Arc::new(MadeOf::Original(self))) })
+    }
+
+    /// Any JSON value, as a message of the type `json`.
+    pub(super) fn json(value: &Value, limits: &Limits) -> Result<Self, Huh> {
+        if value.as_str().is_some_and(|text| crate::xml::first_forbidden(text).is_none()) {
+            return built_in(JSON).check_json(value, limits).map(Self::from);
+        }
+        let payload = json_text(value, limits)?;
+        Ok(Self { payload, made_of: Some(Arc::new(MadeOf::Value(value.clone()))) })
     }
 
     pub(super) fn parts(&self) -> Option<&[Self]> {
@@ -57,17 +74,34 @@ impl Item {
     pub fn value(&self) -> Cow<'_, Value> {
         match self.parts() {
             Some(parts) => Cow::Owned(parts.iter().map(|part| part.value().into_owned()).collect()),
-            None => Cow::Borrowed(self.payload.value()),
+            None => Cow::Borrowed(self.single_value()),
         }
     }
 
-    /// Writes it with no line end in it, and then one.
-    pub fn write_line(&self, as_json: bool, out: &mut String) {
-        match self.payload.xml() {
-            _ if as_json => out.push_str(&self.value().to_string()),
-            xml if xml.contains('\n') => out.push_str(&xml.replace('\n', "&#xA;")),
-            xml => out.push_str(xml),
+    /// Its typed JSON, if it is not a tuple.
+    pub(super) fn single_value(&self) -> &Value {
+        match self.made_of.as_deref() {
+            Some(MadeOf::Value(value)) => value,
+            _ => self.payload.value(),
+        }
+    }
+
+    /// Writes it and a line end. Only as text can it hold another.
+    pub fn write_line(&self, format: Format, out: &mut String) {
+        match (format, self.payload.xml()) {
+            (Format::Xml, xml) if xml.contains('\n') => out.push_str(&xml.replace('\n', "&#xA;")),
+            (Format::Xml, xml) => out.push_str(xml),
+            _ => match (format, &*self.value()) {
+                (Format::Text, Value::String(text)) => out.push_str(text),
+                (_, value) => out.push_str(&value.to_string()),
+            },
         }
         out.push('\n');
     }
+}
+
+fn json_text(value: &Value, limits: &Limits) -> Result<Payload, Huh> {
+    // XML has no room for these two, even as references.
+    let text = value.to_string().replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff");
+    built_in(JSON).check_json(&text.into(), limits)
 }

@@ -13,6 +13,7 @@ mod machine;
 mod ports;
 mod stream;
 mod types;
+mod warnings;
 mod wiring;
 
 use std::collections::HashMap;
@@ -20,7 +21,7 @@ use std::sync::Arc;
 
 pub(crate) use build::compile;
 pub(crate) use graph::Graph;
-pub(crate) use item::Item;
+pub(crate) use item::{Format, Item};
 pub(crate) use machine::{End, Event, Machine};
 pub(crate) use ports::telemetry;
 pub(crate) use stream::{Reader, Stream};
@@ -81,6 +82,8 @@ pub(crate) struct Callee {
     pub is_agent: bool,
     /// Whether it says that it may reply any number of times.
     pub streams: bool,
+    /// After this many messages it ends, and its stream with it.
+    pub ends_after: Option<usize>,
     /// The flow that is its handler.
     pub flow: Option<String>,
 }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use tokio::task::JoinSet;
 
+use super::built_in::{JSON, STRING};
 use super::graph::INPUT;
 use super::types::Type;
-use super::{Event, Graph, Item, Machine};
+use super::{Event, Format, Graph, Item, Machine};
 use crate::message::{Code, Huh, Name, ThreadId};
 use crate::pipeline::{Directory, Limits, Outcome, Pipeline, Replies, Sender, Visibility};
 use crate::pump::{self, Caller, Client, Events, Pump};
@@ -101,19 +102,33 @@ impl Reader {
         Self { graph, pipelines, nobody: Directory::default(), limits }
     }
 
-    pub fn read_json(&self, line: &str) -> Result<Item, Huh> {
-        self.graph.end(INPUT).parse_json(line, &self.limits)
+    pub fn read(&self, format: Format, line: String) -> Result<Item, Huh> {
+        let (types, limits) = (self.graph.end(INPUT), &self.limits);
+        match format {
+            Format::Xml => self.read_xml(&line).or_else(|huh| self.read_untyped(&line).ok_or(huh)),
+            Format::Json => types.parse_json(&line, limits),
+            Format::Text => types.read_json(&line.into(), limits),
+        }
     }
 
-    pub fn read_xml(&self, line: &str) -> Result<Item, Huh> {
+    /// A payload of none of the input's types, as `json` if that is one of them.
+    fn read_untyped(&self, line: &str) -> Option<Item> {
+        let is_wanted = self.graph.end(INPUT).has_plain(JSON);
+        let found = is_wanted.then(|| self.sender(Replies::Any).extract(line))?;
+        let [only] = &found[..] else { return None };
+        let Outcome::Reply(payload) = &only.outcome else { return None };
+        let item = self.graph.known.adopt(payload.clone(), &self.limits).ok()?;
+        Item::json(&item.value(), &self.limits).ok()
+    }
+
+    fn sender<'a>(&'a self, replies: Replies<'a>) -> Sender<'a> {
+        let (directory, limits) = (&self.nobody, &self.limits);
+        Sender { directory, sees: &Visibility::All, replies, limits, from_model: false }
+    }
+
+    fn read_xml(&self, line: &str) -> Result<Item, Huh> {
         let (types, limits) = (self.graph.end(INPUT), &self.limits);
-        let sender = Sender {
-            directory: &self.nobody,
-            sees: &Visibility::All,
-            replies: Replies::Only(&self.pipelines),
-            limits,
-            from_model: false,
-        };
+        let sender = self.sender(Replies::Only(&self.pipelines));
         let mut found = sender.extract(line).into_iter().map(|found| found.outcome);
         let error = match (found.next(), found.next()) {
             (Some(Outcome::Reply(payload)), None) => {
@@ -125,6 +140,9 @@ impl Reader {
             }
             _ if line.trim_start().starts_with(['{', '[', '"']) => {
                 format!("expected {types}; for JSON Lines, add --json")
+            }
+            _ if types.has_plain(STRING) => {
+                format!("expected {types}; for plain lines, add --text")
             }
             _ => format!("expected {types}"),
         };

@@ -8,6 +8,8 @@ use crate::xml;
 
 /// The lines that are not blank, numbered from 1 with the blank ones counted.
 pub(crate) struct Lines<R> {
+    /// Whether the lines are plain text, which keeps its blank lines and its XML declarations.
+    pub is_text: bool,
     input: R,
     limits: Limits,
     number: u64,
@@ -23,6 +25,7 @@ pub(crate) struct Lines<R> {
 impl<R: BufRead> Lines<R> {
     pub fn new(input: R, limits: Limits) -> Self {
         Self {
+            is_text: false,
             input,
             limits,
             number: 0,
@@ -44,8 +47,8 @@ impl<R: BufRead> Lines<R> {
             let marked = head.starts_with(mark);
             (self.prefix, self.newline) = (mark.into(), newline);
             self.input.consume(if marked { mark.len() } else { 0 });
-        } else if let Some(end) =
-            memchr::memmem::find(head, b"?>").filter(|_| head.starts_with(b"<?xml "))
+        } else if let Some(end) = memchr::memmem::find(head, b"?>")
+            .filter(|_| !self.is_text && head.starts_with(b"<?xml "))
         {
             self.prefix = head[..end + 2].into();
             self.input.consume(end + 2);
@@ -115,11 +118,14 @@ impl<R: BufRead> Iterator for Lines<R> {
                     Err(Huh::new(Code::Malformed, format!("cannot read the input: {error}"))),
                 ));
             }
-            let line = self
-                .limits
-                .decode(&self.line)
-                .map(|text| xml::without_declaration(&text).trim_end_matches('\r').to_owned());
-            if !line.as_deref().is_ok_and(xml::is_blank) {
+            let line = self.limits.decode(&self.line).map(|text| {
+                let text = if self.is_text { &*text } else { xml::without_declaration(&text) };
+                text.trim_end_matches('\r').to_owned()
+            });
+            let is_nothing = |line: &str| {
+                if self.is_text { self.ended && line.is_empty() } else { xml::is_blank(line) }
+            };
+            if !line.as_deref().is_ok_and(is_nothing) {
                 return Some((self.number, line));
             }
         }

@@ -59,6 +59,8 @@ fn catalog(
             // One that is at fault has been reported, and is not also an unknown step.
             let callee = catalog.listeners.entry(name.clone()).or_default();
             let handler = own.handler.as_ref().map(|handler| &handler.value);
+            callee.ends_after =
+                handler.and_then(|own| own.downcast::<kinds::agent::AgentSettings>()?.ends_after());
             if let Some(flow) = handler.and_then(|own| own.downcast::<kinds::flow::Settings>()) {
                 let gives = flow.spec(&settings.flows).into_iter().flat_map(|spec| &spec.output);
                 let named = gives

@@ -107,7 +107,10 @@ fn edition(graph: &Graph) -> u32 {
             }
             Op::Seed(item) => hasher.write(item.payload.xml().as_bytes()),
             Op::Project(index) => hasher.write(index.to_string().as_bytes()),
-            Op::Call(name, _) => hasher.write(name.as_bytes()),
+            Op::Call(name, callee) => {
+                hasher.write(name.as_bytes());
+                callee.ends_after.inspect(|count| hasher.write(count.to_string().as_bytes()));
+            }
             _ => {}
         }
     }

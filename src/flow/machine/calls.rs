@@ -71,6 +71,12 @@ impl Machine {
     /// An agent's output may end while its control goes on, so that its memory can be dumped last.
     pub(super) fn end_if_drained(&mut self, at: usize) {
         let state = &mut self.states[at];
+        if let Op::Call(_, callee) = &self.graph.nodes[at].op
+            && callee.ends_after == Some(state.calls)
+            && state.busy.is_none()
+        {
+            return self.stop(at, End::Finished);
+        }
         let control = state.inlets.get(CONTROL).map_or(Some(End::Finished), |inlet| inlet.ended());
         // With no one left to resume it, a pause would lose what waits.
         state.is_paused &= control.is_none();
@@ -131,18 +137,18 @@ impl Machine {
     fn call(&mut self, at: usize, Token { item, lineage }: Token) -> Result<(), Huh> {
         let Op::Call(to, callee) = &self.graph.nodes[at].op else { return Ok(()) };
         let is_feedback = callee.is_agent && lineage.rounds > 0;
-        if let Some(takes) = callee
-            .takes
-            .as_ref()
-            .filter(|takes| takes.root() != item.payload.root() && !is_feedback)
-        {
-            return Err(Types::one(Type::of(takes.clone())).unexpected(&item.payload));
-        }
+        let item = match callee.takes.clone() {
+            Some(takes) if takes.root() != item.payload.root() && !is_feedback => {
+                Types::one(Type::of(takes)).conform(item, &self.limits.text)?
+            }
+            _ => item,
+        };
         self.events.push(Event::Command(
             self.thread_key(at),
             ThreadCommand::Call { to: to.clone(), payload: item.payload },
         ));
         self.states[at].busy = Some(lineage);
+        self.states[at].calls += 1;
         Ok(())
     }
 

@@ -11,9 +11,9 @@ use std::collections::{BinaryHeap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::Item;
 use super::graph::{Graph, INPUT, OUTPUT, Op};
 use super::ports::DATA;
+use super::{Format, Item};
 use crate::message::{Code, Huh, ThreadCommand, ThreadKey};
 use crate::pump::Limits;
 
@@ -62,6 +62,8 @@ struct State {
     is_due: bool,
     is_over: bool,
     is_paused: bool,
+    /// How many messages a listener has been given.
+    calls: usize,
     /// What a listener is working on.
     busy: Option<Lineage>,
     /// How many messages a filter could not judge, and why not the first.
@@ -228,7 +230,7 @@ impl Machine {
             }
             if self.is_traced {
                 let mut line = format!("{}: ", self.graph.label(edge));
-                token.item.write_line(false, &mut line);
+                token.item.write_line(Format::Xml, &mut line);
                 self.events.push(Event::Trace(line));
             }
             self.enqueue(edge.to, edge.inlet, token);

@@ -28,6 +28,11 @@ impl AgentSettings {
     pub fn summarizes(&self) -> bool {
         self.terms.context_tokens.is_some()
     }
+
+    /// The number of messages after which it ends its stream, as a step of a flow.
+    pub fn ends_after(&self) -> Option<usize> {
+        self.terms.max_messages.filter(|_| self.terms.ends_stream)
+    }
 }
 
 /// The backends that have names. One that is at fault is still named.
@@ -39,6 +44,8 @@ settings! {
         backends: Vec<Listed> = list(listed()).or_default(),
         /// Its instructions.
         system_prompt: Option<String> = text().optional(),
+        /// The same as `system_prompt`.
+        prompt: Option<String> = text().optional(),
         /// Files that follow them.
         prompts: Vec<String> = list(prompt_file()).or_default(),
         /// For one output.
@@ -73,6 +80,8 @@ settings! {
         pub max_tool_calls: Option<usize> = number(0..=1_000_000).optional(),
         /// In one conversation.
         pub max_messages: Option<usize> = count().optional(),
+        /// What an agent in a flow does after `max_messages`: refuse with a huh (the default), or end its stream.
+        ends_stream as "on_max_messages": bool = choice(&[("huh", false), ("end", true)]).or(false),
         /// Of history in a prompt; 128KiB by default, and no limit with `context_tokens`.
         pub max_history_bytes: Option<usize> = size(1 << 30).optional(),
         /// The size of its model's context, at least 1000. Near it, old history gives way to a summary.
@@ -159,6 +168,12 @@ impl AgentKeys {
                 format!("it must be at least 1024, and less than max_tokens ({max_tokens})");
             agent.get("thinking_budget").map(|item| item.fault::<()>(fault));
         }
+        if let Some(prompt) = agent.get("system_prompt").and(agent.get("prompt")) {
+            prompt.fault::<()>("give prompt or system_prompt, not both");
+        }
+        if agent.get("max_messages").is_none() {
+            agent.unused("on_max_messages", "there is no max_messages");
+        }
         let has_others = agent.get("backends").is_some_and(|list| !list.list().is_empty());
         let is_needed = !has_others
             || ["model", "provider", "endpoint", "api", "num_ctx"]
@@ -196,7 +211,8 @@ impl CheckedKeys {
             }
             backend.media = backend.media.take().or_else(|| keys.own.media.clone());
         }
-        let instructions: Vec<_> = keys.system_prompt.into_iter().chain(keys.prompts).collect();
+        let instructions: Vec<_> =
+            keys.system_prompt.or(keys.prompt).into_iter().chain(keys.prompts).collect();
         let options = Options {
             max_tokens: keys.max_tokens as u32,
             thinking_budget: keys.thinking_budget.map(|budget| budget as u32),

@@ -1,12 +1,14 @@
 //! What a stream may carry: at load by root tags, and as it runs by contracts.
 
+mod convert;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde_json::Value;
 
 use super::Item;
-use super::built_in::{BUILT_IN, JSON, TUPLE, built_in, pipeline};
+use super::built_in::{BUILT_IN, JSON, STRING, TUPLE, built_in, pipeline};
 use crate::contract::{Contract, Fault, did_you_mean};
 use crate::message::{Code, Huh, Payload};
 use crate::pipeline::{Limits, Pipeline};
@@ -71,6 +73,10 @@ impl Type {
 
     fn read_json(&self, value: &Value, limits: &Limits) -> Result<Item, Huh> {
         match (self, value) {
+            _ if self.is_plain(JSON) => Item::json(value, limits),
+            (_, Value::Object(_) | Value::Array(_) | Value::Null) if self.is_plain(STRING) => {
+                Err(Huh::invalid("expected a string").with_attempt(&value.to_string()))
+            }
             (Self::Named(pipeline), _) => pipeline.check_json(value, limits).map(Item::from),
             (Self::Tuple(types), Value::Array(values)) if types.len() == values.len() => {
                 let parts = types.iter().zip(values).map(|(ty, part)| ty.read_json(part, limits));
@@ -126,14 +132,18 @@ impl Types {
     pub fn conform(&self, item: Item, limits: &Limits) -> Result<Item, Huh> {
         let root = item.payload.root();
         let mut fitting = self.0.iter().filter(|ty| ty.root().is_none_or(|own| own == root));
-        let Some(last) = fitting.next_back() else { return Err(self.unexpected(&item.payload)) };
+        let Some(last) = fitting.next_back() else {
+            let converted = self.convert(&item, limits);
+            return converted.unwrap_or_else(|| Err(self.unexpected(&item.payload)));
+        };
         fitting
             .find_map(|ty| ty.conform(item.clone(), limits).ok())
             .map_or_else(|| last.conform(item, limits), Ok)
     }
 
     /// As the one of these that it fits best: without a value changing its kind, then by a schema,
-    /// then as `{"ROOT": value}`, and last for want of a schema. If none fits, the complaint is the first's.
+    /// then as `{"ROOT": value}`, then for want of a schema, and last as any `json`. If none fits,
+    /// the complaint is the first's.
     pub fn read_json(&self, value: &Value, limits: &Limits) -> Result<Item, Huh> {
         let [first, _, ..] = self.0.as_slice() else {
             return self.0.first().unwrap_or(&Type::Any).read_json(value, limits);
@@ -141,12 +151,14 @@ impl Types {
         let fit = |ty: &Type| {
             let plain = ty.read_json(value, limits).ok().map(|item| match ty {
                 Type::Named(own) if own.contract.source().is_none() => (3, item),
+                _ if ty.is_plain(JSON) && !value.is_string() => (4, item),
                 _ => (u8::from(!is_alike(value, item.payload.value())), item),
             });
             let inner = value
                 .as_object()
                 .filter(|object| object.len() == 1)
-                .and_then(|object| object.get(ty.root()?));
+                .and_then(|object| object.get(ty.root()?))
+                .filter(|inner| inner.is_string() || !ty.is_plain(JSON));
             let tagged = inner.and_then(|inner| Some((2, ty.read_json(inner, limits).ok()?)));
             plain.into_iter().chain(tagged).min_by_key(|(rank, _)| *rank)
         };
