@@ -35,6 +35,9 @@ use crate::organism::{Builder, ConfigError, Organism};
 /// ```
 #[must_use]
 pub fn main(builder: Builder) -> ExitCode {
+    if let Some(code) = exchange::plugboard::main() {
+        return code;
+    }
     let Arguments { config, log, log_format, command } = Arguments::parse();
     logging::start(log, log_format);
     let load = || load(&builder, config.as_deref());

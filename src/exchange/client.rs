@@ -70,6 +70,12 @@ impl ExchangeClient {
         }
     }
 
+    /// Also gives the path of the copy, if it has just made one of plugboard's own database.
+    pub async fn open_for_plugboard(path: PathBuf) -> Done<(Self, Option<PathBuf>)> {
+        let opened = crate::task::blocking(move || sqlite::open_for_plugboard(&path)).await;
+        opened.map(|(client, copy)| (Self::Sqlite(client), copy))
+    }
+
     /// A notifier for a topic, a conversation or [`JOBS`](super::JOBS). Make it before looking, so that
     /// nothing falls between.
     pub async fn notifier(&self, subject: &str) -> Notifier {

@@ -2,6 +2,7 @@
 
 mod args;
 mod inspect;
+pub(super) mod plugboard;
 
 use std::io::IsTerminal;
 use std::path::Path;
@@ -18,7 +19,7 @@ use crate::exchange::{Draft, ExchangeClient, Filter, JOBS, Location, Record};
 use crate::kinds::child::Program;
 use crate::pipeline::Limits;
 use crate::settings::Project;
-use crate::worker::Worker;
+use crate::worker::{Conventions, Worker};
 use crate::{organism, xml};
 
 pub(super) fn run(arguments: ExchangeArguments, config: Option<&Path>) -> Done {
@@ -288,9 +289,6 @@ fn draft(
     About { producer, metadata_json, meta }: About,
 ) -> Result<Draft, Failure> {
     let usage = |error: String| Failure::Usage(error);
-    if topic.is_empty() || topic.len() > 256 || topic.contains(char::is_control) {
-        return Err(usage("a topic has 1 to 256 bytes, and no control character".into()));
-    }
     let mut metadata = match metadata_json.map(|text| text.parse::<Value>()) {
         None => Value::Null,
         Some(Ok(object @ Value::Object(_))) => object,
@@ -301,6 +299,16 @@ fn draft(
             .split_once('=')
             .ok_or_else(|| usage(format!("--meta takes K=V, not \"{pair}\"")))?;
         metadata[key] = value.into();
+    }
+    let draft = checked(Draft { topic, producer, metadata, ..Draft::default() })?;
+    Ok(Draft { body: body.map_or_else(from_stdin, Ok)?, ..draft })
+}
+
+/// Refuses a topic or metadata that the exchange or a worker could not handle.
+fn checked(draft: Draft) -> Result<Draft, Failure> {
+    let (Draft { topic, metadata, .. }, usage) = (&draft, Failure::Usage);
+    if topic.is_empty() || topic.len() > 256 || topic.contains(char::is_control) {
+        return Err(usage("a topic has 1 to 256 bytes, and no control character".into()));
     }
     if metadata.get("pump").is_some() || metadata.get("reply").is_some() {
         return Err(usage("the metadata keys pump and reply are the exchange's own".into()));
@@ -313,8 +321,7 @@ fn draft(
     if format!("{}{metadata}{}", "[".repeat(27), "]".repeat(27)).parse::<Value>().is_err() {
         return Err(usage("metadata may be at most 100 levels deep".into()));
     }
-    let body = body.map_or_else(from_stdin, Ok)?;
-    Ok(Draft { topic, body, producer, metadata, ..Draft::default() })
+    Ok(draft)
 }
 
 /// UTF-8 is kept to the byte. Anything else must say what it is.
@@ -350,14 +357,7 @@ fn worker(arguments: RunArguments, recheck: Duration) -> Result<Worker, Failure>
     if once && concurrency > 1 {
         complain("warning: --concurrency has no effect, since --once takes only one job");
     }
-    // The command is the user's own, typed beside this one, so it gets the same environment.
-    let env = std::env::vars_os()
-        .filter_map(|(name, value)| Some((name.into_string().ok()?, value)))
-        .collect();
-    let program = Program { words: command, folder: std::env::current_dir()?, env };
-    if !program.is_found() {
-        return Err(Failure::Usage(format!("the program {} is not found", program.name())));
-    }
+    let program = typed_program(command)?;
     let group = runner_name.unwrap_or_else(|| format!("{topic}-worker"));
     let (timeout, lease, concurrency) = (timeout_seconds, lease_seconds, concurrency.into());
     Ok(Worker {
@@ -371,5 +371,18 @@ fn worker(arguments: RunArguments, recheck: Duration) -> Result<Worker, Failure>
         recheck,
         concurrency,
         once,
+        conventions: Conventions::Own,
     })
+}
+
+fn typed_program(command: Vec<String>) -> Result<Program, Failure> {
+    // The command is the user's own, typed beside this one, so it gets the same environment.
+    let env = std::env::vars_os()
+        .filter_map(|(name, value)| Some((name.into_string().ok()?, value)))
+        .collect();
+    let program = Program { words: command, folder: std::env::current_dir()?, env };
+    if !program.is_found() {
+        return Err(Failure::Usage(format!("the program {} is not found", program.name())));
+    }
+    Ok(program)
 }

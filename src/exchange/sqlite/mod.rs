@@ -8,6 +8,7 @@ mod journal;
 mod log;
 mod messages;
 mod notifier;
+mod plugboard;
 mod receipts;
 mod retention;
 mod segments;
@@ -17,5 +18,6 @@ mod writer;
 pub(crate) use client::ExchangeClient;
 pub(crate) use journal::Sqlite;
 pub(crate) use notifier::Notifier;
+pub(crate) use plugboard::open_for_plugboard;
 
 use super::record::now;
