@@ -11,6 +11,7 @@ mod nats;
 mod ports;
 mod schedules;
 mod unused;
+mod xml_pipeline;
 
 pub(crate) use exchange::{ExchangeSettings, Store};
 pub(crate) use listener::{ListenerSettings, PayloadSettings, SchemaSettings, Tools};
@@ -95,6 +96,8 @@ settings! {
 pub(crate) fn read(text: &str, project: &Project, faults: &Faults) -> Settings {
     project.fault.iter().for_each(|fault| faults.add(1, fault));
     let settings = parse(text, "the organism", project, faults, |top| {
+        let (node, ignored) = xml_pipeline::translate(top.node, faults)?;
+        let top = Item { node: &node, ..top };
         let file = section::<File>().read(top)?;
         if top.get("listeners").is_none() && file.agents.is_empty() && file.flows.is_empty() {
             top.missing::<()>(&["listeners"], "listeners");
@@ -112,7 +115,7 @@ pub(crate) fn read(text: &str, project: &Project, faults: &Faults) -> Settings {
         unused::warn(top, &limits, listeners.iter().any(|own| own.gather.is_some()));
         Some(Settings {
             env_warnings: project.warnings().to_vec(),
-            unused: faults.take_warnings(),
+            unused: [ignored, faults.take_warnings()].concat(),
             edition: digest[..4].iter().map(|byte| format!("{byte:02x}")).collect(),
             types: file.types,
             listeners,

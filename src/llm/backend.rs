@@ -79,7 +79,7 @@ impl Provider {
         ("llama.cpp", Self::LlamaCpp),
     ];
 
-    fn of_model(model: &str, has_endpoint: bool) -> Option<Self> {
+    pub fn of_model(model: &str, has_endpoint: bool) -> Option<Self> {
         match model {
             _ if model.starts_with("claude") => Some(Self::Anthropic),
             _ if model.starts_with("grok") => Some(Self::XAi),

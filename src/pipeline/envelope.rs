@@ -118,7 +118,12 @@ impl Envelope {
             return Err("<meta> holds only <from>, <to> and <thread>".into());
         }
         only_attributes(part, &[])?;
-        part.children().try_for_each(|field| self.field(field))
+        // Another namespace's elements extend the envelope, and mean nothing here.
+        let is_own = |field: &ElementRef<'_>| {
+            ["", ENVELOPE_NAMESPACE, part.namespace()].contains(&field.namespace())
+                || matches!(field.local(), "from" | "to" | "thread")
+        };
+        part.children().filter(is_own).try_for_each(|field| self.field(field))
     }
 
     fn field(&mut self, field: ElementRef<'_>) -> Result<(), String> {

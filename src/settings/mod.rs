@@ -18,4 +18,4 @@ pub(crate) use item::{At, Faults, Item, Section, unused_warning};
 pub(crate) use keys::{Keys, ObjectSchema, json_schema, section, settings};
 pub(crate) use project::Project;
 pub(crate) use reader::Reader;
-pub(crate) use yaml::{Value as Yaml, parse};
+pub(crate) use yaml::{Entry, Node, Value as Yaml, parse};
