@@ -104,6 +104,33 @@ fn a_child_gets_only_the_variables_that_are_named() {
 }
 
 #[test]
+fn a_name_is_looked_up_as_a_shell_would() {
+    use std::os::unix::fs::PermissionsExt;
+    let project = Project::empty();
+    for (file, mode, text) in [
+        ("first/shadowed", 0o644, "#!/bin/sh\nprintf wrong"),
+        ("second/shadowed", 0o755, "#!/bin/sh\nprintf second; cat"),
+        ("first/bare", 0o755, "printf bare; cat"),
+        ("first/both", 0o755, "#!/bin/sh\nprintf first; cat"),
+        ("second/both", 0o755, "#!/bin/sh\nprintf wrong"),
+    ] {
+        project.write(file, text);
+        std::fs::set_permissions(project.path(file), PermissionsExt::from_mode(mode)).unwrap();
+    }
+    let folders = ["first", "second"].map(|folder| project.path(folder).display().to_string());
+    let path = format!("{}:{}", folders.join(":"), std::env::var("PATH").unwrap());
+    let mut cases =
+        vec![("both", "first!"), ("shadowed", "second!"), ("sh, -c, 'printf $0'", "sh")];
+    // Other C libraries do not give a script with no `#!` to the shell.
+    cases.extend(cfg!(target_env = "gnu").then_some(("bare", "bare!")));
+    for (words, expected) in cases {
+        let listener = format!("name: tool, exec: [{words}], io: text, env: {{PATH: '{path}'}}");
+        project.write("organism.yaml", format!("listeners: [{{{listener}}}]"));
+        assert_eq!(project.send("<tool>!</tool>")[0]["value"], expected);
+    }
+}
+
+#[test]
 fn a_script_that_handles_replies_finds_its_history_in_a_file() {
     let project = script(
         "tools: [calculator], on_reply: handle",

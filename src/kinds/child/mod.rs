@@ -61,11 +61,16 @@ impl Program {
 
     /// Whether there is a file for it to run.
     pub fn is_found(&self) -> bool {
-        let path = self.env.iter().find(|(name, _)| name == "PATH").map(|(_, path)| path.clone());
-        let path = path.or_else(|| std::env::var_os("PATH")).unwrap_or_default();
         self.file().is_absolute() && self.file().is_file()
-            || !self.name().contains('/')
-                && std::env::split_paths(&path).any(|dir| dir.join(self.name()).is_file())
+            || self.search_path().iter().any(|file| file.is_file())
+    }
+
+    /// The files that its name may stand for, in the order of the child's `PATH`.
+    fn search_path(&self) -> Vec<PathBuf> {
+        let path = self.env.iter().rfind(|(name, _)| name == "PATH").map(|(_, path)| path.clone());
+        let path = path.or_else(|| std::env::var_os("PATH")).unwrap_or_default();
+        let folders = std::env::split_paths(&path).filter(|_| !self.name().contains('/'));
+        folders.map(|folder| folder.join(self.name())).collect()
     }
 
     /// Starts it for a conversation over its pipes.
@@ -76,13 +81,28 @@ impl Program {
     fn start(
         &self,
         extra_env: &[(&str, OsString)],
-        whole_input: Option<&mut &[u8]>,
+        mut whole_input: Option<&mut &[u8]>,
     ) -> Result<(Group, Pipes), Huh> {
-        let mut command = Command::new(self.file());
-        command.args(&self.words[1..]).current_dir(&self.folder).env_clear();
-        command.envs(INHERITED.iter().filter_map(|name| Some((name, std::env::var_os(name)?))));
-        command.envs(self.env.iter().cloned()).envs(extra_env.iter().cloned());
-        Group::start(command, whole_input)
+        let command = |file: PathBuf| {
+            let mut command = Command::new(file);
+            command.args(&self.words[1..]).current_dir(&self.folder).env_clear();
+            let inherited = |name| Some((name, std::env::var_os(name)?));
+            command.envs(INHERITED.iter().filter_map(inherited));
+            command.envs(self.env.iter().cloned()).envs(extra_env.iter().cloned());
+            command
+        };
+        // Given only a name, the standard library forks, which costs more the more memory we have.
+        let mut files = self.search_path().into_iter().take_while(|file| file.is_absolute());
+        if let Some(file) = files.find(|file| file.is_file()) {
+            let (mut direct, mut rest) = (command(file), whole_input.as_deref().copied());
+            direct.arg0(self.name());
+            if let Ok(started) = Group::start(direct, rest.as_mut()) {
+                whole_input.take().zip(rest).into_iter().for_each(|(input, rest)| *input = rest);
+                return Ok(started);
+            }
+        }
+        // The system's own search skips a file that may not be run, and takes a script with no `#!`.
+        Group::start(command(self.file()), whole_input)
             .map_err(|error| Huh::failed(format!("cannot start {}: {error}", self.name())))
     }
 
@@ -181,7 +201,7 @@ impl Default for Excerpt {
 }
 
 impl Excerpt {
-    fn with_room(room: usize) -> Self {
+    pub fn with_room(room: usize) -> Self {
         Self { room, head: Vec::new(), tail: VecDeque::new(), left_out: 0 }
     }
 
@@ -215,7 +235,7 @@ impl Excerpt {
         message::without_ansi(&String::from_utf8_lossy(&bytes)).into_owned()
     }
 
-    fn push(&mut self, bytes: &[u8]) {
+    pub fn push(&mut self, bytes: &[u8]) {
         let (head, rest) = bytes.split_at(bytes.len().min(self.room / 4 - self.head.len()));
         self.head.extend_from_slice(head);
         self.tail.extend(rest);
