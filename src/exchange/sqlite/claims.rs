@@ -202,15 +202,15 @@ fn free(
     topics: &[String],
     most: usize,
 ) -> rusqlite::Result<Vec<(Record, i64)>> {
+    // SQLite compiles a statement again whenever its LIMIT is bound. The index gives the order.
     let query = format!(
-        "SELECT {COLUMNS}, j.attempts FROM jobs j JOIN messages m USING (seq) WHERE j.topic = ? AND j.free_at <= ? ORDER BY j.seq LIMIT ?"
+        "SELECT {COLUMNS}, j.attempts FROM jobs j JOIN messages m USING (seq) WHERE j.topic = ? AND j.free_at <= ? ORDER BY j.seq"
     );
     let (mut statement, mut found, now) = (connection.prepare_cached(&query)?, Vec::new(), now());
     for topic in topics {
-        let rows = statement.query_map((topic, now, (most - found.len()) as i64), |row| {
-            Ok((messages::record(row)?, row.get(9)?))
-        })?;
-        found.extend(rows.collect::<Result<Vec<_>, _>>()?);
+        let rows =
+            statement.query_map((topic, now), |row| Ok((messages::record(row)?, row.get(9)?)))?;
+        found.extend(rows.take(most - found.len()).collect::<Result<Vec<_>, _>>()?);
     }
     Ok(found)
 }

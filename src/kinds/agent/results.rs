@@ -63,8 +63,11 @@ fn frame(from: &str, call: Option<Call<'_>>, has_failed: bool, text: &str) -> St
 
 /// In any case, and with anything between its two words, since a model reads those alike.
 fn mentions_frame(text: &str) -> bool {
-    let letters: String = text.chars().filter(char::is_ascii_alphabetic).collect();
-    letters.to_ascii_lowercase().contains("toolresult")
+    let bytes = text.as_bytes();
+    memchr::memchr2_iter(b't', b'T', bytes).any(|at| {
+        let letters = bytes[at..].iter().filter(|byte| byte.is_ascii_alphabetic());
+        letters.map(u8::to_ascii_lowercase).take(10).eq(*b"toolresult")
+    })
 }
 
 /// A call in a few words, such as `add a=1 b=2`. A value is cut at its first line end, and where it
