@@ -1,12 +1,13 @@
 //! What is measured through the binary. Times are in seconds, for one round trip.
 
 use std::io::{BufRead, BufReader, Read, Write};
+use std::path::Path;
 use std::time::Instant;
 
 use tokio_tungstenite::tungstenite;
 
-use crate::project::{Live, Project, checked, sum};
-use crate::{median, sorted};
+use crate::project::{Live, Project, checked, sum, written_kib};
+use crate::{median, peers, scaled, sorted};
 
 const CALCULATOR: &str = "listeners:\n  - {name: calculator, capability: calculator.add}";
 pub const CAT: &str = "  - {name: cat, exec: [cat], io: text}";
@@ -18,6 +19,13 @@ fn add(_: usize) -> String {
 
 pub fn lines(exchange: &str, count: usize) -> f64 {
     Project::new(&format!("{CALCULATOR}\nexchange: {exchange}")).sums("", count, add) / count as f64
+}
+
+/// The KiB written to disk for a round trip, with 64 in flight.
+pub fn written(count: usize) -> f64 {
+    let project = Project::new(&format!("{CALCULATOR}\nexchange: sqlite"));
+    let input: String = (1..=count).map(|n| sum("add", n) + "\n").collect();
+    written_kib(&project, "--in-flight 64", &|live| feed(live, &input, count)) / count as f64
 }
 
 pub fn websocket(count: usize) -> f64 {
@@ -35,9 +43,22 @@ pub fn python(exchange: &str, count: usize) -> f64 {
 }
 
 pub fn python_tool(count: usize) -> f64 {
-    let project = Project::new("listeners: [{name: sums, python: tools.py}]\nexchange: memory");
+    with_python_tool("exchange: memory").sums("", count, add) / count as f64
+}
+
+/// Calls a second, from the client that also calls Restate.
+pub fn python_tool_over_http() -> Result<f64, String> {
+    let project = with_python_tool(&format!("exchange: sqlite\n{BUS}"));
+    let (_server, url) = project.serve();
+    let url = url.trim_end_matches('/').replacen("ws", "http", 1);
+    peers::figure(&format!("durable.py xmlpump {url}/listeners/sums.add"), 0, "round_trips_per_s")
+}
+
+fn with_python_tool(settings: &str) -> Project {
+    let project =
+        Project::new(&format!("listeners: [{{name: sums, python: tools.py}}]\n{settings}"));
     project.write("tools.py", include_str!("tools.py"));
-    project.sums("", count, add) / count as f64
+    project
 }
 
 /// The calls are spread over all the listeners.
@@ -65,17 +86,8 @@ fn marginal(project: &Project, count: usize, root: impl Fn(usize) -> String) -> 
     (project.sums("", count, &root) - start) / count as f64
 }
 
-/// Writes `input`, and reads `replies` sums. The process stays alive, so that it can be measured.
-fn feed(live: &mut Live, input: &str, replies: usize) {
-    let (stdin, stdout) = live.0.stdin.as_mut().zip(live.0.stdout.as_mut()).expect("pipes");
-    std::thread::scope(|scope| {
-        scope.spawn(|| stdin.write_all(input.as_bytes()).expect("it reads"));
-        let sums = BufReader::new(stdout)
-            .lines()
-            .take(replies)
-            .map(|line| checked(&line.expect("a reply")));
-        assert_eq!(sums.collect::<Vec<_>>().len(), replies);
-    });
+fn feed(live: &mut Live, input: &str, sums: usize) {
+    live.feed(input, sums, |reply| _ = checked(reply));
 }
 
 /// The seconds a payload and the peak KiB of `filter ; map`, which drops one in a hundred.
@@ -229,11 +241,15 @@ pub fn first_reply() -> f64 {
     median(51, || project.time(&format!("send {}", sum("add", 100)), "<result>103</result>"))
 }
 
-pub fn request() -> f64 {
-    let project = Project::new(CALCULATOR);
-    let _worker = project.spawn("exchange run --topic job.request --success-topic job.done --failure-topic job.failed -- cat");
-    median(101, || {
+pub fn request(binary: &Path) -> Result<f64, String> {
+    let project = Project::with_binary(CALCULATOR, binary.into());
+    let version = project.command("--version").output();
+    version.map_err(|error| format!("cannot start {}: {error}", binary.display()))?;
+    let _worker = project.spawn(
+        "exchange run --topic job.request --success-topic job.done --failure-topic job.failed -- cat",
+    );
+    Ok(median(scaled(100) + 1, || {
         let body = fastrand::u64(..).to_string();
         project.time(&format!("exchange request job.request --body {body}"), &body)
-    })
+    }))
 }

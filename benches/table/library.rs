@@ -83,8 +83,8 @@ fn least_cpu(invoice: &str, mut repeat: impl FnMut(u64)) -> f64 {
         let time = clock_gettime(ClockId::ProcessCPUTime);
         time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
     };
-    let count = 10_000_000 / invoice.len() as u64;
-    crate::sorted(5, || {
+    let count = (crate::scaled(10_000_000) / invoice.len()).max(1) as u64;
+    crate::sorted(crate::scaled(5), || {
         let start = now();
         repeat(count);
         (now() - start) / count as f64

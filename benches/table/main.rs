@@ -1,22 +1,24 @@
-//! Prints the table of `docs/performance.md`. Every answer is checked.
+//! Prints the tables of `docs/performance.md`. Every answer is checked.
 
+mod agent;
 mod binary;
 #[cfg(feature = "nats")]
 mod cluster;
+mod durability;
 mod library;
+mod peers;
 mod project;
 #[cfg(feature = "sandbox")]
 mod sandbox;
 #[path = "../workload.rs"]
 mod workload;
 
-use std::process::Command;
-
-use serde_json::Value;
+use self::peers::Fallible;
 
 /// The arguments name the parts to run; with none, all do.
 fn main() {
     let parts: &[(&str, fn())] = &[
+        ("durability", durability::rows),
         ("round-trips", round_trips),
         ("pipeline", pipeline),
         ("threads", threads),
@@ -28,6 +30,11 @@ fn main() {
         ("cluster", cluster::rows),
     ];
     let wanted: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    if let Some(word) = wanted.iter().find(|word| parts.iter().all(|(name, _)| word != name)) {
+        let names: Vec<_> = parts.iter().map(|(name, _)| *name).collect();
+        eprintln!("there is no part {word}; the parts are {}", names.join(", "));
+        std::process::exit(2);
+    }
     for (name, rows) in
         parts.iter().filter(|(name, _)| wanted.is_empty() || wanted.iter().any(|word| word == name))
     {
@@ -82,44 +89,31 @@ fn memory_and_latency() {
         "`admin search` with 100,000 stored messages: the latest, and one look for a text that is absent",
         format!("{latest:.0}, {absent:.0} ms"),
     );
-    alone(
-        "`exchange request` to an idle `cat` worker",
-        format!("{:.1} ms", binary::request() * 1e3),
-    );
 }
 
 fn round_trips() {
-    let peer = |name| {
-        let lines = peers(&["peers.py", "--in-flight", "64", "--seconds", "2", "--peer", name]);
-        1.0 / lines[0]["round_trips_per_s"].as_f64().expect("a rate")
-    };
-    let [autogen, memory, flow, websocket, tool, python, langgraph, sqlite, durable] =
-        least(|| {
-            [
-                peer("autogen-core"),
-                binary::lines("memory", 1_000_000),
-                binary::flow(1_000_000)[0],
-                binary::websocket(300_000),
-                binary::python_tool(200_000),
-                binary::python("memory", 200_000),
-                peer("langgraph-sqlite"),
-                binary::lines("sqlite", 100_000),
-                binary::python("sqlite", 30_000),
-            ]
-        })
-        .map(f64::recip);
-    for (measure, ours, name, theirs) in [
-        ("`send --lines`, memory", memory, "autogen-core", autogen),
-        ("`send --lines`, SQLite, full durability", sqlite, "LangGraph with SQLite", langgraph),
-        ("WebSocket bus, memory", websocket, "autogen-core", autogen),
-        ("Python `@tool`, memory", tool, "autogen-core", autogen),
-        ("warm Python `process`, memory", python, "autogen-core", autogen),
-        ("warm Python `process`, SQLite", durable, "LangGraph with SQLite", langgraph),
+    let [autogen, langgraph] =
+        ["autogen-core", "langgraph-sqlite"].map(|name| (name, Fallible::default()));
+    let time = |(name, peer): &(&str, Fallible)| peer.measure(|| peers::rate(name)).recip();
+    let [in_memory, memory, flow, websocket, python, on_disk, durable] = least(|| {
+        [
+            time(&autogen),
+            binary::lines("memory", scaled(1_000_000)),
+            binary::flow(scaled(1_000_000))[0],
+            binary::websocket(scaled(300_000)),
+            binary::python("memory", scaled(200_000)),
+            time(&langgraph),
+            binary::python("sqlite", scaled(30_000)),
+        ]
+    })
+    .map(f64::recip);
+    for (measure, ours, name, peer, theirs) in [
+        ("WebSocket bus, memory", websocket, "autogen-core", &autogen.1, in_memory),
+        ("warm Python `process`, memory", python, "autogen-core", &autogen.1, in_memory),
+        ("warm Python `process`, SQLite", durable, "LangGraph with SQLite", &langgraph.1, on_disk),
     ] {
-        println!(
-            "| Round trips a second: {measure} | {ours:.0} | {name}: {theirs:.0} | {:.1}× |",
-            ours / theirs
-        );
+        let cells = peer.cells(theirs, &format!("{:.1}×", ours / theirs));
+        println!("| Round trips a second: {measure} | {ours:.0} | {name}: {cells} |");
     }
     println!(
         "| Payloads a second through the flow `filter ; map` | {flow:.0} | `send --lines`: {memory:.0} | {:.2}× |",
@@ -129,22 +123,17 @@ fn round_trips() {
 
 fn pipeline() {
     for (name, lines, row) in [("4 KB", 22, 1), ("1 MB", 5500, 2)] {
-        let [clean, broken] =
-            [workload::CLEAN, workload::BROKEN].map(|remark| workload::invoice(lines, remark));
-        let lxml = || peers(&["lxml_pipeline.py"])[row]["cpu_us"].as_f64().expect("a time") / 1e6;
-        let [theirs, ours, repaired, floor] = least(|| {
-            [lxml(), library::cpu(&clean), library::cpu(&broken), library::only_reading(&clean)]
-        })
-        .map(|seconds| seconds * 1e6);
-        println!(
-            "| CPU µs for the {name} invoice | {ours:.1} | lxml: {theirs:.1} | {:.1}× faster |",
-            theirs / ours
-        );
+        let (invoice, peer) = (workload::invoice(lines, workload::CLEAN), Fallible::default());
+        let lxml = || peer.measure(|| peers::figure("lxml_pipeline.py", row, "cpu_us")) / 1e6;
+        let [theirs, ours, floor] =
+            least(|| [lxml(), library::cpu(&invoice), library::only_reading(&invoice)])
+                .map(|seconds| seconds * 1e6);
+        let cells = peer.cells(theirs, &format!("{:.1}× faster", theirs / ours));
+        println!("| CPU µs for the {name} invoice | {ours:.1} | lxml: {cells} |");
         println!(
             "| | | only reading quick-xml's events: {floor:.1} | {:.1}× slower |",
             ours / floor
         );
-        println!("| The same with a bare `&` to repair in every line | {repaired:.1} | | |");
     }
 }
 
@@ -185,20 +174,17 @@ fn growth() {
 /// Each side's least time in five rounds. They take turns, so that a slow spell of the machine
 /// does not fall on one side alone.
 fn least<const N: usize>(round: impl Fn() -> [f64; N]) -> [f64; N] {
-    let rounds = [(); 5].map(|()| round());
+    let rounds: Vec<_> = std::iter::repeat_with(round).take(scaled(5)).collect();
     std::array::from_fn(|side| rounds.iter().map(|times| times[side]).fold(f64::MAX, f64::min))
 }
 
-/// The JSON lines of a script in `benches/peers`.
-fn peers(arguments: &[&str]) -> Vec<Value> {
-    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/benches/peers");
-    let output =
-        Command::new("python3").args(arguments).current_dir(folder).output().expect("python3");
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    serde_json::Deserializer::from_slice(&output.stdout)
-        .into_iter()
-        .map(|line| line.expect("JSON"))
-        .collect()
+/// With `--smoke`, the figures mean nothing: the run only shows that the rows still work.
+fn is_smoke() -> bool {
+    std::env::args().any(|word| word == "--smoke")
+}
+
+fn scaled(count: usize) -> usize {
+    if is_smoke() { count.div_ceil(200) } else { count }
 }
 
 fn sorted(count: usize, measure: impl FnMut() -> f64) -> Vec<f64> {

@@ -1,11 +1,12 @@
 //! A temporary folder in which the binary runs.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Instant;
 
-pub struct Project(tempfile::TempDir);
+pub struct Project(tempfile::TempDir, PathBuf);
 
 /// A process that is killed when this is dropped.
 pub struct Live(pub Child);
@@ -13,7 +14,12 @@ pub struct Live(pub Child);
 impl Project {
     /// It is under `target`, because the system's temporary folder may not be on a disk.
     pub fn new(yaml: &str) -> Self {
-        let project = Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).expect("a folder"));
+        Self::with_binary(yaml, binary())
+    }
+
+    pub fn with_binary(yaml: &str, binary: PathBuf) -> Self {
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).expect("a folder");
+        let project = Self(folder, binary);
         project.write("organism.yaml", yaml);
         project
     }
@@ -22,12 +28,12 @@ impl Project {
         fs::write(self.0.path().join(file), contents).expect("it is written");
     }
 
-    pub fn folder(&self) -> &std::path::Path {
+    pub fn folder(&self) -> &Path {
         self.0.path()
     }
 
     pub fn command(&self, words: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_xmlpump"));
+        let mut command = Command::new(&self.1);
         command.args(words.split_whitespace()).current_dir(self.folder());
         command.env("XDG_CACHE_HOME", self.0.path());
         command
@@ -85,6 +91,33 @@ impl Project {
 }
 
 impl Live {
+    /// Writes `input`, and checks so many replies. The process stays alive, to be measured.
+    pub fn feed(&mut self, input: &str, replies: usize, check: fn(&str)) {
+        let (stdin, stdout) = self.0.stdin.as_mut().zip(self.0.stdout.as_mut()).expect("pipes");
+        std::thread::scope(|scope| {
+            scope.spawn(|| stdin.write_all(input.as_bytes()).expect("it reads"));
+            let mut lines = BufReader::new(stdout).lines();
+            (0..replies).for_each(|_| check(&lines.next().expect("a reply").expect("text")));
+        });
+    }
+
+    /// Closes its input, and waits for it to end by itself.
+    pub fn finish(mut self) {
+        let mut log = String::new();
+        drop(self.0.stdin.take());
+        self.0.stderr.take().expect("a pipe").read_to_string(&mut log).expect("text");
+        assert!(self.0.wait().expect("it ends").success(), "{log}");
+    }
+
+    /// User and system time, of all its threads.
+    pub fn cpu_seconds(&self) -> f64 {
+        const TICKS_A_SECOND: f64 = 100.0;
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id())).expect("Linux");
+        let fields = stat.rsplit_once(") ").expect("a name").1.split(' ');
+        let ticks = fields.skip(11).take(2).map(|field| field.parse::<f64>().expect("ticks"));
+        ticks.sum::<f64>() / TICKS_A_SECOND
+    }
+
     /// A line of `/proc/PID/status`, such as `VmRSS`.
     pub fn kib(&self, key: &str) -> f64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).expect("Linux");
@@ -97,6 +130,36 @@ impl Drop for Live {
     fn drop(&mut self) {
         self.0.kill().and_then(|()| self.0.wait()).ok();
     }
+}
+
+/// The binary that is measured.
+pub fn binary() -> PathBuf {
+    named_binary("XMLPUMP_BENCH_BINARY").unwrap_or_else(|| env!("CARGO_BIN_EXE_xmlpump").into())
+}
+
+/// Its path is made absolute, since it runs in another folder.
+pub fn named_binary(variable: &str) -> Option<PathBuf> {
+    std::path::absolute(std::env::var_os(variable)?).ok()
+}
+
+/// The KiB that `work` adds to what a whole `send --lines` has the kernel write to disk. That
+/// includes the last checkpoint.
+pub fn written_kib(project: &Project, flags: &str, work: &dyn Fn(&mut Live)) -> f64 {
+    // A process's count takes in those of the children that it has waited for.
+    let so_far = || {
+        let counts = fs::read_to_string("/proc/self/io").expect("Linux");
+        let bytes = counts.lines().find_map(|line| line.strip_prefix("write_bytes: "));
+        bytes.and_then(|bytes| bytes.parse::<f64>().ok()).expect("a count") / 1024.0
+    };
+    let run = |work: &dyn Fn(&mut Live)| {
+        let (before, mut live) = (so_far(), project.spawn(&format!("send --lines {flags}")));
+        work(&mut live);
+        live.finish();
+        so_far() - before
+    };
+    let (creating, idle) = (run(&|_| {}), run(&|_| {}));
+    assert!(creating > 0.0, "{} is not on a disk", project.folder().display());
+    run(work) - idle
 }
 
 pub fn sum(root: &str, n: usize) -> String {
