@@ -159,6 +159,7 @@ impl Agent {
         listener.returns = listener.returns.take().or(calls.returns);
         listener.gather = listener.gather.or(calls.gather).or(Some(Gather::All));
         listener.parallel = listener.parallel.or(calls.parallel);
+        listener.protocol = listener.protocol.take().or(calls.protocol);
         listener.max_retries = listener.max_retries.or(calls.max_retries);
         listener.max_concurrent = listener.max_concurrent.or(calls.max_concurrent);
     }

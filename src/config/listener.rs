@@ -1,6 +1,7 @@
 //! The settings of one listener, and of one entry under `types`.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
@@ -8,7 +9,7 @@ use serde_json::json;
 use super::{fields, unused};
 use crate::kinds::{HandlerKeys, HandlerSettings};
 use crate::message::{self, BOOT};
-use crate::pump::Gather;
+use crate::pump::{Automaton, Gather};
 use crate::settings::reader::{choice, count, duration, names, number, path, switch, text};
 use crate::settings::{At, Item, Reader, Yaml, section, settings};
 use crate::xml;
@@ -24,6 +25,7 @@ pub(crate) struct ListenerSettings {
     pub tools: Option<Tools>,
     pub visible_tools: Option<Tools>,
     pub handoffs: Option<Tools>,
+    pub protocol: Option<At<Arc<Automaton>>>,
     pub returns: Option<Vec<At<String>>>,
     /// `None` if replies pass it by.
     pub gather: Option<Gather>,
@@ -96,6 +98,8 @@ settings! {
         pub tools: Option<Tools> = tools().optional(),
         /// The listeners to which it may pass the conversation, with its history.
         pub handoffs: Option<Tools> = names().map(|names| Tools { all: false, names }).optional(),
+        /// The order of its calls and its reply, as a regular expression such as `test+ deploy? answer`.
+        pub protocol: Option<At<Arc<Automaton>>> = protocol().optional(),
         /// The types of its replies.
         pub returns: Option<Vec<At<String>>> = names().optional(),
         /// When replies wake it.
@@ -144,6 +148,7 @@ pub(super) fn listener() -> Reader<ListenerSettings> {
             tools: calls.tools,
             visible_tools: None,
             handoffs: calls.handoffs,
+            protocol: calls.protocol,
             returns: calls.returns,
             gather: calls.gather.or((keys.handles_replies && !is_agent).then_some(Gather::Each)),
             max_retries: calls.max_retries,
@@ -219,6 +224,10 @@ fn check_root_tag(item: Item<'_>, tag: &str) -> bool {
         _ => return true,
     };
     item.fault::<()>(format!("\"{tag}\" {fault}")).is_some()
+}
+
+fn protocol() -> Reader<At<Arc<Automaton>>> {
+    text().check(|item, text| item.check(Automaton::parse(&text))).map(Arc::new).located()
 }
 
 fn fields() -> Reader<SchemaSettings> {

@@ -102,6 +102,7 @@ fn agent_with_listeners(agent: Item<'_>, listeners: &[Item<'_>]) {
         "description",
         "tools",
         "handoffs",
+        "protocol",
         "returns",
         "gather",
         "parallel",

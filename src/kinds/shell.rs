@@ -11,9 +11,9 @@ use tokio::time::Instant;
 
 use super::child::{self, Environment, Program};
 use super::files::existing_folder;
-use super::{Built, Capability, Context, Kind, Made, register};
+use super::{Built, Capability, Context, Kind, Links, Made, register};
 use crate::message::{Code, Huh};
-use crate::pump::{Delivery, Handled, Handler, Output};
+use crate::pump::{Delivery, Handled, Handler, Listener, Output};
 use crate::settings::reader::size;
 use crate::settings::settings;
 use crate::xml;
@@ -56,6 +56,11 @@ impl Kind for Settings {
         let shell = Capability::shared(Arc::new(self.clone())).takes::<Shell>();
         let shell = Capability { only_replies: true, ..shell.returns::<ShellResult>() };
         Ok(Built { timeout: TIMEOUT, ..Built::of(shell) }.into())
+    }
+
+    fn link(&self, listener: &mut Listener, _: &Links<'_>) -> Vec<String> {
+        listener.reports_failure = |reply| !reply.xml().contains("<status>0</status>");
+        Vec::new()
     }
 
     fn is_played_back(&self, _: &[&str]) -> bool {

@@ -30,6 +30,8 @@ pub enum Code {
     Cancelled,
     /// An agent's prompt does not fit its model's context.
     ContextFull,
+    /// A call or a reply came where its sender's protocol does not allow it.
+    OutOfOrder,
 }
 
 impl Code {
@@ -46,6 +48,7 @@ impl Code {
             Self::Denied => "denied",
             Self::Cancelled => "cancelled",
             Self::ContextFull => "context-full",
+            Self::OutOfOrder => "out-of-order",
         }
     }
 }
@@ -225,7 +228,7 @@ impl Huh {
     pub(super) fn from_xml(element: xml::ElementRef<'_>) -> Option<Self> {
         use Code::{
             Budget, Cancelled, ContextFull, Denied, HandlerFailed, InvalidPayload, Limit,
-            Malformed, NoRoute, Timeout,
+            Malformed, NoRoute, OutOfOrder, Timeout,
         };
         let all = [
             Malformed,
@@ -238,6 +241,7 @@ impl Huh {
             Denied,
             Cancelled,
             ContextFull,
+            OutOfOrder,
         ];
         let code =
             all.into_iter().find(|code| element.attribute("", "code") == Some(code.as_str()))?;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 use tokio::sync::Semaphore;
 
-use super::{Handler, Meter, Telemetry};
-use crate::message::{self, BOOT, Code, Huh, Name};
+use super::{Handler, Meter, Protocol, Telemetry};
+use crate::message::{self, BOOT, Code, Huh, Name, Payload};
 use crate::pipeline::{self, Directory, Outcome, Pipeline, Replies, Sender, Visibility};
 
 /// A name, a contract and a handler, with the terms on which the pump calls it.
@@ -52,6 +52,10 @@ pub(crate) struct Listener {
     pub answer_within: Option<Duration>,
     /// The listeners to which a call of its own passes its thread.
     pub handoffs: Vec<Name>,
+    /// The order in which it may make its calls and reply.
+    pub protocol: Option<Arc<Protocol>>,
+    /// Whether a reply of its own reports a failure, so that the call is no step of a protocol.
+    pub reports_failure: fn(&Payload) -> bool,
     /// What it has spent, if it spends tokens. It is then given its conversation's account.
     pub meter: Option<Arc<Meter>>,
     pub timeout: Duration,

@@ -10,8 +10,14 @@ const MOST_KEPT = 1000;
 // How many looks one search takes before it asks whether to go further back.
 const LOOKS = 20;
 
+/** Where a thread stands in its listener's protocol. */
+function progress({ owner, protocol, steps, next }) {
+  const part = (name, text) => [h("span.dim", {}, name), h("code", {}, text || "nothing")];
+  return h("p", {}, h("b", {}, owner), part("protocol", protocol), part("so far", steps), part("next", next?.replaceAll(" ", " | ")));
+}
+
 export function conversations() {
-  const [list, heading, timeline, detail] = [h("div.list", { "data-list": "" }), h("div.heading"), h("div.card.timeline", { "data-list": "" }), h("div.detail")];
+  const [list, heading, protocols, timeline, detail] = [h("div.list", { "data-list": "" }), h("div.heading"), h("div.protocols"), h("div.card.timeline", { "data-list": "" }), h("div.detail")];
   const input = h("input", { id: "search", type: "search", placeholder: "Search (press /)", "aria-label": "Search", oninput: () => restart(150) });
   const failures = h("button", { type: "button", onclick: () => { input.value = "<huh"; restart(0); } }, "Failures");
   let found = { hits: new Map(), wanted: PAGE };
@@ -61,7 +67,7 @@ export function conversations() {
 
   function paintOpen() {
     if (!open?.tree) {
-      [heading, detail].forEach((part) => paint(part));
+      [heading, protocols, detail].forEach((part) => paint(part));
       return paint(timeline, empty(open?.error ?? "Choose a conversation. The arrow keys move through it."));
     }
     const { id, tree, isActive, truncated } = open;
@@ -70,6 +76,7 @@ export function conversations() {
       h("h2", {}, h("code", {}, id), isActive && badge("live")),
       h("span.dim", {}, [(truncated ? "A part of it: " : "") + several(tree.byId.size, "message"), duration(tree.end - tree.start), tree.tokens > 0 && `${count(tree.tokens)} tokens`].filter(Boolean).join(" · ")),
       isActive && h("button.danger", { id: `cancel-${id}`, onclick: () => act("cancel-thread", { id }) }, "Cancel"));
+    paint(protocols, open.threads.filter((thread) => thread.protocol).map(progress));
     paint(timeline, rows(tree, id, selected));
     paint(detail, selected && describe(selected));
     if (shown !== selected?.id) timeline.querySelector("[aria-current]")?.scrollIntoView({ block: "nearest" });
@@ -84,7 +91,7 @@ export function conversations() {
     const answer = await ask("get-thread", { id, around }).catch((error) => (error.code === "not-found" ? null : Promise.reject(error)));
     if (chosen[0] !== id) return;
     open = answer
-      ? { id, around, at: Date.now(), tree: grow(answer), isActive: answer.thread[0]?.state === "active", truncated: answer.truncated }
+      ? { id, around, at: Date.now(), tree: grow(answer), threads: answer.thread, isActive: answer.thread[0]?.state === "active", truncated: answer.truncated }
       : { id, error: "This conversation is no longer kept." };
     if (open.truncated && chosen[1] && !open.tree.byId.has(chosen[1]) && around !== chosen[1]) await load(id);
   }
@@ -106,5 +113,5 @@ export function conversations() {
 
   addEventListener("fetched", paintOpen);
   const aside = h("aside", {}, h("div.searching", { role: "search" }, input, failures), list);
-  return { root: h("section.split", {}, aside, h("div.open", {}, heading, timeline, detail)), refresh };
+  return { root: h("section.split", {}, aside, h("div.open", {}, heading, protocols, timeline, detail)), refresh };
 }

@@ -10,6 +10,7 @@ mod on_demand;
 mod output;
 mod paging;
 mod prompt;
+mod protocol;
 mod repeats;
 mod requester;
 mod results;

@@ -9,7 +9,7 @@ use super::tools::{Functions, function_name};
 use super::turns::{Turns, only_text};
 use super::{ANSWER, takes_prose};
 use crate::llm::{Content, ModelTurn, NativeCall, ToolResult, Turn};
-use crate::message::{Kind, Message, Role, Style, readable};
+use crate::message::{Code, Kind, Message, Payload, Role, Style, readable};
 use crate::pump::{Gather, Listener};
 
 pub(super) struct NativeTurns<'a> {
@@ -84,7 +84,9 @@ impl<'a> NativeTurns<'a> {
         sent: &[&'a Message],
         responses: &[&Message],
     ) {
-        let NativeOutput { origin, text, echo, drops_earlier_echo, mut written, calls } = output;
+        let NativeOutput { origin, text, echo, drops_earlier_echo, mut written, mut calls } =
+            output;
+        refuse_answers(&mut written, &mut calls, sent, responses, &self.noted);
         let is_own = origin == self.origin;
         if is_own && drops_earlier_echo {
             turns.all.iter_mut().for_each(Turn::drop_echo);
@@ -169,6 +171,31 @@ impl<'a> NativeTurns<'a> {
         let has_failed = (fate.has_failed || !replies.is_empty())
             && replies.iter().all(|reply| reply.payload().huh().is_some());
         (content, has_failed)
+    }
+}
+
+/// The pump refuses an answer that is out of order only after the run has noted it as delivered.
+/// `noted` is as in [`NativeTurns`].
+fn refuse_answers(
+    written: &mut Fate,
+    calls: &mut [(NativeCall, Fate)],
+    sent: &[&Message],
+    responses: &[&Message],
+    noted: &HashSet<u64>,
+) {
+    let huhs = responses.iter().filter(|own| own.role == Role::Correction);
+    let huhs = huhs.filter(|own| noted.contains(&own.in_reply_to));
+    let huhs = huhs.filter_map(|own| own.payload().huh());
+    let delivered = sent.iter().filter(|own| own.kind() == Kind::Reply).count();
+    let answers = calls.iter_mut().filter(|(_, fate)| fate.told == [results::DELIVERED]);
+    let mut refused = answers.skip(delivered);
+    for huh in huhs.filter(|huh| huh.code() == Code::OutOfOrder) {
+        let huh = Payload::from_huh(huh.clone().without_attempt());
+        let told = readable(huh.xml(), Style::Unambiguous);
+        match refused.next() {
+            Some((_, fate)) => (fate.told, fate.has_failed) = (vec![told], true),
+            None => written.told.push(told),
+        }
     }
 }
 

@@ -10,7 +10,9 @@ use super::paging::{CLEARED_BYTES, Paging};
 use super::toolbox::{BuiltIn, Toolbox};
 use super::tools::Functions;
 use super::turns::Turns;
-use super::{AgentSettings, handed, native_system, on_demand, results, system, xml_turns};
+use super::{
+    AgentSettings, handed, native_system, on_demand, protocol, results, system, xml_turns,
+};
 use crate::llm::{Backend, Calls, Prompt};
 use crate::pipeline::Visibility;
 use crate::pump::{Account, Delivery, Listener};
@@ -104,15 +106,21 @@ impl Sources<'_> {
         let Self { settings, delivery, toolbox, .. } = *self;
         let (mut prompt, mut functions) = (Prompt::default(), None);
         let callable = || toolbox.showing(loaded, true);
+        let protocol = |functions: Option<&Functions<'_>>| {
+            protocol::describe(&toolbox.agent, &toolbox.table, functions)
+        };
+        let order;
         if backend.calls() == Calls::Native {
             // Names are given among all the tools, so that none changes when another is loaded.
             let mut all = Functions::new(&toolbox.agent, &toolbox.table, settings.lists_itself);
+            order = protocol(Some(&all));
             let callable = callable();
             all.all.retain(|own| own.tool.is_none_or(|tool| callable.may_call(tool)));
             prompt.system = native_system::build(settings, &toolbox.agent, &all);
             prompt.tools = all.declare();
             functions = Some(all);
         } else {
+            order = protocol(None);
             let described = toolbox.showing(kept, toolbox.describes_paging);
             prompt.system = system::build(settings, &described, delivery);
             prompt.grammar = (backend.calls() == Calls::Grammar)
@@ -120,7 +128,8 @@ impl Sources<'_> {
         }
         let tools = toolbox.name(BuiltIn::LoadTools).map(|name| toolbox.deferred.describe(name));
         let skills = toolbox.name(BuiltIn::LoadSkill).zip(settings.terms.skills.as_ref());
-        for part in tools.into_iter().chain(skills.map(|(name, skills)| skills.describe(name))) {
+        let skills = skills.map(|(name, skills)| skills.describe(name));
+        for part in [tools, skills, order].into_iter().flatten() {
             prompt.system.extend(["\n\n", &part]);
         }
         (prompt, functions)

@@ -127,6 +127,8 @@ impl Assembler<'_> {
             asks_person: false,
             answer_within: None,
             handoffs: Vec::new(),
+            protocol: None,
+            reports_failure: |_| false,
             from_model: false,
             is_parallel: true,
             is_exclusive: false,

@@ -3,6 +3,7 @@
 mod drafts;
 mod listeners;
 mod names;
+mod protocols;
 mod unused;
 
 use std::collections::HashMap;
@@ -66,6 +67,7 @@ pub(super) fn assemble(
     assembler.assembly.flows = graphs;
     assembler.assembly.warnings.extend(warnings);
     assembler.link(&drafts, &mut listeners);
+    assembler.link_protocols(&handlers, &drafts, &mut listeners);
     names::check_handoffs(settings, &listeners, faults);
     assembler.warn_of_settings(&handlers, &listeners);
     for (request, policy) in INTROSPECTION.into_iter().zip(settings.meta) {

@@ -54,7 +54,7 @@ fn warnings(
     let handles_replies = linked.map_or(settings.gather, |own| own.gather).is_some();
     unused(only_replies, &["tools", "gather"], why);
     let asks_person = linked.is_some_and(|own| own.asks_person);
-    unused(only_replies && !asks_person, &["handoffs"], why);
+    unused(only_replies && !asks_person, &["handoffs", "protocol"], why);
     unused(asks_person, &["approval"], "a person sees each call already");
     unused(is_function && handles_replies, &["on_reply"], why);
     // Without `tools`, it orders the calls that are made to this listener.

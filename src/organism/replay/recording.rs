@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use crate::exchange::Record;
-use crate::message::{Kind, Message, Name, Payload, SYSTEM};
+use crate::message::{Code, Kind, Message, Name, Payload, SYSTEM};
 use crate::pump::{Activity, Usage};
 
 #[derive(Default)]
@@ -115,7 +115,12 @@ impl Recording {
                 && only.from == run.handled.from
                 && only.from != run.handled.to);
             let has_acted = !run.outputs.is_empty() || !run.activities.is_empty();
-            !is_forwarded && (run.handled.kind == Kind::Call || has_acted)
+            // A call that its sender's protocol refused has reached no handler. The huh about a
+            // handler's own reply differs in that it repeats the reply.
+            let huh = run.outputs.first().and_then(|first| first.payload.huh());
+            let is_refused = run.handled.kind == Kind::Call
+                && huh.is_some_and(|huh| huh.code() == Code::OutOfOrder && huh.attempt().is_none());
+            !is_forwarded && !is_refused && (run.handled.kind == Kind::Call || has_acted)
         });
         own
     }

@@ -66,7 +66,9 @@ impl Core {
         }
         let mut newly_held = Vec::new();
         for (&id, thread) in &self.threads {
-            if self.table.get(&thread.listener).is_some_and(|listener| listener.needs_approval) {
+            if self.table.get(&thread.listener).is_some_and(|listener| listener.needs_approval)
+                && !thread.awaits_turn()
+            {
                 let unasked = thread.calls.iter().enumerate().filter(|(_, work)| {
                     work.gate == Gate::Unasked && work.message.to == thread.listener
                 });

@@ -1,5 +1,6 @@
 //! Cancelling a thread with all that is under it.
 
+use super::thread::Step;
 use super::{Action, Cause, Changed, Core, State, Thread, Work};
 use crate::exchange::Ending;
 use crate::message::{Code, Huh, Kind, Message, Payload, ThreadId};
@@ -96,6 +97,9 @@ impl Core {
         let (mut work, mut emptied) = (Vec::new(), foldhash::HashSet::default());
         while let Some(id) = roots.pop() {
             let Some(thread) = self.detach(id) else { continue };
+            if let Some((_, caller)) = thread.step.zip(thread.parent) {
+                self.close_step(caller, id, Step::Failed);
+            }
             roots.extend(thread.children);
             let queue = self.queues.entry(thread.listener.clone()).or_default();
             queue.queued -= thread.calls.len() + thread.replies.len();

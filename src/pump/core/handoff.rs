@@ -47,8 +47,11 @@ impl Core {
             );
             return self.refuse_call(Some(id), cause, &sent, Huh::new(Code::Limit, error));
         }
-        // The one history has it as sent and as received, and each needs an id of its own.
         let thread_key = thread.keyed.as_ref().map(|keyed| keyed.thread_key).unwrap_or_default();
+        if self.refuse_handoff(id, cause, &sent) {
+            return;
+        }
+        // The one history has it as sent and as received, and each needs an id of its own.
         let call = Message { id: self.next_id(), in_reply_to: sent.id, thread_key, ..sent };
         if self.may_deliver(cause, &call) {
             self.threads.entry(id).and_modify(|thread| thread.handoffs = Some(count + 1));

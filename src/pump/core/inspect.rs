@@ -52,6 +52,13 @@ pub(crate) struct ThreadStatus {
     pub queued: usize,
     /// What a conversation has spent, if a metered listener has run in it.
     pub tokens: Option<u64>,
+    /// Its listener's protocol, the steps that have counted, and those that may come next.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protocol: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub steps: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next: Option<String>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -119,10 +126,18 @@ impl Core {
                 state: if conversation.idle.is_some() { "idle" } else { "active" }.into(),
                 queued: 0,
                 tokens: conversation.account.as_ref().map(|account| account.meter.usage().total()),
+                protocol: None,
+                steps: None,
+                next: None,
             });
         }
         let thread = self.threads.get(&id)?;
+        let described = self.describe_protocol(thread);
+        let [protocol, steps, next] = described.map(|all| all.map(Some)).unwrap_or_default();
         Some(ThreadStatus {
+            protocol,
+            steps,
+            next,
             id: id.to_string(),
             parent: Some(thread.parent.unwrap_or(thread.conversation).to_string()),
             owner: thread.listener.to_string(),

@@ -13,6 +13,7 @@ mod history;
 mod idle;
 mod inspect;
 mod keyed;
+mod protocol;
 mod question;
 mod recover;
 mod redirect;
@@ -92,6 +93,8 @@ pub(crate) struct Core {
     question_deadlines: BTreeSet<(SystemTime, u64)>,
     /// For each thread that another waits for, that other. It is the reverse of `Thread::after`.
     successors: HashMap<ThreadId, ThreadId>,
+    /// The threads whose protocols may now start or refuse a step that waits.
+    unjudged: Vec<ThreadId>,
     approver: Approver,
     /// Whether each held call is known to be one that its own client may decide.
     are_held_for_clients: bool,
@@ -206,6 +209,7 @@ impl Core {
             held: BTreeMap::new(),
             question_deadlines: BTreeSet::new(),
             successors: HashMap::default(),
+            unjudged: Vec::new(),
             approver: Approver::default(),
             are_held_for_clients: false,
             last_with_approver: serial,

@@ -76,6 +76,7 @@ impl Core {
                 .and_then(|parent| self.threads.get_mut(&parent))
                 .map(|own| own.children.insert(*id));
         }
+        self.adopt_protocols(&self.table.clone());
         self.hold_queued();
         threads.sort_unstable_by_key(|(next, _)| *next);
         threads.into_iter().for_each(|(_, id)| self.wake(id));
@@ -154,6 +155,8 @@ impl Core {
                 call,
                 after,
                 handoffs,
+                step,
+                protocol,
             } => {
                 self.conversations
                     .get_mut(&conversation)?
@@ -164,6 +167,8 @@ impl Core {
                     call: call.unwrap_or(0),
                     after,
                     handoffs,
+                    step,
+                    protocol,
                     gather,
                     caller_retries,
                     calls_taken,

@@ -59,7 +59,11 @@ impl Core {
         mut cause: Cause,
         mut message: Message,
     ) -> Option<Message> {
-        let caller = self.threads.get(&id)?.pass_up(&mut cause, &mut message);
+        let thread = self.threads.get_mut(&id)?;
+        let caller = thread.pass_up(&self.table, &mut cause, &mut message);
+        if thread.step.is_some() {
+            self.changed(Changed::Thread(id));
+        }
         self.answer(caller, cause, message)
     }
 
@@ -114,13 +118,10 @@ impl Core {
             Some(_) => ThreadId::random(),
             None => self.first_thread(conversation, &message.to),
         };
-        let keeps_history =
-            |caller| self.threads.get(&caller).is_some_and(|own| own.gather.is_some());
-        let call = if caller.is_some_and(keeps_history) && message.thread_key.is_none() {
-            message.id
-        } else {
-            0
-        };
+        let parent = caller.and_then(|caller| self.threads.get(&caller));
+        let has_protocol = parent.is_some_and(|own| own.protocol.is_some());
+        let keeps_history = parent.is_some_and(|own| own.gather.is_some());
+        let call = if keeps_history && message.thread_key.is_none() { message.id } else { 0 };
         self.successors.extend(after.map(|previous| (previous, id)));
         if let std::collections::hash_map::Entry::Vacant(vacant) = self.threads.entry(id) {
             let thread = Thread::new(conversation, caller, message.to.clone());
@@ -144,8 +145,10 @@ impl Core {
             let keyed = Box::new(Keyed { thread_key: message.thread_key, cause, is_open: true });
             self.threads.entry(id).and_modify(|thread| thread.keyed = Some(keyed));
         }
+        let is_step = has_protocol && self.open_step(id, &message.to, cause.turn).is_some();
         // The listener that a thread has been handed to decides whether its calls are held.
-        let is_held = self.table.get(&message.to).is_some_and(|listener| listener.needs_approval)
+        let is_held = !is_step
+            && self.table.get(&message.to).is_some_and(|listener| listener.needs_approval)
             && self.threads.get(&id).is_some_and(|thread| thread.listener == message.to);
         self.enqueue(
             id,
@@ -183,7 +186,7 @@ impl Core {
                 }
                 // The huh is this listener's answer now.
                 (thread.owing, message.role) = (None, Role::Received);
-                to = thread.pass_up(&mut cause, &mut message);
+                to = thread.pass_up(&self.table, &mut cause, &mut message);
                 self.changed(Changed::Thread(id));
                 continue;
             }
@@ -345,9 +348,12 @@ fn blame(tool: &str, message: &mut Message) {
     message.payload = Payload::from_huh(failure.with_attempt(huh.attempt().unwrap_or_default()));
 }
 
-/// To a model, such a huh is a result like any other: its call was sound.
+/// To a model, such a huh is a result like any other: its call was well made.
 fn is_tool_failure(message: &Message) -> bool {
     let code = message.payload.huh().map(Huh::code);
     message.role != Role::Correction
-        && matches!(code, Some(Code::HandlerFailed | Code::Timeout | Code::ContextFull))
+        && matches!(
+            code,
+            Some(Code::HandlerFailed | Code::Timeout | Code::ContextFull | Code::OutOfOrder)
+        )
 }

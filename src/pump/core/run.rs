@@ -140,7 +140,7 @@ impl Core {
         &mut self,
         id: ThreadId,
         work: Vec<Work>,
-        result: Result<Vec<Outcome>, Huh>,
+        mut result: Result<Vec<Outcome>, Huh>,
     ) {
         let ending = match &result {
             Ok(_) => Ending::Delivered,
@@ -167,9 +167,15 @@ impl Core {
                 );
             }
             let listener = self.table.get(&last.message.to);
-            let owes_answer =
-                result.is_ok() && listener.is_some_and(|listener| listener.owes_answer);
-            let is_scoped = self.threads.get(&id).is_some_and(|t| t.gather == Some(Gather::Scoped));
+            let owes_answer = listener.is_some_and(|listener| listener.owes_answer);
+            let thread = self.threads.get(&id);
+            let is_scoped = thread.is_some_and(|own| own.gather == Some(Gather::Scoped));
+            if listener.is_some_and(|own| own.protocol.is_some())
+                || thread.is_some_and(|own| own.protocol.is_some())
+            {
+                self.check_output(id, last.message.kind, &mut result);
+            }
+            let owes_answer = owes_answer && result.is_ok();
             match result {
                 // A huh to which the handler has nothing to say passes up to its caller.
                 Ok(outcomes) if outcomes.is_empty() && !owes_answer && !is_scoped => {

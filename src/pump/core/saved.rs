@@ -7,11 +7,13 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
+use super::thread::Step;
 use super::{Cause, Conversation, Core, Gate, Keyed, Thread, Turn, Work};
 use crate::exchange::Origin;
 use crate::message::{Form, Message, ThreadId};
 use crate::pump::hash::HashMap;
 use crate::pump::packed::Packed;
+use crate::pump::protocol::Progress;
 use crate::pump::{Access, Gather};
 
 /// Something that has changed, and is saved as it stands at the next commit.
@@ -76,6 +78,10 @@ pub(super) enum Saved {
         after: Option<ThreadId>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         handoffs: Option<u8>,
+        #[serde(default, rename = "protocol_step", skip_serializing_if = "Option::is_none")]
+        step: Option<Step>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        protocol: Option<Box<Progress>>,
     },
     Memory {
         thread: ThreadId,
@@ -240,6 +246,8 @@ fn thread_record(id: ThreadId, thread: &Thread) -> Saved {
         call: Some(thread.call).filter(|call| *call != 0),
         after: thread.after,
         handoffs: thread.handoffs,
+        step: thread.step,
+        protocol: thread.protocol.clone(),
         gather,
         caller_retries,
         calls_taken,

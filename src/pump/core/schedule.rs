@@ -22,10 +22,16 @@ impl Core {
             self.finish(id, run, Err(huh));
         }
         self.time_out_questions();
-        self.deny_without_approver();
-        self.start_ready();
-        while self.settle_late_timers() {
+        loop {
+            self.judge_steps();
+            self.deny_without_approver();
             self.start_ready();
+            while self.settle_late_timers() {
+                self.start_ready();
+            }
+            if self.unjudged.is_empty() {
+                break;
+            }
         }
         self.fire_timers();
         self.expire();
@@ -61,6 +67,7 @@ impl Core {
         let old = std::mem::replace(&mut self.table, table);
         // A timer must not keep an old table alive.
         self.timers.waiting.values_mut().for_each(|(_, own)| own.table = self.table.clone());
+        self.adopt_protocols(&old);
         self.deny_revoked(&old);
         self.hold_queued();
     }
@@ -100,6 +107,10 @@ impl Core {
             }
             if !thread.calls.is_empty() {
                 return;
+            }
+            if let Some((step, caller)) = thread.step.take().zip(thread.parent) {
+                self.close_step(caller, id, step);
+                continue;
             }
             if thread.keyed.as_ref().is_some_and(|keyed| keyed.is_open) {
                 self.end_call(id);

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use crate::message::{Kind, Message, Name, ThreadId, ThreadKey};
 use crate::pump::hash::HashSet;
+use crate::pump::protocol::Progress;
 use crate::pump::{ActivityLog, Gather, Handler, Table};
 
 pub(super) struct Thread {
@@ -24,6 +25,10 @@ pub(super) struct Thread {
     pub call: u64,
     /// The thread that must end before this one may start.
     pub after: Option<ThreadId>,
+    /// Set while its call is a step of its caller's protocol.
+    pub step: Option<Step>,
+    /// Set if its listener has a protocol.
+    pub protocol: Option<Box<Progress>>,
     pub calls: VecDeque<Work>,
     pub replies: VecDeque<Work>,
     pub children: HashSet<ThreadId>,
@@ -51,6 +56,8 @@ impl Thread {
             caller_retries: 0,
             call: 0,
             after: None,
+            step: None,
+            protocol: None,
             calls: VecDeque::with_capacity(1),
             replies: VecDeque::new(),
             children: HashSet::default(),
@@ -66,7 +73,20 @@ impl Thread {
 
     /// Readies what passes from this thread to its caller. What returns from a keyed thread is no
     /// deeper than the caller, which must count the rounds of its loops itself.
-    pub fn pass_up(&self, cause: &mut Cause, message: &mut Message) -> Option<ThreadId> {
+    pub fn pass_up(
+        &mut self,
+        table: &Table,
+        cause: &mut Cause,
+        message: &mut Message,
+    ) -> Option<ThreadId> {
+        if let Some(step) = &mut self.step
+            && (message.kind == Kind::Huh
+                || table
+                    .get(&message.from)
+                    .is_some_and(|own| (own.reports_failure)(&message.payload)))
+        {
+            *step = Step::Failed;
+        }
         (cause.retries, message.in_reply_to) = (self.caller_retries, self.call);
         if let Some(keyed) = &self.keyed {
             (message.thread_key, cause.hops) =
@@ -74,6 +94,16 @@ impl Thread {
         }
         self.parent
     }
+}
+
+/// How a call stands in its caller's protocol. It is stored.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(super) enum Step {
+    /// For the steps before it to end.
+    Waiting,
+    Started,
+    /// It will not count.
+    Failed,
 }
 
 pub(super) enum State {
@@ -167,6 +197,8 @@ impl Thread {
                 let is_free = gather.is_none() || (settled && self.owing.is_none());
                 is_free
                     && self.after.is_none()
+                    && !self.awaits_turn()
+                    && self.protocol.as_ref().is_none_or(|own| own.open.is_empty())
                     && self.calls.front().is_some_and(|next| !next.is_held())
             }
         }
@@ -185,6 +217,10 @@ impl Thread {
             && self.replies.is_empty()
             && self.has_work()
             && self.calls.front().is_some_and(is_unrouted)
+    }
+
+    pub fn awaits_turn(&self) -> bool {
+        self.step == Some(Step::Waiting)
     }
 
     pub fn keeps_history(&self) -> bool {
