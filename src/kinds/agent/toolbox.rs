@@ -45,8 +45,8 @@ impl Toolbox {
     ) -> Result<Self, Huh> {
         let deferred = terms.tools_on_demand.deferred(agent, table);
         let mut results = history.messages.iter().filter(|own| own.is_response()).peekable();
-        let is_compacted = terms.context_tokens.is_some() || history.summary.is_some();
-        let describes_paging = is_compacted
+        // Not sooner: a small model that is offered it calls it, though no result has been cut.
+        let describes_paging = history.summary.is_some()
             && (results.peek().is_some()
                 || terms.skills.is_some()
                 || table.tools_of(agent).any(|tool| tool.name() != agent.name()));
