@@ -129,4 +129,17 @@ fn a_person_answers_at_another_node() {
     assert_holds(client.next(), &["<from>staff</from>", "<answer>here</answer>"]);
 }
 
+#[test]
+fn a_message_that_does_not_fit_goes_to_the_listener_that_it_names() {
+    let model =
+        StandIn::scripted(&["<form><order>7</order><why>late</why></form>", "Welcome."].map(say));
+    let service = Service::in_project(model.project(&format!(
+        "agents: [{{name: triage, model: claude-sonnet-4-6, handoffs: [form]}}]
+listeners: [{{name: form, fields: {{order: int, why: string}}, exec: [echo, Filed.], io: text}}]\n{BUS}"
+    )));
+    let mut client = service.client("app-secret");
+    assert_holds(client.ask(&on("t", "<triage>It is late.</triage>")), &["<from>form<", "Filed."]);
+    assert_holds(client.ask(&on("t", "<triage>Thanks.</triage>")), &["<from>triage<", "Welcome."]);
+}
+
 crate::nats::also_on_nats!(a_conversation_passes_to_an_agent_to_a_person_and_back);

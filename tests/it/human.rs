@@ -156,6 +156,19 @@ listeners: [{{name: console, capability: console{setting}}}]"
     assert_holds(project(", agent: bea").run(&["check"]).stderr, &["did you mean \"bee\""]);
 }
 
+#[test]
+fn a_question_is_declined_when_a_reload_removes_its_listener() {
+    let yaml =
+        |name| format!("listeners: [{{name: {name}, capability: human.ask}}]\n{BUS}\n{ADMIN}");
+    let service = Service::start(&yaml("staff"));
+    let mut client = service.client("app-secret");
+    client.send("<staff>Anyone?</staff>");
+    questions(&service, 1);
+    service.project.write("organism.yaml", yaml("desk"));
+    service.admin(&["reload"]);
+    assert_holds(client.next(), &["code=\"denied\""]);
+}
+
 crate::nats::also_on_nats!(
     a_question_outlasts_timeouts_a_reload_and_a_crash,
     plain_lines_are_one_chat_that_outlives_the_console,

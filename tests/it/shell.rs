@@ -74,3 +74,10 @@ fn check_names_what_a_tool_lacks() {
         ],
     );
 }
+
+#[test]
+fn by_default_all_of_a_large_output_is_kept() {
+    let project = Project::new("listeners: [{name: shell, capability: shell.run, folder: .}]");
+    let reply = project.send("<shell><command>seq 1000000 1162499</command></shell>").remove(0);
+    assert_eq!(reply["value"]["stdout"].as_str().unwrap().len(), 1_300_000);
+}

@@ -60,7 +60,7 @@ fn fetch(url: &str) -> String {
 }
 
 const HTML: &str = "<!doctype html><title> Tea &amp;\n cake</title><style>p{}</style>
-<script>if (a<b) document.write('<p>no</p>')</script><svg><title>icon</title></svg>
+<script>if (a<b) document.write('<p>no</p>')</script><svg><title>icon</title><title/><script/></svg>
 <h1>Menu</h1><div hidden><div>no</div>no</div><p>One   <b>bold</b>word,&nbsp;&lt;two&gt;<br>see <a href=more>this
 page</a>.<ol><li>a<ul><li><p>b</ul><li><a href='#top'>c</a></ol>
 <pre>\n  x &lt; 1\n</pre><table><tr><th>k<th>v<tr><td>1<td><img alt=cup></table>";

@@ -15,7 +15,12 @@ pub(super) fn read(html: &str, base: Option<Url>, max: usize) -> Page {
     let mut emitter = DefaultEmitter::default();
     emitter.naively_switch_states(true);
     let mut writer = Writer { base, ..Writer::default() };
-    for Ok(token) in Tokenizer::new_with_emitter(html, emitter) {
+    let mut tokenizer = Tokenizer::new_with_emitter(html, emitter);
+    while let Some(Ok(token)) = tokenizer.next() {
+        // In SVG and XHTML, `<title/>` and `<script/>` begin no raw text.
+        if matches!(&token, Token::StartTag(tag) if tag.self_closing) {
+            tokenizer.set_state(html5gum::State::Data);
+        }
         match token {
             Token::StartTag(tag) => writer.open(&tag),
             Token::EndTag(tag) => writer.close(&tag.name),
@@ -69,7 +74,7 @@ impl Writer {
         self.breaks = self.breaks.max(self.breaks_around(name));
         let target = || self.base.as_ref()?.join(&attribute("href")?).ok();
         match name {
-            b"title" => self.is_in_title = true,
+            b"title" => self.is_in_title = !tag.self_closing,
             b"base" => self.base = target().or_else(|| self.base.clone()),
             b"a" => {
                 let is_elsewhere = attribute("href").is_some_and(|href| !href.starts_with('#'));

@@ -85,6 +85,14 @@ impl Core {
         for (&id, thread) in &self.threads {
             for work in &thread.calls {
                 let Message { from, to, .. } = &work.message;
+                // No one could answer the question any more.
+                if work.is_held()
+                    && self.table.get(to).is_none()
+                    && old.get(to).is_some_and(|own| own.asks_person)
+                {
+                    revoked.push((work.message.id, id));
+                    continue;
+                }
                 let access = match (thread.parent, self.turns.get(&work.cause.turn)) {
                     (None, Some(turn)) if !work.is_handoff() => turn.reply_to.access,
                     // The calls of a listener that has been removed are its running work.

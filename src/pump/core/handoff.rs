@@ -85,9 +85,15 @@ impl Core {
         let Some(listener) = self.table.get(&thread.listener).cloned() else {
             return self.set_listener(id, addressed);
         };
+        let fitted = |next: &Work| {
+            readdress(&next.message.payload, &listener.pipeline, &self.table.limits.text)
+        };
+        // Refusing it would leave the client no way to go on.
+        let Some(payload) = thread.calls.front().and_then(fitted) else {
+            return self.set_listener(id, addressed);
+        };
         let Some(work) = thread.calls.pop_front() else { return };
         self.queues.entry(listener.name().clone()).or_default().queued -= 1;
-        let payload = readdress(&work.message.payload, &listener.pipeline, &self.table.limits.text);
         let to = listener.name().clone();
         let call = Message { id: self.next_id(), to, payload, ..work.message.clone() };
         let may_deliver = self.may_deliver(work.cause, &call);
@@ -120,8 +126,8 @@ impl Core {
 }
 
 /// A payload that was written for one listener, for another: the same text, or else the same
-/// content under the other's root tag. What does not fit is refused when it is dispatched.
-fn readdress(payload: &Payload, to: &Pipeline, limits: &Limits) -> Payload {
+/// content under the other's root tag. `None` if it does not fit.
+fn readdress(payload: &Payload, to: &Pipeline, limits: &Limits) -> Option<Payload> {
     let (xml, root) = (payload.xml(), to.contract.root());
     let inside = xml.get(xml::name_end(xml, 1)..xml.rfind('<').unwrap_or(0)).unwrap_or(">");
     // Canonical form puts a default declaration first.
@@ -129,7 +135,5 @@ fn readdress(payload: &Payload, to: &Pipeline, limits: &Limits) -> Payload {
     let inside = declared.map_or(inside, |(_, rest)| rest);
     let is_text = inside.starts_with('>') && !inside.contains('<');
     let as_text = is_text.then(|| payload_of_text(to, &payload.text(), limits).ok()).flatten();
-    as_text
-        .or_else(|| Payload::restore(format!("<{root}{inside}</{root}>"), None))
-        .unwrap_or_else(|| payload.clone())
+    as_text.or_else(|| to.check(&format!("<{root}{inside}</{root}>"), limits).ok())
 }
