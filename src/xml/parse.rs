@@ -68,8 +68,14 @@ pub(crate) fn parse_element<'a>(
 /// Room that is never written to takes no memory.
 #[inline]
 fn make_room<T>(list: &mut Vec<T>, unread: &str) {
+    /// From this length on, a list gets room for all that the text can still hold.
+    const LARGE: usize = 1 << 14;
     if list.len() + 1 >= list.capacity() {
-        list.reserve_exact((list.len() * 7).min(unread.len() / 4).max(list.len()).max(4));
+        // No text has more than a node for every two bytes.
+        let most = unread.len() / 2 + 2;
+        if list.len() < LARGE || list.try_reserve_exact(most).is_err() {
+            list.reserve_exact((list.len() * 7).min(most / 2).max(list.len()).max(4));
+        }
     }
 }
 
@@ -228,4 +234,17 @@ impl<'a> Parser<'a> {
             None => self.cursor.malformed(format!("the prefix of {name} is not declared")),
         }
     }
+}
+
+#[test]
+fn a_large_list_is_not_moved_again() {
+    let text = "x<i/>".repeat(100_000);
+    let (mut list, mut last_growth) = (Vec::new(), 0);
+    for at in (0..text.len()).step_by(5) {
+        let capacity = list.capacity();
+        make_room(&mut list, &text[at..]);
+        list.extend([(); 2].map(|()| at));
+        last_growth = if list.capacity() == capacity { last_growth } else { list.len() };
+    }
+    assert!(last_growth < list.len() / 4, "{last_growth}");
 }
