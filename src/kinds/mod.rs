@@ -17,13 +17,14 @@ mod process;
 mod python;
 mod queue;
 #[cfg(feature = "sandbox")]
-mod sandbox;
+pub(crate) mod sandbox;
 mod shell;
 
 mod timer;
 mod web;
 
 // What the kinds share.
+mod calls;
 mod capability;
 pub(crate) mod child;
 mod io;

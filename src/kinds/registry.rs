@@ -108,7 +108,14 @@ impl PartialEq for HandlerSettings {
 impl Keys for HandlerKeys {
     fn read(section: &mut Section<'_>) -> Option<Self> {
         let choosing = choosing_keys();
-        let given: Vec<_> = choosing.iter().filter_map(|key| section.get(key)).collect();
+        let mut given: Vec<_> = choosing.iter().filter_map(|key| section.get(key)).collect();
+        // A capability may have another kind's key as one of its own, as `shell.run` has `sandbox`.
+        if given.len() > 1
+            && let Some(name) = section.get(CAPABILITY).and_then(Item::text)
+            && let Some((_, own)) = KINDS.iter().find(|(kind, _)| kind.takes(CAPABILITY, name))
+        {
+            given.retain(|item| !own.contains(&item.key));
+        }
         let others = KINDS.iter().flat_map(|(_, keys)| keys).filter(|key| !choosing.contains(key));
         let others: Vec<_> = others.filter_map(|key| section.get(key)).collect();
         Some(Self(match given[..] {
@@ -124,6 +131,10 @@ impl Keys for HandlerKeys {
         schema.add(CAPABILITY, description, &text().optional());
         KINDS.iter().for_each(|(kind, _)| schema.add_alternative((kind.schema)()));
         schema.one_of = choosing_keys();
+        let capabilities = KINDS.iter().filter(|(kind, _)| kind.key == CAPABILITY);
+        let shared =
+            capabilities.flat_map(|(_, keys)| keys).filter(|key| schema.one_of.contains(key));
+        schema.yielding = shared.map(|key| (*key, CAPABILITY)).collect();
     }
 }
 

@@ -1,17 +1,19 @@
 //! What a file descriptor can stand for, and a process's table of them.
 
+use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, Cursor, Read, Write};
+use std::io::{self, Cursor, Read, Seek, Write};
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::errno::{BADF, Called, Fail};
+use super::errno::{BADF, Called, Fail, ISDIR};
 use super::folder::Folder;
 use super::pipe;
+use super::tmp::Usage;
 use super::tree::{Reservation, Resource, Tree};
 use crate::message::{Code, Huh};
 
@@ -25,14 +27,25 @@ pub(super) enum Open {
 
 #[derive(Clone, Copy)]
 pub(super) struct Access {
-    pub appends: bool,
+    pub reads: bool,
     pub writes: bool,
+    /// WASI's `fdflags`.
+    pub flags: u32,
+    pub is_in_writable_folder: bool,
+    pub is_tmp: bool,
 }
+
+pub(super) const APPEND: u32 = 1;
+pub(super) const NONBLOCK: u32 = 4;
+/// The three flags that ask for synchronized I/O.
+pub(super) const SYNCS: u32 = 2 | 8 | 16;
 
 pub(crate) enum Stream {
     Null,
     Given(Mutex<Cursor<Vec<u8>>>),
     Captured(Capture),
+    /// It is shown all that is written, and keeps what it likes.
+    Sink(Sink),
     PipeIn(pipe::Reader),
     PipeOut(pipe::Writer),
     /// Our own stdin, stdout or stderr.
@@ -40,6 +53,8 @@ pub(crate) enum Stream {
     /// With whether what was written last has left a line unfinished.
     HostOut(File, Arc<AtomicBool>),
 }
+
+type Sink = Box<dyn Fn(&[u8]) + Send + Sync>;
 
 /// A bounded buffer that its maker can read afterwards.
 #[derive(Clone)]
@@ -53,6 +68,51 @@ pub(crate) struct Capture {
 pub(super) struct Table {
     tree: Arc<Tree>,
     slots: Vec<Option<(Open, Reservation)>>,
+}
+
+impl Open {
+    pub async fn read(&self, into: &mut [u8]) -> Called<usize> {
+        match self {
+            Self::Stream(stream) => stream.read(into).await,
+            Self::File(file, _) => Ok((&**file).read(into)?),
+            Self::Folder(_) => Err(ISDIR),
+        }
+    }
+
+    pub async fn write(&self, bytes: &[u8], tree: &Arc<Tree>) -> Called<()> {
+        match self {
+            Self::Stream(stream) => stream.write(bytes, tree).await,
+            Self::File(file, access) if access.writes => {
+                let _usage = access.spend(tree, file, (&**file).stream_position()?, bytes.len())?;
+                Ok((&**file).write_all(bytes)?)
+            }
+            _ => Err(BADF),
+        }
+    }
+
+    pub fn reader(&self) -> Option<&pipe::Reader> {
+        let Self::Stream(stream) = self else { return None };
+        if let Stream::PipeIn(reader) = &**stream { Some(reader) } else { None }
+    }
+
+    pub fn writer(&self) -> Option<&pipe::Writer> {
+        let Self::Stream(stream) = self else { return None };
+        if let Stream::PipeOut(writer) = &**stream { Some(writer) } else { None }
+    }
+}
+
+impl Access {
+    /// A write counts for its bytes, and for any hole that it leaves before them.
+    pub fn spend<'a>(
+        self,
+        tree: &'a Tree,
+        file: &File,
+        offset: u64,
+        length: usize,
+    ) -> Called<Option<MutexGuard<'a, Usage>>> {
+        let hole = offset.saturating_sub(file.metadata()?.len()) as usize;
+        Ok(tree.spend_on_disk(self.is_tmp, hole.saturating_add(length))?)
+    }
 }
 
 impl Stream {
@@ -92,7 +152,7 @@ impl Stream {
         }
     }
 
-    pub(super) async fn read(&self, into: &mut [u8]) -> Called<usize> {
+    async fn read(&self, into: &mut [u8]) -> Called<usize> {
         Ok(match self {
             Self::Null => 0,
             Self::Given(bytes) => {
@@ -107,14 +167,18 @@ impl Stream {
         })
     }
 
-    pub(super) async fn write(&self, bytes: &[u8], tree: &Tree) -> Called<()> {
-        if let Self::Captured(_) | Self::HostOut(..) = self {
+    async fn write(&self, bytes: &[u8], tree: &Arc<Tree>) -> Called<()> {
+        if let Self::Captured(_) | Self::Sink(_) | Self::HostOut(..) = self {
             tree.spend(Resource::Output, bytes.len())?;
         }
         match self {
             Self::Null => Ok(()),
             Self::Captured(capture) => Ok(capture.push(bytes)?),
-            Self::PipeOut(pipe) => pipe.write(bytes).await.then_some(()).ok_or(BROKEN_PIPE),
+            Self::Sink(sink) => {
+                sink(bytes);
+                Ok(())
+            }
+            Self::PipeOut(pipe) => pipe.write(bytes, tree).await?.then_some(()).ok_or(BROKEN_PIPE),
             Self::HostOut(file, is_mid_line) => {
                 bytes.last().inspect(|last| is_mid_line.store(**last != b'\n', Ordering::Relaxed));
                 (&*file).write_all(bytes).map_err(|error| match error.kind() {
@@ -166,9 +230,17 @@ impl Table {
         self.slots.get(fd as usize).and_then(Option::as_ref).map(|(open, _)| open).ok_or(BADF)
     }
 
+    pub fn get_mut(&mut self, fd: u32) -> Called<&mut Open> {
+        self.slots.get_mut(fd as usize).and_then(Option::as_mut).map(|(open, _)| open).ok_or(BADF)
+    }
+
     /// Under the lowest free number after the standard three.
     pub fn add(&mut self, open: Open) -> Result<u32, Huh> {
-        let entry = Some((open, self.tree.reserve(Resource::Fds, 1)?));
+        self.add_counted_as(open, 1)
+    }
+
+    pub fn add_counted_as(&mut self, open: Open, count: usize) -> Result<u32, Huh> {
+        let entry = Some((open, self.tree.reserve(Resource::Fds, count)?));
         let free =
             (3..self.slots.len()).find(|&fd| self.slots[fd].is_none()).unwrap_or(self.slots.len());
         self.slots.resize_with(self.slots.len().max(free + 1), || None);
@@ -180,6 +252,25 @@ impl Table {
         self.slots.get_mut(fd as usize).and_then(Option::take).map(drop).ok_or(BADF)
     }
 
+    /// As `dup2` does.
+    pub fn duplicate(&mut self, from: u32, to: u32) -> Called<()> {
+        let open = self.get(from)?.clone();
+        if to >= MAX_NUMBER {
+            return Err(BADF);
+        }
+        self.slots.resize_with(self.slots.len().max(to as usize + 1), || None);
+        self.slots[to as usize] = None;
+        self.slots[to as usize] = Some((open, self.tree.reserve(Resource::Fds, 1)?));
+        Ok(())
+    }
+
+    /// The write ends of the pipes whose read ends are here too.
+    pub fn own_pipes(&self) -> impl Iterator<Item = &pipe::Writer> {
+        let all = self.slots.iter().flatten().map(|(open, _)| open);
+        let read: HashSet<_> = all.clone().filter_map(Open::reader).map(pipe::Reader::id).collect();
+        all.filter_map(Open::writer).filter(move |writer| read.contains(&writer.id()))
+    }
+
     pub fn renumber(&mut self, from: u32, to: u32) -> Called<()> {
         self.get(from).and(self.get(to))?;
         self.slots[to as usize] = self.slots[from as usize].take();
@@ -187,5 +278,7 @@ impl Table {
     }
 }
 
+/// Keeps a guest from making its table huge by naming a huge number.
+const MAX_NUMBER: u32 = 16_384;
 /// As if by SIGPIPE.
 const BROKEN_PIPE: Fail = Fail::Exit(141);

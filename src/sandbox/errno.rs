@@ -18,6 +18,7 @@ pub(super) enum Fail {
     OverLimit(Huh),
 }
 
+pub(super) const ACCES: Fail = Fail::Errno(2);
 pub(super) const BADF: Fail = Fail::Errno(8);
 pub(super) const FAULT: Fail = Fail::Errno(21);
 pub(super) const ILSEQ: Fail = Fail::Errno(25);
@@ -33,6 +34,7 @@ pub(super) const NOTSUP: Fail = Fail::Errno(58);
 pub(super) const PERM: Fail = Fail::Errno(63);
 pub(super) const ROFS: Fail = Fail::Errno(69);
 pub(super) const SPIPE: Fail = Fail::Errno(70);
+pub(super) const XDEV: Fail = Fail::Errno(75);
 
 pub(super) fn of(result: Called<()>) -> wasmtime::Result<i32> {
     match result {
@@ -62,7 +64,7 @@ impl From<io::Error> for Fail {
 impl From<Errno> for Fail {
     fn from(errno: Errno) -> Self {
         match errno {
-            Errno::ACCESS => Self::Errno(2),
+            Errno::ACCESS => ACCES,
             Errno::AGAIN => Self::Errno(6),
             Errno::BADF => BADF,
             Errno::BUSY => Self::Errno(10),
@@ -80,7 +82,7 @@ impl From<Errno> for Fail {
             Errno::NOTEMPTY => Self::Errno(55),
             Errno::PERM => PERM,
             Errno::ROFS => ROFS,
-            Errno::XDEV => Self::Errno(75),
+            Errno::XDEV => XDEV,
             _ => IO,
         }
     }

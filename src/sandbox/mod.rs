@@ -8,19 +8,30 @@ mod descriptor;
 mod errno;
 mod folder;
 mod modules;
+mod namespace;
 mod pipe;
+mod place;
 mod process;
+mod services;
+mod shell;
+mod stage;
+mod tmp;
 mod tree;
 mod wasi;
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use descriptor::{Capture, Stream};
 pub(crate) use folder::PathFilter;
+pub(crate) use services::{HttpRequest, HttpResponse, Network, Services, ToolCall, Tools};
+pub(crate) use stage::Stage;
+use tokio::sync::OnceCell;
 
-use self::process::{Command, Handle};
+use self::place::Place;
+use self::process::{Command, Handle, Programs};
 use self::tree::Tree;
 use crate::message::{Code, Huh};
 use crate::task;
@@ -30,16 +41,12 @@ use crate::task;
 pub(crate) struct Sandbox {
     pub stages: Vec<Stage>,
     pub mounts: Vec<Mount>,
-    /// The modules that a guest may spawn.
+    /// The working directory, as guests see it.
+    pub cwd: Option<String>,
+    /// The modules that a guest may spawn, and folders of them.
     pub programs: Vec<PathBuf>,
     pub env: Vec<(String, String)>,
     pub limits: Limits,
-}
-
-#[derive(Debug, Clone, PartialEq)]
-pub(crate) struct Stage {
-    module: PathBuf,
-    arguments: Vec<String>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -59,6 +66,8 @@ pub(crate) struct Limits {
     pub output: Option<usize>,
     pub processes: usize,
     pub fds: usize,
+    /// Bytes in `/tmp` at one time.
+    pub tmp: usize,
 }
 
 pub(crate) struct Ended {
@@ -69,16 +78,19 @@ pub(crate) struct Ended {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { memory: 256 << 20, time: None, output: None, processes: 32, fds: 256 }
+        Self { memory: 256 << 20, time: None, output: None, processes: 32, fds: 256, tmp: 64 << 20 }
     }
 }
 
 impl Sandbox {
+    /// But for those in folders.
     pub fn modules(&self) -> impl Iterator<Item = &Path> {
-        self.stages
-            .iter()
-            .map(|stage| &*stage.module)
-            .chain(self.programs.iter().map(|path| &**path))
+        let programs = self.programs.iter().filter(|path| !path.is_dir()).map(|path| &**path);
+        self.stages.iter().map(|stage| &*stage.module).chain(programs)
+    }
+
+    pub fn has_shell(&self) -> bool {
+        self.stages.iter().any(|stage| stage.line.is_some())
     }
 
     pub fn folders(&self) -> Vec<PathBuf> {
@@ -87,6 +99,15 @@ impl Sandbox {
 
     /// What would make every run fail, or go wrong.
     pub fn check(&self) -> Result<(), String> {
+        if let Some(cwd) = &self.cwd {
+            let cwd = PathBuf::from(namespace::normalize(cwd));
+            let meets = |mount: &Mount| {
+                cwd.starts_with(&mount.path) || Path::new(&mount.path).starts_with(&cwd)
+            };
+            if !self.mounts.iter().any(meets) && !matches!(cwd.to_str(), Some("/" | "/tmp")) {
+                return Err(format!("cwd is {}, which is in no mount", cwd.display()));
+            }
+        }
         let mut names = std::collections::HashSet::new();
         match self.mounts.iter().find(|mount| !names.insert(&mount.path)) {
             Some(twice) => Err(format!("{} is mounted twice", twice.path)),
@@ -114,25 +135,10 @@ impl Sandbox {
     pub async fn run(
         &self,
         [stdin, stdout, stderr]: [Stream; 3],
-        filter: Box<dyn PathFilter>,
+        services: Services,
     ) -> Result<Ended, Huh> {
-        let mut programs = std::collections::HashMap::new();
-        for path in &self.programs {
-            programs.insert(program_name(path), modules::load(path).await?);
-        }
-        let (programs, mut commands) = (Arc::new(programs), Vec::new());
-        for Stage { module, arguments } in &self.stages {
-            let (program, env) = (modules::load(module).await?, self.env.clone());
-            commands.push(Command {
-                program,
-                programs: programs.clone(),
-                name: program_name(module),
-                arguments: arguments.clone(),
-                env,
-                folder: None,
-            });
-        }
-        let tree = Tree::new(self, filter)?;
+        let tree = Tree::new(self, services)?;
+        let commands = self.commands(&tree).await?;
         let (mut input, stdout, stderr) = (Arc::new(stdin), Arc::new(stdout), Arc::new(stderr));
         let (mut handles, count) = (Vec::<Handle>::new(), commands.len());
         for (command, number) in commands.into_iter().zip(1..) {
@@ -145,7 +151,7 @@ impl Sandbox {
         }
         let time = async {
             let Some(limit) = self.limits.time else { return std::future::pending().await };
-            tokio::time::sleep(limit).await;
+            tree.has_run_for(limit).await;
             let limit = humantime::format_duration(limit);
             Huh::new(Code::Timeout, format!("the sandbox did not finish within {limit} (timeout)"))
         };
@@ -160,32 +166,56 @@ impl Sandbox {
         tokio::time::timeout(Duration::from_secs(1), tree.emptied()).await.ok();
         Ok(Ended { statuses, failure })
     }
-}
 
-impl Stage {
-    /// Splits at each `|`, and into words as a shell would. Nothing is expanded or redirected.
-    pub fn parse(line: &str, folder: &Path) -> Result<Vec<Self>, String> {
-        let (mut quote, mut is_escaped, mut starts_word) = (None, false, true);
-        let is_pipe = |c: char| {
-            let is_plain = quote.is_none() && !is_escaped;
-            match (quote, c) {
-                _ if std::mem::take(&mut is_escaped) => {}
-                (None | Some('"'), '\\') => is_escaped = true,
-                (Some(close), _) => quote = quote.filter(|_| c != close),
-                (None, '"' | '\'') => quote = Some(c),
-                (None, '#') if starts_word => quote = Some('\n'),
-                (None, _) => {}
+    async fn commands(&self, tree: &Tree) -> Result<Vec<Command>, Huh> {
+        let (programs, mut commands) = (Arc::new(self.programs().await?), Vec::new());
+        let (mut env, mut folder) = (self.env.clone(), None);
+        if let Some(cwd) = &self.cwd {
+            let missing = |_| Huh::failed(format!("there is no folder {cwd} to start in (cwd)"));
+            folder = Some(Place::working_folder(tree, cwd).map_err(missing)?);
+            // Go's runtime takes its working directory from this.
+            if env.iter().all(|(name, _)| name != "PWD") {
+                env.push(("PWD".into(), namespace::normalize(cwd)));
             }
-            starts_word =
-                (is_plain && matches!(c, ' ' | '\t' | '|')) || (quote.is_none() && c == '\n');
-            is_plain && c == '|'
-        };
-        let stage = |text| {
-            let mut words = shlex::split(text).ok_or("a quote is not closed")?.into_iter();
-            let module = folder.join(words.next().ok_or("a stage of the pipeline is empty")?);
-            Ok(Self { module, arguments: words.collect() })
-        };
-        line.split(is_pipe).map(stage).collect()
+        }
+        for Stage { module, arguments, line } in &self.stages {
+            let (program, name) = (modules::load(module).await?, program_name(module));
+            let mut lines = Vec::new();
+            if let Some(line) = line {
+                let start = self.cwd.as_deref().unwrap_or(tree.namespace.home());
+                let given =
+                    shell::lines(program.module(), line, &namespace::normalize(start), &env);
+                lines = given.map_err(|why| Huh::failed(format!("cannot load {name}: {why}")))?;
+            }
+            commands.push(Command {
+                program,
+                programs: programs.clone(),
+                name,
+                arguments: arguments.clone(),
+                env: env.clone(),
+                folder: folder.clone(),
+                lines,
+                held: 0,
+            });
+        }
+        Ok(commands)
+    }
+
+    /// Of two with one name, the later counts. Those in folders are compiled only if they are used.
+    async fn programs(&self) -> Result<Programs, Huh> {
+        let mut by_name = HashMap::new();
+        for path in &self.programs {
+            let Ok(entries) = path.read_dir() else {
+                let program = OnceCell::from(Ok(modules::load(path).await?));
+                by_name.insert(program_name(path), (path.clone(), program));
+                continue;
+            };
+            let files = entries.flatten().map(|entry| entry.path());
+            for file in files.filter(|file| file.extension().is_some_and(|end| end == "wasm")) {
+                by_name.insert(program_name(&file), (file, OnceCell::new()));
+            }
+        }
+        Ok(Programs { by_name, load: |path| Box::pin(async move { modules::load(&path).await }) })
     }
 }
 

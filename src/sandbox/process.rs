@@ -1,19 +1,22 @@
 //! One process: an instance on a thread of its own, from its start to its status.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{OnceCell, oneshot, watch};
 use wasmtime::{Engine, InstancePre, Memory, ResourceLimiter, Store, Trap};
 
 use super::descriptor::{Open, Table};
 use super::errno::Fail;
 use super::folder::{Folder, Listing};
+use super::place::Place;
 use super::tree::{Reservation, Resource, Tree};
-
-use crate::message::Huh;
+use super::{pipe, shell};
+use crate::message::{Code, Huh};
 use crate::task;
 
 /// The statuses that a shell gives after SIGKILL and SIGABRT.
@@ -21,39 +24,61 @@ pub(super) const KILLED: u32 = 137;
 const TRAPPED: u32 = 134;
 
 pub(super) type Program = InstancePre<Process>;
-/// Those that a process may spawn, by name.
-pub(super) type Programs = Arc<HashMap<String, Program>>;
+pub(super) type Loaded = Result<Program, Huh>;
+
+/// Those that a process may spawn. Each is compiled when it is first needed.
+pub(super) struct Programs {
+    pub by_name: HashMap<String, (PathBuf, OnceCell<Loaded>)>,
+    pub load: fn(PathBuf) -> BoxFuture<'static, Loaded>,
+}
 
 pub(super) struct Command {
     pub program: Program,
-    pub programs: Programs,
+    pub programs: Arc<Programs>,
     pub name: String,
     pub arguments: Vec<String>,
     pub env: Vec<(String, String)>,
-    /// Where its relative paths start.
-    pub folder: Option<Folder>,
+    /// Its working directory, if one has been chosen.
+    pub folder: Option<Arc<Folder>>,
+    /// If there are any, the program is a shell, and is given these in turn.
+    pub lines: Vec<String>,
+    /// The bytes that the host holds for it, which count as memory.
+    pub held: usize,
 }
 
 pub(super) struct Process {
     pub tree: Arc<Tree>,
-    pub programs: Programs,
+    pub programs: Arc<Programs>,
     pub fds: Table,
     pub arguments: Vec<String>,
     /// Each as `NAME=value`.
     pub env: Vec<String>,
+    pub folder: Option<Arc<Folder>>,
     pub children: BTreeMap<u32, Handle>,
     pub memory: Option<Memory>,
     pub started: Instant,
     pub listing: Option<Listing>,
+    pub is_shell: bool,
+    /// The descriptors in which a shell has saved others, to put them back later.
+    pub saved_fds: BTreeSet<u32>,
+    pub unread: Option<Unread>,
     allocated: Reservation,
+}
+
+/// An answer that did not fit the guest's buffer. The guest will ask again, and the call must not
+/// be made twice.
+pub(super) struct Unread {
+    pub question: Vec<u8>,
+    pub answer: Vec<u8>,
+    pub _memory: Reservation,
 }
 
 /// Dropping it kills the process, and so its children.
 pub(super) struct Handle {
     pub pid: u32,
+    pub name: String,
     status: watch::Receiver<Option<u32>>,
-    engine: Engine,
-    kill_on_drop: Option<oneshot::Sender<()>>,
+    kill_on_drop: Option<(oneshot::Sender<()>, Engine)>,
 }
 
 pub(super) fn spawn(
@@ -61,25 +86,34 @@ pub(super) fn spawn(
     command: Command,
     standard: [Open; 3],
 ) -> Result<Handle, Huh> {
-    let Command { program, programs, name, arguments, env, folder } = command;
+    let Command { program, programs, name, arguments, env, folder, lines, held } = command;
     let (place, mut fds) = (tree.reserve(Resource::Processes, 1)?, Table::new(tree.clone()));
-    let folders = tree.mounts.iter().cloned().chain(folder.map(Arc::new)).map(Open::Folder);
-    standard.into_iter().chain(folders).try_for_each(|open| fds.add(open).map(drop))?;
+    let mounts = tree.namespace.mounts.iter().cloned().map(Open::Folder);
+    standard.into_iter().chain(mounts).try_for_each(|open| fds.add(open).map(drop))?;
+    for folder in other_preopens(tree, &program, folder.clone()) {
+        fds.add_counted_as(Open::Folder(folder), 0)?;
+    }
     let process = Process {
         tree: tree.clone(),
         programs,
         fds,
         arguments: [name.clone()].into_iter().chain(arguments).collect(),
         env: env.iter().map(|(name, value)| format!("{name}={value}")).collect(),
+        folder,
         children: BTreeMap::new(),
         memory: None,
         started: Instant::now(),
         listing: None,
-        allocated: tree.reserve(Resource::Memory, 0)?,
+        is_shell: !lines.is_empty(),
+        saved_fds: BTreeSet::new(),
+        unread: None,
+        allocated: tree.reserve(Resource::Memory, held)?,
     };
     let ((pid, presence), tree, engine) =
         (tree.enter(), tree.clone(), program.module().engine().clone());
     let ((kill_on_drop, cut), (ending, status)) = (oneshot::channel::<()>(), watch::channel(None));
+    let handle =
+        Handle { pid, name: name.clone(), status, kill_on_drop: Some((kill_on_drop, engine)) };
     let work: Box<dyn FnOnce() + Send> = Box::new(move || {
         let mut store = Store::new(program.module().engine(), process);
         store.limiter(|process| process);
@@ -89,7 +123,7 @@ pub(super) fn spawn(
             tokio::select! {
                 biased;
                 _ = cut => Ok(KILLED),
-                result = run(&program, &mut store) => result,
+                result = run(&program, &mut store, &name, &lines) => result,
             }
         });
         // The failure is told before the pipes close, so that no one takes their end for success.
@@ -101,24 +135,88 @@ pub(super) fn spawn(
         drop(presence);
     });
     runtime().spawn_blocking(work);
-    Ok(Handle { pid, status, engine, kill_on_drop: Some(kill_on_drop) })
+    Ok(handle)
 }
 
-async fn run(program: &Program, store: &mut Store<Process>) -> Result<u32, Huh> {
+/// The working directory and `/tmp`. A module that never asks what is preopened could not find
+/// them, and may count on the numbers of its descriptors.
+fn other_preopens(tree: &Tree, program: &Program, cwd: Option<Arc<Folder>>) -> Vec<Arc<Folder>> {
+    let namespace = &tree.namespace;
+    let asks = program.module().imports().any(|import| import.name() == "fd_prestat_get");
+    let cwd = cwd.or_else(|| asks.then(|| Place::working_folder(tree, namespace.home()).ok())?);
+    let is_mount =
+        |cwd: &Folder| cwd.cwd.as_deref() == Some("/") && namespace.mounted_at("/").is_some();
+    let tmp = asks.then(|| namespace.tmp_folder().cloned()).flatten();
+    cwd.filter(|cwd| !is_mount(cwd)).into_iter().chain(tmp).collect()
+}
+
+async fn run(
+    program: &Program,
+    store: &mut Store<Process>,
+    name: &str,
+    lines: &[String],
+) -> Result<u32, Huh> {
     let ran = async {
         let instance = program.instantiate_async(&mut *store).await?;
-        instance.get_typed_func::<(), ()>(&mut *store, "_start")?.call_async(&mut *store, ()).await
+        let start = instance.get_typed_func::<(), ()>(&mut *store, "_start")?;
+        match start.call_async(&mut *store, ()).await {
+            Err(error) if !matches!(error.downcast_ref(), Some(Fail::Exit(0))) => Err(error),
+            _ => {
+                let room = store.data().tree.limit(Resource::Memory) / 16;
+                shell::run(instance, store, lines, room.min(16 << 20) as u32).await
+            }
+        }
     };
-    let Err(error) = ran.await else { return Ok(0) };
-    match (error.downcast_ref::<Fail>(), error.downcast_ref::<Trap>()) {
-        (Some(Fail::Exit(status)), _) => Ok(*status),
-        (Some(Fail::OverLimit(huh)), _) => Err(huh.clone()),
-        (_, Some(trap)) => Err(Huh::failed(trap.to_string())),
-        _ => Err(Huh::failed(format!("wasm trap: {}", error.root_cause()))),
+    let error = match ran.await {
+        Ok(status) => return Ok(status),
+        Err(error) => error,
+    };
+    let huh = match (error.downcast_ref::<Fail>(), error.downcast_ref::<Trap>()) {
+        (Some(Fail::Exit(status)), _) => return Ok(*status),
+        (Some(Fail::OverLimit(huh)), _) => huh.clone(),
+        (_, Some(trap)) => Huh::failed(trap.to_string()),
+        _ => Huh::failed(format!("wasm trap: {}", error.root_cause())),
+    };
+    let Process { tree, fds, .. } = store.data_mut();
+    if !tree.has_shell || huh.code() == Code::Limit {
+        return Err(huh);
+    }
+    // A shell outlives a program that crashes, and can act on its status.
+    if let Ok(stderr) = fds.get(2) {
+        stderr.write(format!("{name}: {}\n", huh.faults()[0].error).as_bytes(), tree).await.ok();
+    }
+    Ok(TRAPPED)
+}
+
+impl Process {
+    /// A shell that cannot fork collects output in a pipe, and reads it only afterwards. So while
+    /// it waits or writes, a pipe of which it holds both ends must never be full.
+    pub fn unbound_own_pipes(&self) -> Vec<pipe::Unbounded> {
+        match self.is_shell {
+            true => self.fds.own_pipes().map(pipe::Writer::unbounded).collect(),
+            false => Vec::new(),
+        }
+    }
+}
+
+impl Programs {
+    pub async fn get(&self, name: &str, tree: &Tree) -> Option<Loaded> {
+        let (path, program) = self.by_name.get(name)?;
+        let load = || async {
+            let _pause = tree.pause();
+            (self.load)(path.clone()).await
+        };
+        Some(program.get_or_init(load).await.clone())
     }
 }
 
 impl Handle {
+    /// For a child that could not be started.
+    pub fn ended(tree: &Tree, name: &str, status: u32) -> Self {
+        let status = watch::channel(Some(status)).1;
+        Self { pid: tree.enter().0, name: name.into(), status, kill_on_drop: None }
+    }
+
     pub fn status(&self) -> Option<u32> {
         *self.status.borrow()
     }
@@ -136,12 +234,13 @@ impl Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        self.kill_on_drop = None;
+        let Some((kill, engine)) = self.kill_on_drop.take() else { return };
+        drop(kill);
         if self.status().is_some() {
             return;
         }
         // A guest in a loop looks for its kill signal only when the epoch moves.
-        let (status, engine) = (self.status.clone(), self.engine.clone());
+        let status = self.status.clone();
         runtime().spawn(task::boxed(async move {
             while status.has_changed().is_ok() {
                 engine.increment_epoch();

@@ -182,6 +182,14 @@ impl crate::sandbox::PathFilter for GuardedCall {
         let holds = |file: PathBuf| file.ancestors().any(|up| host_id(up) == Some(id(&moved)));
         if named.any(holds) { Err(closed()) } else { Ok(()) }
     }
+
+    /// Any other error is left to the change itself: a link that leads out may still be removed.
+    fn check_change(&self, dir: &Dir, path: &Path) -> io::Result<()> {
+        match self.destination(dir, path) {
+            Err(error) if error.get_ref().is_some_and(|cause| cause.is::<Closed>()) => Err(error),
+            _ => Ok(()),
+        }
+    }
 }
 
 /// `path` with no link and no `..` in it. If there is no such file, the one that creating it would make.

@@ -61,6 +61,8 @@ pub(crate) struct ObjectSchema {
     required: Vec<&'static str>,
     /// Exactly one of these must be given.
     pub one_of: Vec<&'static str>,
+    /// Pairs of those. The first does not count where the second is given.
+    pub yielding: Vec<(&'static str, &'static str)>,
 }
 
 impl ObjectSchema {
@@ -110,7 +112,11 @@ impl ObjectSchema {
             (schema["type"], schema["required"]) = ("object".into(), self.required.into());
         }
         if !self.one_of.is_empty() {
-            schema["oneOf"] = self.one_of.iter().map(|key| json!({"required": [key]})).collect();
+            let choice = |key: &&str| match self.yielding.iter().find(|(own, _)| own == key) {
+                Some((_, other)) => json!({"required": [key], "not": {"required": [other]}}),
+                None => json!({"required": [key]}),
+            };
+            schema["oneOf"] = self.one_of.iter().map(choice).collect();
         }
         schema
     }

@@ -13,6 +13,44 @@ pub fn compile(body: &str) -> Vec<u8> {
     wat::parse_str(format!("(module {} {body})", include_str!("../guests/prelude.wat"))).unwrap()
 }
 
+/// A guest that makes these calls, and prints a line for each: its answer, or else its result.
+///
+/// A call is an import's name and its arguments, with ` , ` between them. An argument is a number,
+/// a number and `L` for 64 bits, `OUT` for the answer's buffer, or else a string.
+pub fn script(calls: &[&str], is_shell: bool) -> Vec<u8> {
+    let (mut imports, mut data, mut body) = (String::new(), Vec::new(), String::new());
+    for (number, call) in calls.iter().enumerate() {
+        let (name, arguments) = call.split_once(' ').unwrap();
+        let mut values = Vec::new();
+        for argument in arguments.split(" , ") {
+            match (argument.trim_end_matches('L').parse::<usize>(), argument) {
+                (Ok(n), _) => values.push((if argument.ends_with('L') { "i64" } else { "i32" }, n)),
+                (_, "OUT") => values.extend([("i32", 1 << 20); 2]),
+                (_, text) => {
+                    values.extend([("i32", 1024 + data.len()), ("i32", text.len())]);
+                    data.extend(text.bytes());
+                }
+            }
+        }
+        let module = if name.starts_with("host_") { "codepod" } else { "wasi_snapshot_preview1" };
+        let types = Vec::from_iter(values.iter().map(|value| value.0)).join(" ");
+        let values: String = values.iter().map(|(ty, n)| format!("({ty}.const {n})")).collect();
+        let print = if call.ends_with("OUT") { "answer" } else { "number" };
+        imports += &format!(
+            r#"(import "{module}" "{name}" (func $f{number} (param {types}) (result i32)))"#
+        );
+        body += &format!("(call $print_{print} (call $f{number} {values}))");
+    }
+    let data = String::from_utf8(data).unwrap();
+    let helpers = include_str!("../guests/script.wat");
+    let entry = match is_shell {
+        true => include_str!("../guests/shell.wat"),
+        false => r#"(export "_start" (func $main))"#,
+    };
+    let rest = format!("(data (i32.const 1024) {data:?}) (func $main {body}) {entry}");
+    wat::parse_str(format!("(module {imports} {helpers} {rest})")).unwrap()
+}
+
 const GUESTS: &[(&str, &str)] = &[
     ("cat", "(func $main (call $copy (i32.const 0) (i32.const 1)))"),
     ("false", "(data (i32.const 64) \"no luck\") (func $main (call $write (i32.const 2) (i32.const 64) (i32.const 7)) (call $exit (i32.const 3)))"),

@@ -50,11 +50,15 @@ fn three_stages_run_in_order_and_the_last_gives_the_status() {
 
 #[test]
 fn words_are_split_and_nothing_is_expanded_or_inherited() {
-    let ran = run("--env A=b", r#"./show.wasm 'a | b' "$PATH" * c\ d > x"#, "");
+    let ran = run("--env A=b", r#"./show.wasm 'a | b' "$PATH" * c\ d '>' x"#, "");
     assert_eq!(ran.stdout, "show\0a | b\0$PATH\0*\0c d\0>\0x\0A=b\0");
     for (pipeline, error) in [
         ("cat.wasm |", "is empty"),
         ("cat.wasm 'a", "not closed"),
+        ("cat.wasm > x", "> needs a shell"),
+        ("cat.wasm 2>x | cat.wasm", "2> needs a shell"),
+        ("cat.wasm && cat.wasm", "&& needs a shell"),
+        ("cat.wasm || cat.wasm", "|| needs a shell"),
         ("none.wasm", "cannot load none.wasm"),
         ("organism.yaml", "not a WebAssembly module"),
     ] {
@@ -246,8 +250,11 @@ fn the_example_agent_runs_real_python() {
         say("<answer>25</answer>"),
     ]);
     let project = example("python-sandbox").with(".env", model.project("").read(".env"));
-    let fetch = std::process::Command::new("sh").arg(project.path("fetch.sh")).status();
-    assert!(fetch.unwrap().success());
+    project.write("other.sh", project.read("fetch.sh").replace("sha256:c3", "sha256:00"));
+    let fetch = |file| std::process::Command::new("sh").arg(project.path(file)).output().unwrap();
+    assert_holds(String::from_utf8_lossy(&fetch("other.sh").stderr), &["DO NOT MATCH THE HASHES"]);
+    assert!(!project.path("python.wasm").exists());
+    assert!(fetch("fetch.sh").status.success());
     let send = |message: &str| {
         let mut command = project.command(&["send", "--json"]);
         // Compiling it takes a while, so that is kept between runs.
@@ -257,6 +264,8 @@ fn the_example_agent_runs_real_python() {
     let script = "import json, os\nopen('/work/a.json', 'w').write(json.dumps([1]))\nos.rename('/work/a.json', '/work/b.json')\nprint(os.listdir('/work'))";
     assert_eq!(send(&format!("<python>{script}</python>")), "['b.json']\n");
     assert_eq!(project.read("work/b.json"), "[1]");
+    let script = "import os, tempfile\nopen('../tmp/c', 'w').write(open('b.json').read())\nprint(tempfile.gettempdir(), os.listdir('/tmp'))";
+    assert_eq!(send(&format!("<python>{script}</python>")), "/tmp ['c']\n");
     assert_holds(send("<python>open('/work/../.env')</python>"), &["Error", "exit status: 1"]);
     assert_holds(send("<python>x = bytearray(1 &lt;&lt; 30)</python>"), &["(memory)"]);
     assert_eq!(send("<task>Add the odd digits.</task>"), "25");

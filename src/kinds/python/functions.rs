@@ -5,14 +5,15 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use serde_json::Value;
+use serde_json::{Value, json};
+use tokio::time::Instant;
 
-use super::calls::{self, Suspended};
-use super::interpreter::{IMPORT_TIMEOUT, Interpreter, Step};
+use super::interpreter::{IMPORT_TIMEOUT, Interpreter, Run, Step};
 use crate::contract;
+use crate::kinds::calls::{self, OneCall, Resumable, Suspended};
 use crate::kinds::process::Child;
 use crate::kinds::{Built, Group, Member, PayloadType};
-use crate::message::Huh;
+use crate::message::{Huh, Message};
 use crate::pump::{Delivery, Handled, Handler, Listener, Output};
 
 pub(super) struct Functions {
@@ -23,7 +24,7 @@ pub(super) struct Functions {
 
 struct File {
     interpreter: Interpreter,
-    suspended: Arc<Suspended>,
+    suspended: Arc<Suspended<Run>>,
 }
 
 #[derive(Clone)]
@@ -31,12 +32,6 @@ struct Function {
     file: Arc<File>,
     name: Arc<str>,
     takes_context: bool,
-}
-
-/// The handler of one call. The pump drops it when that call ends, however it ends.
-struct OneCall {
-    function: Function,
-    call: OnceLock<u64>,
 }
 
 impl Functions {
@@ -118,11 +113,43 @@ pub(super) fn takes_context(listener: &Listener) -> bool {
     function.is_some_and(|function| function.takes_context)
 }
 
-impl Function {
-    /// `is_followed`: a [`OneCall`] will say when the call has ended.
-    fn with_calls(&self, delivery: Delivery, is_followed: bool) -> Handled<'_> {
-        let File { interpreter, suspended } = &*self.file;
-        Box::pin(calls::advance(interpreter, suspended, &self.name, delivery, is_followed))
+impl Resumable for Function {
+    type Run = Run;
+
+    /// A function that is not async holds a thread while it waits.
+    const MAX_SUSPENDED: usize = 2048;
+
+    fn suspended(&self) -> &Arc<Suspended<Run>> {
+        &self.file.suspended
+    }
+
+    async fn begin(&self, call: &Message, delivery: &Delivery) -> Result<(Run, calls::Step), Huh> {
+        let (interpreter, id) = (&self.file.interpreter, delivery.identity.message_id(call.id));
+        let context = json!([id, call.from(), delivery.thread().to_string()]);
+        let (mut run, arguments) = (interpreter.new_run().await?, call.payload.value());
+        let step = interpreter.call(&mut run, &self.name, arguments, &context, delivery.deadline);
+        let step = with_output(step.await?);
+        Ok((run, step))
+    }
+
+    async fn resume(
+        &self,
+        run: &mut Run,
+        answers: Vec<Value>,
+        deadline: Instant,
+    ) -> Result<calls::Step, Huh> {
+        self.file.interpreter.resume(run, answers, deadline).await.map(with_output)
+    }
+
+    fn is_lost(run: &Run) -> bool {
+        run.is_lost()
+    }
+}
+
+fn with_output(step: Step) -> calls::Step {
+    match step {
+        Step::Returned(value) => calls::Step::Done(Output::new().json_reply(None, value)),
+        Step::Calls(calls) => calls::Step::Calls(calls),
     }
 }
 
@@ -130,7 +157,7 @@ impl Handler for Function {
     fn handle(&self, delivery: Delivery) -> Handled<'_> {
         // A reload may have taken the parameter from a function that has calls open.
         if self.takes_context || !delivery.history().is_empty() {
-            return self.with_calls(delivery, false);
+            return Box::pin(calls::advance(self, delivery, false));
         }
         Box::pin(async move {
             let (interpreter, arguments) = (&self.file.interpreter, delivery.payload().value());
@@ -144,26 +171,11 @@ impl Handler for Function {
     }
 
     fn for_call(&self) -> Option<Arc<dyn Handler>> {
-        Some(Arc::new(OneCall { function: self.clone(), call: OnceLock::new() }))
+        Some(Arc::new(OneCall::new(self.clone())))
     }
 
     fn stop(&self) -> BoxFuture<'_, ()> {
         self.file.suspended.clear();
         Box::pin(self.file.interpreter.process.stop())
-    }
-}
-
-impl Handler for OneCall {
-    fn handle(&self, delivery: Delivery) -> Handled<'_> {
-        self.call.get_or_init(|| delivery.opening_call().map_or(0, |call| call.id));
-        self.function.with_calls(delivery, true)
-    }
-}
-
-impl Drop for OneCall {
-    fn drop(&mut self) {
-        if let Some(call) = self.call.get() {
-            self.function.file.suspended.forget(*call);
-        }
     }
 }

@@ -2,7 +2,6 @@
 //!
 //! The other side is the package in `python/xmlpump`, whose source is embedded here.
 
-mod calls;
 mod functions;
 mod interpreter;
 mod script;

@@ -31,7 +31,7 @@ settings! {
     }
 }
 
-fn rules() -> Reader<AddressRules> {
+pub(crate) fn rules() -> Reader<AddressRules> {
     let all = switch().map(|allows_private| AddressRules { allows_private, listed: Vec::new() });
     let listed = list(text().check(|item, entry| item.check(entry.parse())));
     let listed = listed.map(|listed| AddressRules { allows_private: false, listed });
@@ -85,7 +85,7 @@ impl Handler for Fetcher {
 }
 
 /// People and models leave out the scheme.
-fn parse(url: &str) -> Result<Url, Huh> {
+pub(super) fn parse(url: &str) -> Result<Url, Huh> {
     let has_scheme = url.split_once("://").is_some_and(|(scheme, _)| !scheme.contains(['/', '?']));
     let parsed = if has_scheme { Url::parse(url) } else { Url::parse(&format!("https://{url}")) };
     parsed.map_err(|error| Huh::invalid(format!("the URL is not valid: {error}")))

@@ -1,25 +1,26 @@
 //! The calls on a file or a folder that is open.
 
-use std::fs::{File, FileTimes};
+use std::fs::File;
 use std::io::{Seek, SeekFrom};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
 use cap_std::fs::{FileType, Metadata, MetadataExt};
-use rustix::fs::DirEntryExt;
+use rustix::fs::{DirEntryExt, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
 
 use super::Guest;
 use super::memory::record;
-use crate::sandbox::descriptor::Open;
+use crate::sandbox::descriptor::{Access, Open};
 use crate::sandbox::errno::{BADF, Called, INVAL, ISDIR, NOTDIR, ROFS, SPIPE};
 use crate::sandbox::folder::Listing;
-use crate::sandbox::tree::Resource;
+use crate::sandbox::place::Place;
 
 pub(super) const DIRECTORY: u64 = 3;
 pub(super) const REGULAR: u64 = 4;
 const SYMLINK: u64 = 7;
+/// The first entries of every folder.
+const DOTS: [&[u8]; 2] = [b".", b".."];
 
 impl Guest<'_> {
     pub(super) fn fd_seek(&mut self, fd: u32, offset: i64, whence: u32, out: u32) -> Called<()> {
@@ -29,7 +30,7 @@ impl Guest<'_> {
             2 => SeekFrom::End(offset),
             _ => return Err(INVAL),
         };
-        let position = (&*self.file(fd, false)?).seek(target)?;
+        let position = (&*self.file(fd, false)?.0).seek(target)?;
         self.memory.put(out, &position.to_le_bytes())
     }
 
@@ -45,7 +46,7 @@ impl Guest<'_> {
         offset: u64,
         out: u32,
     ) -> Called<()> {
-        let (file, mut total) = (self.file(fd, false)?, 0);
+        let ((file, _), mut total) = (self.file(fd, false)?, 0);
         for (at, length) in self.memory.vectors(vectors, count, out)? {
             let read = file
                 .read_at(self.memory.get_mut(at, length)?, offset.saturating_add(total as u64))?;
@@ -65,10 +66,10 @@ impl Guest<'_> {
         offset: u64,
         out: u32,
     ) -> Called<()> {
-        let (file, mut total) = (self.file(fd, true)?, 0);
+        let ((file, access), mut total) = (self.file(fd, true)?, 0);
         for (at, length) in self.memory.vectors(vectors, count, out)? {
             let offset = offset.saturating_add(total as u64);
-            self.process.tree.spend(Resource::Output, cost(&file, offset, length as usize)?)?;
+            let _usage = access.spend(&self.process.tree, &file, offset, length as usize)?;
             file.write_all_at(self.memory.get(at, length)?, offset)?;
             total += length as usize;
         }
@@ -76,15 +77,13 @@ impl Guest<'_> {
     }
 
     pub(super) fn fd_allocate(&mut self, fd: u32, offset: u64, length: u64) -> Called<()> {
-        let size = self.file(fd, true)?.metadata()?.len();
+        let size = self.file(fd, true)?.0.metadata()?.len();
         self.fd_filestat_set_size(fd, size.max(offset.saturating_add(length)))
     }
 
     pub(super) fn fd_filestat_set_size(&mut self, fd: u32, size: u64) -> Called<()> {
-        let file = self.file(fd, true)?;
-        self.process
-            .tree
-            .spend(Resource::Output, size.saturating_sub(file.metadata()?.len()) as usize)?;
+        let (file, access) = self.file(fd, true)?;
+        let _usage = access.spend(&self.process.tree, &file, size, 0)?;
         Ok(file.set_len(size)?)
     }
 
@@ -95,8 +94,16 @@ impl Guest<'_> {
         modified: u64,
         flags: u32,
     ) -> Called<()> {
-        let file = self.file(fd, true).map_err(|_| ROFS)?;
-        Ok(file.set_times(times(accessed, modified, flags))?)
+        let times = times(accessed, modified, flags)?;
+        match self.process.fds.get(fd)? {
+            Open::File(file, access) if access.is_in_writable_folder => {
+                Ok(rustix::fs::futimens(&**file, &times)?)
+            }
+            Open::Folder(folder) => {
+                Place::under(&self.process.tree, folder, ".")?.set_times(true, &times)
+            }
+            _ => Err(ROFS),
+        }
     }
 
     pub(super) fn fd_sync(&mut self, fd: u32) -> Called<()> {
@@ -138,16 +145,25 @@ impl Guest<'_> {
             Some(listing) => listing,
             None => {
                 let mut entries = folder.dir.entries()?.peekable();
-                cookie.checked_sub(1).map(|before| entries.nth(before as usize));
+                cookie
+                    .checked_sub(DOTS.len() as u64 + 1)
+                    .map(|before| entries.nth(before as usize));
                 Listing { folder: Arc::downgrade(&folder), cookie, entries }
             }
         };
         let (page, mut used) = (self.memory.get_mut(at, length)?, 0);
-        while let Some(entry) = listing.entries.peek() {
-            let entry = entry.as_ref().map_err(|_| BADF)?;
-            let (name, kind) = (entry.file_name().into_vec(), entry.file_type().map_or(0, kind));
-            let mut bytes =
-                record(&[listing.cookie + 1, entry.ino(), name.len() as u64 | kind << 32]);
+        loop {
+            let dots = DOTS.get(listing.cookie as usize);
+            let (name, inode, kind) = match (dots, listing.entries.peek()) {
+                // The parent may be outside the mount, so it is given this folder's inode.
+                (Some(dots), _) => (dots.to_vec(), folder.dir.dir_metadata()?.ino(), DIRECTORY),
+                (_, Some(Ok(entry))) => {
+                    (entry.file_name().into_vec(), entry.ino(), entry.file_type().map_or(0, kind))
+                }
+                (_, Some(Err(_))) => return Err(BADF),
+                (_, None) => break,
+            };
+            let mut bytes = record(&[listing.cookie + 1, inode, name.len() as u64 | kind << 32]);
             bytes.extend(name);
             let fitting = bytes.len().min(page.len() - used);
             page[used..used + fitting].copy_from_slice(&bytes[..fitting]);
@@ -156,25 +172,22 @@ impl Guest<'_> {
                 self.process.listing = Some(listing);
                 break;
             }
-            listing.entries.next();
+            if dots.is_none() {
+                listing.entries.next();
+            }
             listing.cookie += 1;
         }
         self.memory.put_size(out, used)
     }
 
-    fn file(&self, fd: u32, to_write: bool) -> Called<Arc<File>> {
+    fn file(&self, fd: u32, to_write: bool) -> Called<(Arc<File>, Access)> {
         match self.process.fds.get(fd)? {
-            Open::File(file, access) if access.writes || !to_write => Ok(file.clone()),
+            Open::File(file, access) if access.writes || !to_write => Ok((file.clone(), *access)),
             Open::File(..) => Err(BADF),
             Open::Folder(_) => Err(ISDIR),
             Open::Stream(_) => Err(SPIPE),
         }
     }
-}
-
-/// What a write counts for as output: its bytes, and any hole that it leaves before them.
-pub(super) fn cost(file: &File, offset: u64, length: usize) -> std::io::Result<usize> {
-    Ok((offset.saturating_sub(file.metadata()?.len()) as usize).saturating_add(length))
 }
 
 pub(super) fn status(file: &Metadata) -> Vec<u8> {
@@ -199,14 +212,16 @@ pub(super) fn status(file: &Metadata) -> Vec<u8> {
 }
 
 /// Each time has two flags: that it is given, and that it is now.
-pub(super) fn times(accessed: u64, modified: u64, flags: u32) -> FileTimes {
-    let time = |nanos, flags: u32| match flags & 3 {
-        0 => None,
-        1 => Some(SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos)),
-        _ => Some(SystemTime::now()),
+pub(super) fn times(accessed: u64, modified: u64, flags: u32) -> Called<Timestamps> {
+    const SECOND: u64 = 1_000_000_000;
+    let time = |nanos: u64, flags: u32| match flags & 3 {
+        0 => Ok(Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT }),
+        1 => Ok(Timespec { tv_sec: (nanos / SECOND) as _, tv_nsec: (nanos % SECOND) as _ }),
+        2 => Ok(Timespec { tv_sec: 0, tv_nsec: UTIME_NOW }),
+        _ => Err(INVAL),
     };
-    let times = time(accessed, flags).into_iter().fold(FileTimes::new(), FileTimes::set_accessed);
-    time(modified, flags >> 2).into_iter().fold(times, FileTimes::set_modified)
+    let (last_access, last_modification) = (time(accessed, flags)?, time(modified, flags >> 2)?);
+    Ok(Timestamps { last_access, last_modification })
 }
 
 fn kind(ty: FileType) -> u64 {

@@ -21,7 +21,7 @@ impl Bytes<'_> {
         self.put(at, &(size as u32).to_le_bytes())
     }
 
-    pub(super) fn path(&self, at: u32, length: u32) -> Called<&str> {
+    pub fn path(&self, at: u32, length: u32) -> Called<&str> {
         let bytes = Some(self.get(at, length)?)
             .filter(|bytes| bytes.len() <= MAX_PATH)
             .ok_or(NAMETOOLONG)?;

@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use wasmtime::{Caller, Linker};
 
 use self::memory::Bytes;
-use super::errno::{self, Called, Fail, INVAL, IO, NOTSOCK, NOTSUP};
+use super::errno::{self, Called, Fail, INVAL, IO, NOTSUP};
 use super::process::Process;
 
 /// A process in the middle of a host call.
@@ -40,6 +40,13 @@ pub(super) fn link(linker: &mut Linker<Process>) -> wasmtime::Result<()> {
     macro_rules! answers {
         ($($name:ident($($ty:ty),*) => $answer:expr;)*) => {$(
             linker.func_wrap(MODULE, stringify!($name), |$(_: $ty),*| errno::of($answer))?;
+        )*};
+    }
+    macro_rules! socket_calls {
+        ($($name:ident($($ty:ty),*);)*) => {$(
+            linker.func_wrap(MODULE, stringify!($name), |mut call: Caller<'_, Process>, fd: u32, $(_: $ty),*| {
+                errno::of(Guest::of(&mut call).no_socket(fd))
+            })?;
         )*};
     }
     waiting_calls!(fd_read, fd_write, poll_oneoff);
@@ -75,10 +82,12 @@ pub(super) fn link(linker: &mut Linker<Process>) -> wasmtime::Result<()> {
         sched_yield() => Ok(());
         fd_fdstat_set_rights(u32, u64, u64) => Err(NOTSUP);
         proc_raise(u32) => Err(NOTSUP);
-        sock_accept(u32, u32, u32) => Err(NOTSOCK);
-        sock_recv(u32, u32, u32, u32, u32, u32) => Err(NOTSOCK);
-        sock_send(u32, u32, u32, u32, u32) => Err(NOTSOCK);
-        sock_shutdown(u32, u32) => Err(NOTSOCK);
+    }
+    socket_calls! {
+        sock_accept(u32, u32);
+        sock_recv(u32, u32, u32, u32, u32);
+        sock_send(u32, u32, u32, u32);
+        sock_shutdown(u32);
     }
     linker.func_wrap(MODULE, "proc_exit", |status: u32| {
         errno::of(Err(Fail::Exit(status))).map(drop)

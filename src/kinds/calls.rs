@@ -1,29 +1,74 @@
-//! A function that calls other listeners.
+//! A handler that calls other listeners in mid-run: a Python function, or a sandboxed program.
 //!
-//! Each call has a keyed thread, whose key follows from what it asks. While it waits, the function
-//! is suspended in Python and holds no slot. That is only a cache: after a crash, or on another
-//! node, it runs again from its start, and the history answers the calls that it has made before.
+//! Each call has a keyed thread, whose key follows from what it asks. While it waits, the run is
+//! suspended and holds no slot. That is only a cache: after a crash, or on another node, it runs
+//! again from its start, and the history answers the calls that it has made before.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
-use super::interpreter::{Interpreter, Run, Step};
 use crate::message::{Huh, Kind, Message, Name, Payload, Role, SYSTEM, ThreadCommand, ThreadKey};
 use crate::pipeline::Outcome;
-use crate::pump::{Delivery, Listener, Output};
+use crate::pump::{Delivery, Handled, Handler, Listener, Output};
 use crate::task;
 
-/// The runs that wait for their calls, by the id of the call that began each.
-#[derive(Default)]
-pub(super) struct Suspended(Mutex<BTreeMap<u64, (Progress, JoinSet<()>)>>);
+/// What a kind provides. Its listener must have `Gather::Scoped`.
+pub(super) trait Resumable: Send + Sync + 'static {
+    /// Dropping it cancels it.
+    type Run: Send + 'static;
 
+    /// Beyond this many, the oldest run that waits is dropped.
+    const MAX_SUSPENDED: usize;
+
+    fn suspended(&self) -> &Arc<Suspended<Self::Run>>;
+
+    /// Starts a run for `call`, and takes it as far as it goes.
+    fn begin(
+        &self,
+        call: &Message,
+        delivery: &Delivery,
+    ) -> impl Future<Output = Result<(Self::Run, Step), Huh>> + Send;
+
+    /// Gives a run the answers to the calls of its last step: each has `values`, or else `huh`.
+    fn resume(
+        &self,
+        run: &mut Self::Run,
+        answers: Vec<Value>,
+        deadline: Instant,
+    ) -> impl Future<Output = Result<Step, Huh>> + Send;
+
+    /// Whether it cannot be resumed, and must start again.
+    fn is_lost(_run: &Self::Run) -> bool {
+        false
+    }
+}
+
+/// How far a run has got.
+pub(super) enum Step {
+    Done(Output),
+    /// It waits for these calls, each a listener's name and a value.
+    Calls(Vec<(String, Value)>),
+}
+
+/// The handler of one call. The pump drops it when that call ends, however it ends.
+pub(super) struct OneCall<R: Resumable> {
+    handler: R,
+    call: OnceLock<u64>,
+}
+
+/// The runs that wait for their calls, by the id of the call that began each.
+pub(super) struct Suspended<Run>(Mutex<Runs<Run>>);
+
+type Runs<Run> = BTreeMap<u64, (Run, Progress, JoinSet<()>)>;
+
+#[derive(Default)]
 struct Progress {
-    run: Run,
     /// The calls of its last step. One that is refused has its huh.
     calls: Vec<Result<Call, Huh>>,
     /// The numbers of the keys that it has used.
@@ -36,16 +81,14 @@ struct Call {
     payload: Payload,
 }
 
-/// Takes a function as far as it can go. Unless `is_followed`, no one will say when its call ends.
-pub(super) async fn advance(
-    interpreter: &Interpreter,
-    suspended: &Arc<Suspended>,
-    function: &str,
+/// Takes a run as far as it can go. Unless `is_followed`, no one will say when its call ends.
+pub(super) async fn advance<R: Resumable>(
+    handler: &R,
     delivery: Delivery,
     is_followed: bool,
 ) -> Result<Output, Huh> {
     let (message, deadline) = (delivery.message(), delivery.deadline);
-    // It is about the function's own reply, or about a call that never had a thread.
+    // It is about the handler's own reply, or about a call that never had a thread.
     if let Some(huh) = message.payload.huh().filter(|_| message.thread_key.is_none()) {
         return Err(huh.clone());
     }
@@ -56,20 +99,18 @@ pub(super) async fn advance(
         return Ok(Output::new());
     }
     let listener = delivery.table.get(&opening.to).ok_or_else(|| Listener::removed(&opening.to))?;
-    let kept = suspended.lock().remove(&opening.id).map(|(progress, _)| progress);
-    let (mut progress, mut step) = match kept.filter(|progress| !progress.run.is_lost()) {
-        Some(progress) => (progress, None),
+    let suspended = handler.suspended();
+    let kept = suspended.lock().remove(&opening.id).map(|(run, progress, _)| (run, progress));
+    let (mut run, mut progress, mut step) = match kept.filter(|(run, _)| !R::is_lost(run)) {
+        Some((run, progress)) => (run, progress, None),
         None => {
-            let id = delivery.identity.message_id(opening.id);
-            let context = json!([id, opening.from(), delivery.thread().to_string()]);
-            let (mut run, arguments) = (interpreter.new_run().await?, opening.payload.value());
-            let step = interpreter.call(&mut run, function, arguments, &context, deadline).await?;
-            (Progress { run, calls: Vec::new(), keys: BTreeSet::new() }, Some(step))
+            let (run, step) = handler.begin(opening, &delivery).await?;
+            (run, Progress::default(), Some(step))
         }
     };
     loop {
         match step {
-            Some(Step::Returned(value)) => return Ok(Output::new().json_reply(None, value)),
+            Some(Step::Done(output)) => return Ok(output),
             Some(Step::Calls(asked)) => progress.check(asked, listener, &delivery),
             None => {}
         }
@@ -77,11 +118,11 @@ pub(super) async fn advance(
         let new: Vec<_> = progress.calls.iter().flatten().filter(is_new).collect();
         if !new.is_empty() {
             let output = make(&new, listener, &delivery);
-            suspended.keep(opening.id, progress, is_followed);
+            suspended.keep(opening.id, (run, progress), is_followed, R::MAX_SUSPENDED);
             return Ok(output);
         }
         let answers = progress.calls.iter().map(|call| answer(call, history)).collect();
-        step = Some(interpreter.resume(&mut progress.run, answers, deadline).await?);
+        step = Some(handler.resume(&mut run, answers, deadline).await?);
     }
 }
 
@@ -134,7 +175,7 @@ fn is_done(message: &Message) -> bool {
     message.kind == Kind::Reply && message.from() == SYSTEM && message.payload.root() == "done"
 }
 
-/// What Python is told of a call that has ended: its first huh, or else the values of its replies.
+/// What a run is told of a call that has ended: its first huh, or else the values of its replies.
 fn answer(call: &Result<Call, Huh>, history: &[&Message]) -> Value {
     let key = match call {
         Ok(call) => call.key,
@@ -147,8 +188,35 @@ fn answer(call: &Result<Call, Huh>, history: &[&Message]) -> Value {
     }
 }
 
-impl Suspended {
-    pub fn forget(&self, call: u64) {
+impl<R: Resumable> OneCall<R> {
+    pub fn new(handler: R) -> Self {
+        Self { handler, call: OnceLock::new() }
+    }
+}
+
+impl<R: Resumable> Handler for OneCall<R> {
+    fn handle(&self, delivery: Delivery) -> Handled<'_> {
+        self.call.get_or_init(|| delivery.opening_call().map_or(0, |call| call.id));
+        Box::pin(advance(&self.handler, delivery, true))
+    }
+}
+
+impl<R: Resumable> Drop for OneCall<R> {
+    fn drop(&mut self) {
+        if let Some(call) = self.call.get() {
+            self.handler.suspended().forget(*call);
+        }
+    }
+}
+
+impl<Run> Default for Suspended<Run> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<Run: Send + 'static> Suspended<Run> {
+    fn forget(&self, call: u64) {
         self.lock().remove(&call);
     }
 
@@ -156,7 +224,13 @@ impl Suspended {
         self.lock().clear();
     }
 
-    fn keep(self: &Arc<Self>, call: u64, progress: Progress, is_followed: bool) {
+    fn keep(
+        self: &Arc<Self>,
+        call: u64,
+        (run, progress): (Run, Progress),
+        is_followed: bool,
+        most: usize,
+    ) {
         let (mut expiry, all) = (JoinSet::new(), Arc::downgrade(self));
         if !is_followed {
             task::spawn_in(&mut expiry, async move {
@@ -165,18 +239,16 @@ impl Suspended {
             });
         }
         let mut runs = self.lock();
-        runs.insert(call, (progress, expiry));
-        if runs.len() > MAX_SUSPENDED {
+        runs.insert(call, (run, progress, expiry));
+        if runs.len() > most {
             runs.pop_first();
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<u64, (Progress, JoinSet<()>)>> {
+    fn lock(&self) -> MutexGuard<'_, Runs<Run>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// A function that is not async holds a thread while it waits.
-const MAX_SUSPENDED: usize = 2048;
 /// In a cluster, another node may have finished the call.
 const MAX_WAIT: Duration = Duration::from_secs(600);
