@@ -34,7 +34,6 @@ pub(crate) struct Listener {
     pub only_waits: bool,
     /// Whether its handler only works something out from the pump's own records. In a cluster it
     /// then runs beside the core.
-    #[cfg_attr(not(feature = "nats"), expect(dead_code))]
     pub is_pure: bool,
     /// Whether each node has its own, which the cluster's `<boot/>` therefore passes over.
     pub is_local: bool,
