@@ -42,7 +42,7 @@ impl Shell {
 
 /// How much is kept of each stream. Both must fit in one message, even if every byte needs an escape.
 pub(super) fn room(max_bytes: usize, delivery: &Delivery) -> usize {
-    max_bytes.min(delivery.table.limits.text.max_message_bytes / 16)
+    max_bytes.min(delivery.table.limits.text.max_message_bytes.saturating_sub(1024) / 12)
 }
 
 pub(super) fn killed_after(time: Duration) -> (Code, String) {

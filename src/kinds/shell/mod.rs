@@ -31,8 +31,8 @@ settings! {
         folder: Option<PathBuf> = existing_folder().optional(),
         /// The variables to pass on, or to set.
         env: Environment = child::environment(),
-        /// How much shell.run keeps of stdout, and of stderr; 256KiB by default.
-        max_bytes: usize = size(64 << 20).or(256 << 10),
+        /// How much shell.run keeps of stdout, and of stderr; 2MiB by default.
+        max_bytes: usize = size(64 << 20).or(2 << 20),
         ..confinement: Confinement,
     }
 }
