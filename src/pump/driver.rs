@@ -318,10 +318,11 @@ impl Driver {
             Some(turn) => (Some(turn).filter(|turn| !self.core.is_open(*turn)), HAS_RUN),
             None => ((is_watcher && after > 0 && !has_last).then_some(first), MAY_HAVE_GAP),
         };
+        let is_in_memory = self.pump.0.unread.is_some();
         // What is left would otherwise pass for all that there was.
         let is_partial = match since {
             // An exchange in memory that has restarted has deleted nothing, and has nothing.
-            Some(_) if turn.is_none() && missed.is_empty() => true,
+            Some(_) if turn.is_none() && missed.is_empty() && is_in_memory => true,
             Some(since) => self.exchange.last_deleted().await? > since,
             None => false,
         };

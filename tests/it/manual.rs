@@ -229,7 +229,9 @@ fn the_json_schema_accepts_every_organism_here_and_refuses_mistakes() {
     let files = examples
         .chain(["organism.yaml", "examples/embed.yaml"].map(repository))
         .filter_map(|file| std::fs::read_to_string(file).ok());
-    let snippets = pages().flat_map(|(_, text)| {
+    // That page shows another project's format.
+    let own = pages().filter(|(page, _)| !page.ends_with("compatibility.md"));
+    let snippets = own.flat_map(|(_, text)| {
         blocks(&text)
             .filter(|block| block.0 == "yaml")
             .map(|block| block.1.to_owned())

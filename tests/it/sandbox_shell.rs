@@ -240,6 +240,7 @@ fn only_redirections_that_the_shell_would_drop_are_moved() {
         ("a < f | b 'é|' > g && c", "{ a < f; } | { b 'é|' > g; } && c"),
         ("while a 'b'; do c; done > f; d", r"{ eval 'while a '\''b'\''; do c; done'  > f; }; d"),
         ("a <<E | b\n| x > y\nE\nc", "{ a <<E\n| x > y\nE\n} | b\nc"),
+        (r#"a > "f.txt" 2>>'/tmp/g'; b"#, "a > f.txt 2>>/tmp/g; b"),
     ] {
         assert_eq!(given(line), moved);
     }
@@ -251,13 +252,20 @@ fn only_redirections_that_the_shell_would_drop_are_moved() {
     ] {
         assert_eq!(given(line), line);
     }
-    for line in ["a > f | b", "for a in b; do c > f; done > g", "{ a >> f; } | b"] {
+    for line in [
+        "a > f | b",
+        "for a in b; do c > f; done > g",
+        "{ a >> f; } | b",
+        "a > /tmp/$i",
+        "a < 'b c'; d",
+    ] {
         assert_holds(given(line), &["nothing was run", "exit 2"]);
     }
 }
 
 /// Each must print what it prints in `/bin/sh`.
-const REDIRECTIONS: [&str; 16] = [
+const REDIRECTIONS: [&str; 17] = [
+    "echo a > \"f.txt\"; seq 2 | cat >> 'f.txt'; cat f.txt",
     "seq 3 | sort -r > f.txt; echo end; cat f.txt",
     "seq 2 > f.txt; seq 3 | tail -n 1 >> f.txt; sort -r < f.txt | head -n 2",
     "seq 3 | grep 7 > f.txt || echo none; cat f.txt",

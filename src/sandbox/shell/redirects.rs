@@ -20,10 +20,26 @@ pub(super) fn rewrite(line: &str) -> Option<String> {
         }
     }
     writer.end_command(false);
-    match (writer.outer.is_empty(), writer.is_refused) {
-        (true, true) => Some(format!("echo {} >&2; exit 2", quoted(REFUSAL))),
+    let refusal = writer.is_refused.then_some(REFUSAL).or(writer.has_odd_name.then_some(ODD_NAME));
+    match (writer.outer.is_empty(), refusal) {
+        (true, Some(why)) => Some(format!("echo {} >&2; exit 2", quoted(why))),
         (is_closed, _) => (is_closed && writer.has_changed).then_some(writer.out),
     }
+}
+
+/// A redirection with the quotes taken off its file's name, which the shell would take for a part
+/// of that name. `None` if the name needs its quotes, or must be expanded.
+fn with_plain_name(redirection: &str) -> Option<String> {
+    let operator = redirection.trim_start_matches(|c: char| c.is_ascii_digit() || c == '&');
+    let name = operator.trim_start_matches(['<', '>', '&', '|', ' ', '\t']);
+    let is_plain = !name.contains(['"', '\'', '\\', '$', '`']) && !name.starts_with('~');
+    if is_plain || operator.starts_with("<<") || name.starts_with('(') {
+        return Some(redirection.into());
+    }
+    let [plain] = <[String; 1]>::try_from(shlex::split(name)?).ok()?;
+    let is_special = |c: char| c.is_whitespace() || "\"'\\$`~;|&<>()#".contains(c);
+    let before = &redirection[..redirection.len() - name.len()];
+    (!plain.is_empty() && !plain.contains(is_special)).then(|| format!("{before}{plain}"))
 }
 
 #[derive(Default)]
@@ -36,6 +52,7 @@ struct Writer<'a> {
     documents: Vec<(usize, &'a str)>,
     has_changed: bool,
     is_refused: bool,
+    has_odd_name: bool,
 }
 
 /// The positions are in `out`.
@@ -85,7 +102,10 @@ impl<'a> Writer<'a> {
                 self.command.writes_file |=
                     operator.starts_with('>') && !operator.starts_with(">&");
                 self.command.has_other_redirects |= text != "2>&1";
-                self.push(text);
+                let plain = with_plain_name(text);
+                self.has_odd_name |= plain.is_none();
+                self.has_changed |= plain.as_ref().is_some_and(|plain| plain != text);
+                self.push(plain.as_deref().unwrap_or(text));
             }
             _ if !is_keyword => self.push(text),
             (_, "{") => self.open(text, "}"),
@@ -187,3 +207,5 @@ impl<'a> Writer<'a> {
 
 const REFUSAL: &str = "sh: nothing was run: this shell cannot use > before a |, or inside a command \
     that has a > of its own. Use tee, or separate commands.";
+const ODD_NAME: &str = "sh: nothing was run: in this shell, the name after < or > cannot have a \
+    variable, a space or another special character. Pipe from cat, or into tee.";
