@@ -1,22 +1,34 @@
 """What is checked once the work has ended: the exchange, and what the tool saw."""
 
 from collections import Counter, defaultdict
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from load import Ledger
 
 
-def check_store(records: list[dict[str, Any]], ledger: Ledger) -> None:
-    """Each conversation has one call from its client, and at most one reply to it."""
-    calls = Counter(record["conversation_id"] for record in records if record["producer"] == "app")
+def check_store(records: list[dict[str, Any]], ledger: Ledger, has_lost_commits: bool) -> None:
+    """Each conversation has one call from its client, and at most one reply to it.
+
+    If a restore took back the journal's last commits but not their copies in another stream, those
+    copies stay beside the run that follows. Each side of that restore then counts by itself.
+    """
+
+    def run_of(record: dict[str, Any]) -> tuple[str, int]:
+        stored = datetime.fromisoformat(record["created_at"]).timestamp()
+        restores = sum(end < stored for end in ledger.restored_at) if has_lost_commits else 0
+        return record["conversation_id"], restores
+
+    calls = Counter(run_of(record) for record in records if record["producer"] == "app")
     replies = Counter(
-        record["conversation_id"] for record in records if record["metadata"]["pump"]["to"] == "app"
+        run_of(record) for record in records if record["metadata"]["pump"]["to"] == "app"
     )
-    for conversation in calls | replies:
-        if calls[conversation] > 1 or replies[conversation] > 1:
-            counts = f"{conversation}: {calls[conversation]} calls, {replies[conversation]} replies"
+    for run in calls | replies:
+        if calls[run] > 1 or replies[run] > 1:
+            counts = f"{run[0]}: {calls[run]} calls, {replies[run]} replies"
             ledger.fail("a message was recorded twice", counts)
+    answered = {conversation for conversation, _ in replies}
     for name, count in Counter(record["id"] for record in records).items():
         if count > 1:
             ledger.fail("two stored messages have one id", name)
@@ -27,7 +39,7 @@ def check_store(records: list[dict[str, Any]], ledger: Ledger) -> None:
         if (
             is_owed
             and "<sleep>" not in message.payload
-            and not replies[bodies.get(message.payload)]
+            and bodies.get(message.payload) not in answered
         ):
             ledger.fail("a reply is not in the exchange", message.id)
 

@@ -124,6 +124,7 @@ class System:
     def restoring(self) -> Iterator[None]:
         self.ledger.era += 1
         yield
+        self.ledger.restored_at.append(time.time())
         self.ledger.era += 1
 
     def configure(self) -> None:

@@ -38,6 +38,8 @@ class Ledger:
         self.done = 0
         # A restore takes back what came after its backup. This is odd while one is under way.
         self.era = 0
+        # When each restore ended, in seconds since 1970.
+        self.restored_at: list[float] = []
 
     def fail(self, kind: str, example: str) -> None:
         self.failures[kind].append(example)

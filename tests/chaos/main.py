@@ -50,7 +50,8 @@ def run(name: str, binary: Path, seed: int, seconds: float) -> bool:
             client.is_sending = False
         for client in clients:
             client.finish(deadline)
-        check_store(system.read(), ledger)
+        logs = "".join(log.read_text() for log in folder.glob("node-*.log"))
+        check_store(system.read(), ledger, "lost the last commits of the journal" in logs)
         check_effects(folder / "effects", ledger, system.may_overlap)
     except TimeoutError as error:
         ledger.fail("hang", str(error))
