@@ -76,8 +76,7 @@ impl AccessControl {
             let verifier = Verifier::new(webhook, &project.variable(variable).unwrap_or_default());
             let fault = |why| format!("bus: {variable}, the secret of the webhook {name}, {why}");
             // Its route calls only its one listener.
-            let principal =
-                principal(&format!("{}{name}", crate::message::WEBHOOK_PREFIX), Access::Anonymous);
+            let principal = principal(&format!("webhook.{name}"), Access::Anonymous);
             let (settings, verifier) = (webhook.clone(), verifier.map_err(fault)?);
             webhooks.push(Webhook { settings, verifier, principal });
         }
@@ -163,6 +162,7 @@ impl Principal {
             access: self.access,
             wants_receipts,
             wants_numbers,
+            is_one_shot: false,
             trace: TraceParent::parse(
                 headers
                     .get("traceparent")

@@ -59,7 +59,8 @@ async fn accept(pump: &Pump, webhook: &Webhook, headers: &HeaderMap, body: Vec<u
     }
     // No name has a space, so this scope is no client's.
     let scope = format!("the webhook {}", settings.name.value).into();
-    let caller = Caller { scope, ..principal.caller(false, None, false, headers) };
+    let caller =
+        Caller { scope, is_one_shot: true, ..principal.caller(false, None, false, headers) };
     // The error would list the organism's listeners.
     let pipeline = commands::listener(pump, &caller, &settings.to.value).map_err(|_| {
         Refusal::unavailable(Huh::new(Code::NoRoute, "the webhook's listener is not there"))

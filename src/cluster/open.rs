@@ -42,10 +42,11 @@ pub(super) struct Message {
 impl OpenItems {
     pub fn add_message(&mut self, submission: Box<Submission>) -> u64 {
         let intent = match submission.intent {
-            Intent::Send { receipt, .. } => Intent::Send {
+            Intent::Send { receipt, is_one_shot, .. } => Intent::Send {
                 receipt: receipt.or_else(|| Some(ThreadId::random())),
                 tell: true,
                 is_new: receipt.is_none(),
+                is_one_shot,
             },
             resume @ Intent::Resume { .. } => resume,
         };

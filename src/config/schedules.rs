@@ -152,4 +152,4 @@ fn time_zone(item: Item<'_>, name: String) -> Option<TimeZone> {
     })
 }
 
-const PREFIX: &str = crate::message::SCHEDULE_PREFIX;
+const PREFIX: &str = "schedule.";

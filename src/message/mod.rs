@@ -227,12 +227,3 @@ impl Message {
         })
     }
 }
-
-/// How the name of a schedule's client begins, and that of a webhook's.
-pub(crate) const SCHEDULE_PREFIX: &str = "schedule.";
-pub(crate) const WEBHOOK_PREFIX: &str = "webhook.";
-
-/// Whether a client begins a new conversation with each message, and never continues one.
-pub(crate) fn is_trigger(client: &str) -> bool {
-    client.starts_with(SCHEDULE_PREFIX) || client.starts_with(WEBHOOK_PREFIX)
-}

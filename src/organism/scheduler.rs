@@ -141,7 +141,8 @@ impl Scheduler {
 
     /// Ends once the message is stored.
     async fn send(&self, time: i64) -> Done<()> {
-        let (caller, id) = (Caller::operator(&self.schedule.client), label(time));
+        let caller = Caller { is_one_shot: true, ..Caller::operator(&self.schedule.client) };
+        let id = label(time);
         let mut found = self.pump.extract(&caller, &self.schedule.send, None);
         let header = Arc::new(Header { id: Some(id.clone()), ..Header::default() });
         found.iter_mut().for_each(|found| found.header = Some(header.clone()));

@@ -31,6 +31,8 @@ pub(crate) struct Caller {
     pub wants_receipts: bool,
     /// Whether all its replies are numbered, so that it can ask for those after one.
     pub wants_numbers: bool,
+    /// Whether it never continues a conversation, so that no history is kept once one has expired.
+    pub is_one_shot: bool,
     /// For those of its messages that name none of their own.
     pub trace: Option<TraceParent>,
 }
@@ -46,6 +48,7 @@ impl Caller {
             access: Access::Operator,
             wants_receipts: false,
             wants_numbers: false,
+            is_one_shot: false,
             trace: None,
         }
     }
@@ -236,7 +239,8 @@ impl Client {
     /// Sends nothing under a label. That counts as use of the conversation, and is answered with `<done>`.
     pub(crate) async fn touch(&self, thread: &str) {
         let mut submission = self.submission(&self.caller.scope, thread.into(), None);
-        submission.intent = Intent::Send { receipt: None, tell: false, is_new: false };
+        submission.intent =
+            Intent::Send { receipt: None, tell: false, is_new: false, is_one_shot: false };
         self.submit(submission, Vec::new()).await;
     }
 
@@ -295,6 +299,7 @@ impl Client {
                 receipt,
                 tell: caller.wants_receipts || id.is_some(),
                 is_new: false,
+                is_one_shot: caller.is_one_shot,
             },
             trace: header.and_then(|header| header.trace).or(caller.trace).map(Box::new),
             id: id.map(Name::from),

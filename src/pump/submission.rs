@@ -29,6 +29,9 @@ pub(crate) enum Intent {
         tell: bool,
         /// Whether it is known never to have been sent before.
         is_new: bool,
+        /// Whether no further message will continue its conversation.
+        #[serde(default)]
+        is_one_shot: bool,
     },
     Resume {
         after: u64,

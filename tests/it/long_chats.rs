@@ -120,10 +120,12 @@ fn a_line_of_one_batch_does_not_continue_that_of_an_earlier_batch() {
 
 #[test]
 fn a_schedules_conversations_take_no_place_among_those_that_may_go_on() {
+    // A client's name does not make it a schedule.
+    let bus = BUS.replace("name: app", "name: schedule.app");
     let service = Service::start(&format!(
         "listeners: [{{name: keeper, exec: [echo, '<ok/>'], on_reply: handle}}]
 schedules: [{{name: often, every: 100ms, send: <keeper/>}}]
-limits: {{idle_timeout: 50ms}}\n{BUS}"
+limits: {{idle_timeout: 50ms}}\n{bus}"
     ));
     service.project.await_topic("keeper.reply", 2);
     service.client("app-secret").ask(&on("t", "<keeper>chat</keeper>"));
@@ -131,4 +133,7 @@ limits: {{idle_timeout: 50ms}}\n{BUS}"
     assert!(archives.iter().all(|archive| archive.contains("chat")), "{archives:?}");
 }
 
-crate::nats::also_on_nats!(an_idle_chat_leaves_memory_and_comes_back_whole);
+crate::nats::also_on_nats!(
+    an_idle_chat_leaves_memory_and_comes_back_whole,
+    a_schedules_conversations_take_no_place_among_those_that_may_go_on
+);

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::{Cause, Changed, Conversation, Core, Thread};
 use crate::exchange::Posted;
-use crate::message::{Code, Kind, Message, Name, Payload, ThreadId, is_trigger};
+use crate::message::{Code, Kind, Message, Name, Payload, ThreadId};
 use crate::pump::Gather;
 use crate::pump::hash::HashMap;
 use crate::pump::packed::Packed;
@@ -68,8 +68,7 @@ impl Core {
             self.idle.remove(&key);
             self.changed(Changed::Conversation(id));
             let continued = self.continued_threads(id);
-            let may_return =
-                self.conversations.get(&id).is_some_and(|own| !is_trigger(&own.client));
+            let may_return = self.conversations.get(&id).is_some_and(|own| !own.is_one_shot);
             if may_return && !continued.is_empty() {
                 archived_bytes += self.archive(id, &continued, key.1).unwrap_or(0);
             }

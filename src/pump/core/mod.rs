@@ -137,12 +137,23 @@ struct Conversation {
     account: Option<Arc<Account>>,
     /// Since when its metered listeners have refused it at a limit.
     limited_since: Option<SystemTime>,
+    /// Its client will not continue it.
+    is_one_shot: bool,
 }
 
 impl Conversation {
     fn new(client: Name, label: Name) -> Self {
         let (threads, turns) = (SmallVec::new(), SmallVec::new());
-        Self { client, label, threads, turns, idle: None, account: None, limited_since: None }
+        Self {
+            client,
+            label,
+            threads,
+            turns,
+            idle: None,
+            account: None,
+            limited_since: None,
+            is_one_shot: false,
+        }
     }
 }
 
@@ -254,6 +265,7 @@ impl Core {
         let open = || Conversation::new(reply_to.client.clone(), reply_to.label.clone());
         let conversation = self.conversations.entry(id).or_insert_with(open);
         conversation.turns.push(turn);
+        conversation.is_one_shot = matches!(intent, Intent::Send { is_one_shot: true, .. });
         if conversation.idle.take().and_then(|key| self.idle.remove(&key)).is_some() {
             self.renew_limits(id);
         }

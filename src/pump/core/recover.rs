@@ -92,7 +92,16 @@ impl Core {
     ) -> Option<()> {
         match record {
             Saved::Conversation { id, archive: Some(archive), .. } => self.expired.add(id, archive),
-            Saved::Conversation { id, client, label, idle_since, spent, limited_since, .. } => {
+            Saved::Conversation {
+                id,
+                client,
+                label,
+                idle_since,
+                spent,
+                limited_since,
+                is_one_shot,
+                ..
+            } => {
                 let account = spent.map(|(input, output)| {
                     let account = Account {
                         conversation: id,
@@ -108,7 +117,8 @@ impl Core {
                 });
                 self.idle.extend(idle.map(|key| (key, id)));
                 let new = Conversation::new(client.into(), label.into());
-                self.conversations.insert(id, Conversation { idle, account, limited_since, ..new });
+                self.conversations
+                    .insert(id, Conversation { idle, account, limited_since, is_one_shot, ..new });
             }
             Saved::Turn {
                 id,

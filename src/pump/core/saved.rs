@@ -46,6 +46,8 @@ pub(super) enum Saved {
         spent: Option<(u64, u64)>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         limited_since: Option<SystemTime>,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        is_one_shot: bool,
         /// Set once it has expired: the id of the stored record that has its histories.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         archive: Option<u64>,
@@ -189,6 +191,7 @@ impl Core {
             idle_since: conversation.idle.map(|_| self.wall),
             spent,
             limited_since: conversation.limited_since,
+            is_one_shot: conversation.is_one_shot,
             archive: None,
         }
     }
@@ -215,6 +218,7 @@ fn expired_record(id: ThreadId, archive: u64) -> Saved {
         idle_since: Some(SystemTime::UNIX_EPOCH),
         spent: None,
         limited_since: None,
+        is_one_shot: false,
         archive: Some(archive),
     }
 }
