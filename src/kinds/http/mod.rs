@@ -3,7 +3,7 @@
 mod template;
 
 use reqwest::header::{CONTENT_TYPE, HeaderName, HeaderValue};
-use reqwest::{Method, Url};
+use reqwest::{Method, Response, Url};
 use serde_json::{Value, json};
 
 use self::template::{Body, Piece, Template, url_encode};
@@ -207,22 +207,33 @@ impl Http {
 }
 
 /// The body of a response that is a success, and of at most `max` bytes.
-pub(super) async fn read_body(
-    response: &mut reqwest::Response,
-    max: usize,
-) -> Result<Vec<u8>, Huh> {
-    let mut bytes = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(failure)? {
-        bytes.extend_from_slice(&chunk);
-        if bytes.len() > max {
-            return Err(Huh::new(Code::Limit, format!("the response is larger than {max} bytes")));
-        }
-    }
+pub(super) async fn read_body(response: &mut Response, max: usize) -> Result<Vec<u8>, Huh> {
+    let bytes = read_whole(response, max).await?;
     let status = response.status();
     if status.is_success() {
         return Ok(bytes);
     }
     Err(refusal(status, &String::from_utf8_lossy(&bytes)))
+}
+
+/// The body of any response, if it is of at most `max` bytes.
+pub(super) async fn read_whole(response: &mut Response, max: usize) -> Result<Vec<u8>, Huh> {
+    let bytes = read_past(response, max).await.map_err(failure)?;
+    if bytes.len() > max {
+        return Err(Huh::new(Code::Limit, format!("the response is larger than {max} bytes")));
+    }
+    Ok(bytes)
+}
+
+/// Reads until the body ends, or until it has more than `max` bytes.
+pub(super) async fn read_past(response: &mut Response, max: usize) -> reqwest::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    while bytes.len() <= max
+        && let Some(chunk) = response.chunk().await?
+    {
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes)
 }
 
 /// For a response that is no success.

@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use super::failure::Failure;
 use super::incoming;
 use super::wire::{self, RpcError};
-use crate::kinds::http::Http;
+use crate::kinds::http::{Http, read_past};
 use crate::message::Huh;
 use crate::{sse, task, xml};
 
@@ -212,14 +212,8 @@ fn send_later(request: RequestBuilder) {
 }
 
 async fn body(mut response: Response) -> Result<Vec<u8>, Failure> {
-    let mut bytes = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(failure)? {
-        bytes.extend_from_slice(&chunk);
-        if bytes.len() > wire::MAX_BYTES {
-            return Err(too_large());
-        }
-    }
-    Ok(bytes)
+    let bytes = read_past(&mut response, wire::MAX_BYTES).await.map_err(failure)?;
+    if bytes.len() > wire::MAX_BYTES { Err(too_large()) } else { Ok(bytes) }
 }
 
 fn is_stream(response: &Response) -> bool {

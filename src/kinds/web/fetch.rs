@@ -103,12 +103,7 @@ impl Fetcher {
                 "the server sends only {encoding}, which is not read"
             )));
         }
-        let mut body = Vec::new();
-        while body.len() <= max
-            && let Some(chunk) = response.chunk().await.map_err(http::failure)?
-        {
-            body.extend_from_slice(&chunk);
-        }
+        let mut body = http::read_past(&mut response, max).await.map_err(http::failure)?;
         let (url, status, is_truncated) =
             (response.url().clone(), response.status(), body.len() > max);
         body.truncate(max);

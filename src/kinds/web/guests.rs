@@ -10,7 +10,7 @@ use super::address::{AddressRules, Allowed};
 use super::client::{GuardedClient, Request};
 use super::fetch::parse;
 use crate::kinds::http;
-use crate::message::{Code, Huh};
+use crate::message::Huh;
 use crate::sandbox::{HttpRequest, HttpResponse, Network};
 
 pub(crate) struct GuestClient(GuardedClient);
@@ -30,14 +30,8 @@ impl GuestClient {
             headers: headers(request.headers.unwrap_or_default())?,
             body: request.body,
         };
-        let (mut response, mut body) = (self.0.send(request).await?, Vec::new());
-        while let Some(chunk) = response.chunk().await.map_err(http::failure)? {
-            body.extend_from_slice(&chunk);
-            if body.len() > MAX_BODY {
-                let why = format!("the response is larger than {MAX_BODY} bytes");
-                return Err(Huh::new(Code::Limit, why));
-            }
-        }
+        let mut response = self.0.send(request).await?;
+        let body = http::read_whole(&mut response, MAX_BODY).await?;
         let headers = response.headers().iter().map(|(name, value)| {
             (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned())
         });
