@@ -1,7 +1,12 @@
 //! Agent Skills.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use serde_json::json;
 
+use crate::human::replay;
+use crate::network::*;
 use crate::stand_in::*;
 use crate::support::*;
 
@@ -104,3 +109,38 @@ fn skills_are_read_as_people_write_them_and_a_broken_one_is_named() {
         assert_holds(ran.stderr, &[fault]);
     }
 }
+
+#[test]
+fn what_was_loaded_and_the_count_of_repeats_outlast_a_reload_and_a_crash() {
+    let hangs = Arc::new(AtomicBool::new(true));
+    let server = StandIn::new({
+        let hangs = hangs.clone();
+        move |seen| match seen.turns.len() / 2 {
+            0 => say("<load-skill><name>pdf</name></load-skill>"),
+            1 => say("<load-tools><names>calculator</names></load-tools>"),
+            4 if hangs.swap(false, SeqCst) => Act::Hang,
+            _ => say(&add(1, 2)),
+        }
+    });
+    let project = server.project(&format!(
+        "listeners: [{{name: calculator, capability: calculator.add}}]\n{ADMIN}
+agents: [{{name: bot, {}, tools: all, tools_on_demand: true, skills: skills, max_repeats: 4}}]",
+        MODES[0]
+    ));
+    let service = Service::in_project(project.with("skills/pdf/SKILL.md", PDF));
+    service.project.exchange("publish bot <bot>go</bot>");
+    eventually("it hangs", || !hangs.load(SeqCst));
+    assert!(service.admin(&["reload"])["error"].is_null());
+    let service = service.crash();
+
+    assert_holds(&service.project.await_topic("bot.failed", 1)[0], &["max_repeats"]);
+    assert_eq!(service.project.exchange("read --topic calculator.call").len(), 4);
+    let seen = server.seen();
+    assert_eq!(seen.len(), 8, "two loads, five sums, and the request that hung");
+    assert_eq!(seen[4].body, seen[5].body, "the same request is made again");
+    assert!(!seen[0].body.to_string().contains("Adds a and b"));
+    assert_holds(seen[7].text(), &["# Forms", "Adds a and b"]);
+    assert_holds(replay(&service.project, "bot.call").stdout, &["No difference"]);
+}
+
+crate::nats::also_on_nats!(what_was_loaded_and_the_count_of_repeats_outlast_a_reload_and_a_crash);
