@@ -81,7 +81,7 @@ struct Note {
 
 /// Part of the stored format.
 #[derive(Default, Serialize, Deserialize)]
-struct Notebook {
+struct StoredNotes {
     /// Oldest first.
     notes: Vec<Note>,
     last_id: u32,
@@ -91,9 +91,12 @@ struct Notebook {
 
 impl Kind for Settings {
     fn build(&self, context: &mut Context<'_>) -> Result<Made, String> {
-        let keeper =
-            Keeper { settings: self.clone(), values: context.values(), turn: Mutex::new(()) };
-        let memory = Capability::shared(Arc::new(keeper)).takes::<Memory>().returns::<Notes>();
+        let handler = MemoryHandler {
+            settings: self.clone(),
+            values: context.values(),
+            turn: Mutex::new(()),
+        };
+        let memory = Capability::shared(Arc::new(handler)).takes::<Memory>().returns::<Notes>();
         Ok(Built::of(Capability { only_replies: true, ..memory }).into())
     }
 
@@ -102,14 +105,14 @@ impl Kind for Settings {
     }
 }
 
-struct Keeper {
+struct MemoryHandler {
     settings: Settings,
     values: Values,
     /// Only spares this node's calls from writing against each other. The version keeps them right.
     turn: Mutex<()>,
 }
 
-impl Handler for Keeper {
+impl Handler for MemoryHandler {
     fn handle(&self, delivery: Delivery) -> Handled<'_> {
         Box::pin(self.run(delivery))
     }
@@ -119,7 +122,7 @@ impl Handler for Keeper {
     }
 }
 
-impl Keeper {
+impl MemoryHandler {
     async fn run(&self, delivery: Delivery) -> Result<Output, Huh> {
         let Memory { remember, recall, mut forget, limit } = delivery.payload().deserialize()?;
         // A model that fills in every argument leaves those empty that it does not need.
@@ -128,23 +131,23 @@ impl Keeper {
         forget.retain(|id| *id > 0);
         let (key, is_change) = (self.key(&delivery)?, remember.is_some() || !forget.is_empty());
         let _turn = if is_change { Some(self.turn.lock().await) } else { None };
-        let (notebook, remembered) = loop {
+        let (stored, remembered) = loop {
             let Versioned { version, text } = self.values.get(&key).await?;
-            let mut notebook: Notebook =
-                if version == 0 { Notebook::default() } else { serde_json::from_str(&text)? };
+            let mut stored: StoredNotes =
+                if version == 0 { StoredNotes::default() } else { serde_json::from_str(&text)? };
             if !is_change {
-                break (notebook, None);
+                break (stored, None);
             }
-            notebook.forget(&forget)?;
-            let add = |note| notebook.add(note, delivery.id(), self.settings.max_bytes);
+            stored.forget(&forget)?;
+            let add = |note| stored.add(note, delivery.id(), self.settings.max_bytes);
             let remembered = remember.map(add).transpose()?;
-            let changed = Versioned { version, text: serde_json::to_string(&notebook)? };
+            let changed = Versioned { version, text: serde_json::to_string(&stored)? };
             if changed.text == text || self.values.set(&key, changed).await? {
-                break (notebook, remembered);
+                break (stored, remembered);
             }
         };
         let limit = if recall.is_none() && is_change { 0 } else { limit.unwrap_or(20) as usize };
-        let (note, total) = (notebook.search(recall.unwrap_or(""), limit), notebook.notes.len());
+        let (note, total) = (stored.search(recall.unwrap_or(""), limit), stored.notes.len());
         Ok(Output::new().reply(Notes { remembered, forgotten: forget, note, total }))
     }
 
@@ -158,7 +161,7 @@ impl Keeper {
     }
 }
 
-impl Notebook {
+impl StoredNotes {
     /// One that is gone already is no fault, since this delivery may have run before.
     fn forget(&mut self, ids: &[u32]) -> Result<(), Huh> {
         if let Some(unknown) = ids.iter().find(|id| **id > self.last_id) {
