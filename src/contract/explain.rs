@@ -97,9 +97,9 @@ impl Explainer<'_, '_> {
         for content in element.content() {
             match content {
                 _ if self.faults.len() >= MAX_FAULTS => break,
-                (_, Some(child)) => self.child(child, &mut parent),
-                (Node::Text(text), _) => self.text(text, &parent),
-                _ => {}
+                Node::Element(child) => self.child(child, &mut parent),
+                Node::Text(text) => self.text(text, &parent),
+                Node::Instruction(_) => {}
             }
         }
         self.close(&parent, field, before);
@@ -110,13 +110,13 @@ impl Explainer<'_, '_> {
             |a: &super::shape::Attribute| element.attribute(&a.namespace, &a.name).is_some();
         let mut absent: Vec<_> = ty.attributes.iter().filter(|a| !given(a)).collect();
         for (namespace, attribute) in element.attributes() {
-            self.validation.attribute(namespace, attribute.local, &attribute.value);
+            self.validation.attribute(namespace, attribute.local, attribute.value);
             let Some(violation) = self.validation.take().into_iter().next() else { continue };
             let name = attribute.local;
             let declared =
                 ty.attributes.iter().find(|a| a.name == name && a.namespace == namespace);
             let fault = if let Some(declared) = declared {
-                bad_value(&attribute.value, &declared.simple, &declared.fixed, &violation)
+                bad_value(attribute.value, &declared.simple, &declared.fixed, &violation)
             } else if !violation.rule.starts_with("cvc-complex-type.3") {
                 Fault::new(violation.message)
             } else {

@@ -58,7 +58,7 @@ fn prefixes_in_values(ty: &Type, element: ElementRef<'_>) -> Vec<String> {
         if (namespace, attribute.local) == (XSI_NAMESPACE, "type")
             || declared.is_some_and(|declared| declared.simple.holds_names())
         {
-            note(&attribute.value);
+            note(attribute.value);
         }
     }
     if matches!(&ty.content, Content::Text(simple) if simple.holds_names()) {

@@ -93,9 +93,9 @@ fn mixed(mut object: Map<String, Value>, element: ElementRef<'_>) -> Value {
     let mut inner = String::new();
     for content in element.content() {
         match content {
-            (_, Some(child)) => inner.push_str(&xml::canonicalize(child, 0)),
-            (Node::Text(text), _) => xml::push_text(&mut inner, text),
-            _ => {}
+            Node::Element(child) => inner.push_str(&xml::canonicalize(child, 0)),
+            Node::Text(text) => xml::push_text(&mut inner, text),
+            Node::Instruction(_) => {}
         }
     }
     object.insert(XML_KEY.into(), Value::String(inner));

@@ -125,15 +125,15 @@ impl Validation<'_> {
     fn element(&mut self, element: ElementRef<'_>) {
         self.open(element.namespace(), element.local(), Some(element));
         for (namespace, attribute) in element.attributes() {
-            self.attribute(namespace, attribute.local, &attribute.value);
+            self.attribute(namespace, attribute.local, attribute.value);
         }
         self.end_attributes();
         for content in element.content() {
             match content {
                 _ if !self.is_clean() => return,
-                (_, Some(child)) => self.element(child),
-                (Node::Text(text), _) => self.text(text),
-                _ => {}
+                Node::Element(child) => self.element(child),
+                Node::Text(text) => self.text(text),
+                Node::Instruction(_) => {}
             }
         }
         if self.is_clean() {

@@ -17,8 +17,9 @@ pub(super) fn repair(
     let mut holds = vec![Holds::Children; document.len()];
     classify(document.root(), contract.root_type(), contract, &mut holds);
     let mut repairs = Vec::new();
-    for misc in document.misc().to_vec() {
-        let kind = match holds[misc.parent] {
+    for number in 0..document.misc().len() {
+        let misc = document.misc()[number];
+        let kind = match holds[misc.parent()] {
             Holds::String | Holds::OtherValue if misc.is_comment() => RepairKind::DroppedComment,
             Holds::String => {
                 document.keep_as_text(misc);
@@ -26,7 +27,7 @@ pub(super) fn repair(
             }
             Holds::OtherValue | Holds::Children => continue,
         };
-        repairs.push(Repair { kind, offset: misc.at - start });
+        repairs.push(Repair { kind, offset: misc.start() - start });
     }
     repairs
 }

@@ -20,30 +20,29 @@ struct Writer<'d> {
 impl<'d> Writer<'d> {
     // The recursion is as deep as the document, which the parser has bounded.
     fn element(&mut self, element: ElementRef<'d>, parent: Scope) {
-        let outer = self.declared.len();
+        let (outer, name, binding) = (self.declared.len(), element.name(), element.tag().binding);
         self.out.push('<');
-        self.out.push_str(element.name());
+        self.out.push_str(name);
         // Most elements use no prefix but their parent's.
-        if parent != element.element.binding
+        if parent != binding
             || element.attributes().any(|(namespace, _)| !namespace.is_empty())
             || !element.document.kept.is_empty()
         {
             self.declarations(element, outer);
         }
         for (_, attribute) in element.attributes() {
-            push_attribute(&mut self.out, attribute.name, &attribute.value);
+            push_attribute(&mut self.out, attribute.name, attribute.value);
         }
         self.out.push('>');
         for content in element.content() {
             match content {
-                (_, Some(child)) => self.element(child, element.element.binding),
-                (Node::Text(text), _) => push_text(&mut self.out, text),
-                (Node::Instruction(text), _) => self.out.push_str(text),
-                (Node::Element(_), None) => {}
+                Node::Element(child) => self.element(child, binding),
+                Node::Text(text) => push_text(&mut self.out, text),
+                Node::Instruction(text) => self.out.push_str(text),
             }
         }
         self.out.push_str("</");
-        self.out.push_str(element.name());
+        self.out.push_str(name);
         self.out.push('>');
         self.declared.truncate(outer);
     }
@@ -53,7 +52,7 @@ impl<'d> Writer<'d> {
         let document = element.document;
         let prefixed = element.attributes().filter(|(namespace, _)| !namespace.is_empty());
         let kept = &document.kept[document.kept.partition_point(|(at, _)| *at < element.index)..];
-        let used = std::iter::once(element.element.binding)
+        let used = std::iter::once(element.tag().binding)
             .chain(prefixed.map(|(_, attribute)| attribute.binding))
             .chain(kept.iter().take_while(|(at, _)| *at == element.index).map(|(_, kept)| *kept));
         for (prefix, uri) in used.map(|binding| document.namespace(binding)) {

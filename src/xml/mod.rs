@@ -8,6 +8,7 @@ mod decode;
 mod escape;
 mod namespaces;
 mod parse;
+mod span;
 mod tree;
 
 pub(crate) use c14n::canonicalize;

@@ -4,11 +4,13 @@
 //! read out of prose without being copied.
 
 use std::borrow::Cow;
+use std::num::NonZeroU32;
 
 use super::chars::{self, is_name, name_end, same};
 use super::cursor::{Cursor, Parsed, Problem, SyntaxError, append};
 use super::namespaces::{XML_NAMESPACE, is_reserved_namespace};
-use super::tree::{Attribute, Document, Element, Misc, NO_NAMESPACE, Node, Scope};
+use super::span::{MAX_TEXT_BYTES, Span};
+use super::tree::{Document, Element, Misc, NO_NAMESPACE, Scope, StartTag, StoredAttribute, StoredNode};
 
 /// The limits on a document's structure.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -40,7 +42,7 @@ pub(crate) fn parse_document(text: &str, bounds: Bounds) -> Result<Document<'_>,
     if !parser.cursor.rest().starts_with('<') {
         parser.cursor.malformed::<()>("expected a start tag".into())?;
     }
-    parser.element(NO_NAMESPACE)?;
+    parser.root(NO_NAMESPACE)?;
     parser.cursor.skip_misc()?;
     if !parser.cursor.rest().is_empty() {
         parser.cursor.malformed::<()>("there is more after the root element".into())?;
@@ -60,7 +62,7 @@ pub(crate) fn parse_element<'a>(
     let scope = inherited.iter().fold(NO_NAMESPACE, |outer, (prefix, uri)| {
         parser.document.bind(outer, prefix, Cow::Borrowed(uri))
     });
-    parser.element(scope)?;
+    parser.root(scope)?;
     Ok((parser.document, parser.cursor.at))
 }
 
@@ -88,7 +90,15 @@ struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     fn new(text: &'a str, at: usize, bounds: Bounds) -> Self {
-        Self { cursor: Cursor { text, at }, depth: 0, bounds, document: Document::new() }
+        Self { cursor: Cursor { text, at }, depth: 0, bounds, document: Document::new(text) }
+    }
+
+    #[inline]
+    fn root(&mut self, scope: Scope) -> Parsed<()> {
+        if self.cursor.text.len() > MAX_TEXT_BYTES {
+            return self.cursor.malformed("a text of 2 GiB or more cannot be parsed".into());
+        }
+        self.element(scope)
     }
 
     fn element(&mut self, outer: Scope) -> Parsed<()> {
@@ -102,8 +112,8 @@ impl<'a> Parser<'a> {
         if !empty {
             self.content(index, name, scope)?;
         }
-        let end = self.document.nodes.len() as u32;
-        if let Node::Element(element) = &mut self.document.nodes[index] {
+        let end = NonZeroU32::new(self.document.nodes.len() as u32);
+        if let (StoredNode::Element(element), Some(end)) = (&mut self.document.nodes[index], end) {
             element.end = end;
         }
         self.depth -= 1;
@@ -120,31 +130,39 @@ impl<'a> Parser<'a> {
                 append(&mut run, self.cursor.run(name)?);
             }
             if !run.is_empty() {
-                self.document.nodes.push(Node::Text(run));
+                self.add_leaf(run, false);
             }
             match self.cursor.bytes() {
                 [_, b'/', ..] => return self.cursor.close_tag(name),
                 [_, b'?', ..] => {
                     let at = self.cursor.at;
                     let instruction = self.cursor.instruction()?;
-                    self.note_misc(parent, at, Some(self.document.nodes.len()));
-                    self.document.nodes.push(Node::Instruction(instruction));
+                    self.note_misc(parent, at, NonZeroU32::new(self.document.nodes.len() as u32));
+                    make_room(&mut self.document.nodes, self.cursor.rest());
+ self.add_leaf(instruction.into(), true);
                 }
                 _ => self.element(scope)?,
             }
         }
     }
 
-    fn note_misc(&mut self, parent: usize, at: usize, node: Option<usize>) {
-        let written = &self.cursor.text[at..self.cursor.at];
-        self.document.misc.push(Misc { parent, at, written, node });
+    #[inline]
+    fn add_leaf(&mut self, text: Cow<'a, str>, is_instruction: bool) {
+        let text = self.document.strings.add(text);
+        self.document.nodes.push(StoredNode::Leaf { text, is_instruction });
+    }
+
+    fn note_misc(&mut self, parent: usize, at: usize, node: Option<NonZeroU32>) {
+        let written = Span::new(at, self.cursor.at - at);
+        make_room(&mut self.document.misc, self.cursor.rest());
+        self.document.misc.push(Misc { parent: parent as u32, written, node });
     }
 
     /// Adds the element. Gives its name, its scope, and whether its tag closes itself.
     #[inline]
     fn start_tag(&mut self, mut scope: Scope) -> Parsed<(&'a str, Scope, bool)> {
         self.cursor.at += 1;
-        let name = self.cursor.name()?;
+        let (start, name) = (self.cursor.at, self.cursor.name()?);
         let first = self.document.attributes.len();
         let own_bindings = self.document.bindings.len();
         let empty = loop {
@@ -162,9 +180,10 @@ impl<'a> Parser<'a> {
                 self.check_declaration(attribute, prefix, &value, own_bindings)?;
                 scope = self.document.bind(scope, prefix, value);
             } else {
-                let (name, binding) = (attribute, NO_NAMESPACE);
+                let strings = &mut self.document.strings;
+                let (name, value) = (strings.add(attribute.into()), strings.add(value));
                 make_room(&mut self.document.attributes, self.cursor.rest());
-                self.document.attributes.push(Attribute { name, local: name, value, binding });
+                self.document.attributes.push(StoredAttribute { name, value, binding: NO_NAMESPACE });
             }
             let declarations = self.document.binding(scope).map_or(0, |binding| binding.count);
             if declarations.max(self.document.attributes.len() - first) > self.bounds.max_attributes
@@ -174,16 +193,12 @@ impl<'a> Parser<'a> {
         };
         let (binding, local) = self.resolve(scope, name)?;
         self.resolve_attributes(scope, first)?;
-        let attributes = first as u32..self.document.attributes.len() as u32;
-
-        self.document.nodes.push(Node::Element(Element {
-            name,
-            is_prefixed: local.len() < name.len(),
-            binding,
-            scope,
-            attributes,
-            end: 0,
-        }));
+        let last = self.document.attributes.len();
+        let attributes = if first == last { [0, 0] } else { [first as u32, last as u32] };
+        let is_prefixed = local.len() < name.len();
+        let tag = self.document.add_tag(StartTag { is_prefixed, binding, scope, attributes });
+        let element = Element { name: Span::new(start, name.len()), tag, end: NonZeroU32::MAX };
+        self.document.nodes.push(StoredNode::Element(element));
         Ok((name, scope, empty))
     }
 
@@ -206,17 +221,23 @@ impl<'a> Parser<'a> {
             return Ok(());
         }
         let mut all = std::mem::take(&mut self.document.attributes);
-        for attribute in all[first..].iter_mut().filter(|attribute| attribute.name.contains(':')) {
-            (attribute.binding, attribute.local) = self.resolve(scope, attribute.name)?;
+        for attribute in &mut all[first..] {
+            let name = self.document.strings.written(attribute.name);
+            if name.contains(':') {
+                attribute.binding = self.resolve(scope, name)?.0;
+            }
         }
-        let uri = |a: &Attribute<'a>| self.document.namespace(a.binding).1;
-        let order = |a: &Attribute<'a>, b: &Attribute<'a>| match same(uri(a), uri(b)) {
-            true => a.local.bytes().cmp(b.local.bytes()),
-            false => uri(a).cmp(uri(b)),
+        let order = |a: &StoredAttribute, b: &StoredAttribute| {
+            let ((a_uri, a), (b_uri, b)) = (self.document.attribute(a), self.document.attribute(b));
+            match same(a_uri, b_uri) {
+                true => a.local.bytes().cmp(b.local.bytes()),
+                false => a_uri.cmp(b_uri),
+            }
         };
         all[first..].sort_unstable_by(order);
         if let Some(pair) = all[first..].windows(2).find(|pair| order(&pair[0], &pair[1]).is_eq()) {
-            return self.cursor.malformed(format!("the attribute {} is given twice", pair[1].name));
+            let name = self.document.strings.written(pair[1].name);
+            return self.cursor.malformed(format!("the attribute {name} is given twice"));
         }
         self.document.attributes = all;
         Ok(())

@@ -1,67 +1,103 @@
-//! A parsed element: flat lists that borrow from the text, shared by every later stage.
+//! A parsed element: flat lists that point into the text, shared by every later stage.
+//! A text may have two nodes in every five bytes, so their size decides a large message's memory.
 
 use std::borrow::Cow;
-use std::ops::Range;
+use std::num::NonZeroU32;
+
+use smallvec::SmallVec;
 
 use super::chars::{is_blank, local_part, same};
 use super::cursor::line_ends;
 use super::namespaces::XML_NAMESPACE;
+use super::span::{Span, Strings};
 
 /// One element and all in it. Nodes are in document order, and the root is node 0.
 #[derive(Debug, Clone)]
 pub(crate) struct Document<'a> {
-    pub(super) nodes: Vec<Node<'a>>,
-    pub(super) attributes: Vec<Attribute<'a>>,
+    pub(super) strings: Strings<'a>,
+    pub(super) nodes: Vec<StoredNode>,
+    tags: SmallVec<[StartTag; 4]>,
+    pub(super) attributes: Vec<StoredAttribute>,
     pub(super) bindings: Vec<Binding<'a>>,
     /// Elements, in order, whose values use a prefix that canonical form must keep declared.
     pub(super) kept: Vec<(usize, Scope)>,
-    pub(super) misc: Vec<Misc<'a>>,
+    pub(super) misc: Vec<Misc>,
 }
 
 /// A comment or a processing instruction inside an element. "Misc" is XML's word for the two.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Misc<'a> {
-    /// The index of the element that it is directly inside.
-    pub parent: usize,
-    /// Where it starts in the text.
-    pub at: usize,
-    pub(super) written: &'a str,
+pub(crate) struct Misc {
+    pub(super) parent: u32,
+    pub(super) written: Span,
     /// The index of an instruction. A comment is not a node.
-    pub(super) node: Option<usize>,
+    pub(super) node: Option<NonZeroU32>,
 }
 
-impl Misc<'_> {
+impl Misc {
+    /// The index of the element that it is directly inside.
+    pub fn parent(self) -> usize {
+        self.parent as usize
+    }
+
+    /// Where it starts in the text.
+    pub fn start(self) -> usize {
+        self.written.start()
+    }
+
     pub fn is_comment(self) -> bool {
         self.node.is_none()
     }
 }
 
-#[derive(Debug, Clone)]
-pub(crate) enum Node<'a> {
-    Element(Element<'a>),
-    Text(Cow<'a, str>),
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Node<'d> {
+    Element(ElementRef<'d>),
+    Text(&'d str),
     /// A processing instruction, in canonical form.
-    Instruction(String),
+    Instruction(&'d str),
 }
 
-#[derive(Debug, Clone)]
-pub(crate) struct Element<'a> {
-    pub(super) name: &'a str,
-    /// As a `bool`, it also has room for the node's variant, which saves a sixth of a tree.
-    pub(super) is_prefixed: bool,
-    pub(super) binding: Scope,
-    pub(super) scope: Scope,
-    pub(super) attributes: Range<u32>,
-    /// The first node that is not inside this element.
-    pub(super) end: u32,
+#[derive(Debug, Clone, Copy)]
+pub(super) enum StoredNode {
+    Element(Element),
+    Leaf { text: Span, is_instruction: bool },
 }
 
-#[derive(Debug, Clone)]
-pub(crate) struct Attribute<'a> {
-    pub name: &'a str,
-    pub local: &'a str,
-    pub value: Cow<'a, str>,
+const _: () = assert!(size_of::<StoredNode>() == 16);
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Element {
+    pub name: Span,
+    /// The index of its [`StartTag`].
+    pub tag: u32,
+    /// The first node that is not inside this element. Its zero has room for the node's variant.
+    pub end: NonZeroU32,
+}
+
+/// What a start tag says beside its name. Elements in a row share one if they can.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct StartTag {
+    pub is_prefixed: bool,
+    pub binding: Scope,
+    pub scope: Scope,
+    /// Where its attributes start and end among the document's.
+    pub attributes: [u32; 2],
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Attribute<'d> {
+    pub name: &'d str,
+    pub local: &'d str,
+    pub value: &'d str,
     pub(super) binding: Scope,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct StoredAttribute {
+    pub name: Span,
+    pub value: Span,
+    /// It has one only if its name has a prefix.
+    pub binding: Scope,
 }
 
 /// One namespace declaration, chained to those that were in scope before it.
@@ -79,9 +115,11 @@ pub(super) const NO_NAMESPACE: Scope = 0;
 pub(super) const XML_PREFIX: Scope = 1;
 
 impl<'a> Document<'a> {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(text: &'a str) -> Self {
         Self {
-            nodes: Vec::with_capacity(8),
+            strings: Strings::new(text),
+            nodes: Vec::with_capacity(16),
+            tags: SmallVec::new(),
             attributes: Vec::new(),
             bindings: Vec::new(),
             kept: Vec::new(),
@@ -97,22 +135,24 @@ impl<'a> Document<'a> {
         self.nodes.len()
     }
 
+    #[inline]
     pub fn element(&self, index: usize) -> Option<ElementRef<'_>> {
         match self.nodes.get(index)? {
-            Node::Element(element) => Some(ElementRef { document: self, element, index }),
-            _ => None,
+            StoredNode::Element(element) => Some(ElementRef { document: self, element, index }),
+            StoredNode::Leaf { .. } => None,
         }
     }
 
     /// The comments and processing instructions, in order.
-    pub fn misc(&self) -> &[Misc<'a>] {
+    pub fn misc(&self) -> &[Misc] {
         &self.misc
     }
 
     /// Replaces a processing instruction with the characters that it was written in.
-    pub fn keep_as_text(&mut self, instruction: Misc<'a>) {
+    pub fn keep_as_text(&mut self, instruction: Misc) {
         if let Some(index) = instruction.node {
-            self.nodes[index] = Node::Text(line_ends(instruction.written));
+            let text = self.strings.add(line_ends(self.strings.written(instruction.written)));
+            self.nodes[index.get() as usize] = StoredNode::Leaf { text, is_instruction: false };
         }
     }
 
@@ -122,7 +162,7 @@ impl<'a> Document<'a> {
     }
 
     pub fn has_blank_text(&self) -> bool {
-        self.nodes.iter().any(|node| matches!(node, Node::Text(text) if is_blank(text)))
+        (0..self.len()).any(|index| self.text(index).is_some_and(is_blank))
     }
 
     /// Puts an element that has no prefix into `namespace`.
@@ -133,8 +173,9 @@ impl<'a> Document<'a> {
         } else {
             self.bind(NO_NAMESPACE, "", Cow::Borrowed(namespace))
         };
-        if let Node::Element(element) = &mut self.nodes[index] {
-            element.binding = binding;
+        if let StoredNode::Element(element) = self.nodes[index] {
+            let tag = self.add_tag(StartTag { binding, ..self.tags[element.tag as usize] });
+            self.nodes[index] = StoredNode::Element(Element { tag, ..element });
         }
     }
 
@@ -143,8 +184,8 @@ impl<'a> Document<'a> {
         let end = self.element(index).map_or(0, |element| element.end());
         let mut at = index + 1;
         while at < end {
-            if let Node::Text(text) = &mut self.nodes[at] {
-                *text = Cow::Borrowed("");
+            if let StoredNode::Leaf { text, is_instruction: false } = &mut self.nodes[at] {
+                *text = Span::EMPTY;
             }
             at = self.after(at);
         }
@@ -153,8 +194,25 @@ impl<'a> Document<'a> {
     /// Has canonical form declare `prefix` at this element, though no name there uses it.
     /// Elements must be given in document order.
     pub fn keep_prefix(&mut self, index: usize, prefix: &str) {
-        let found = self.element(index).and_then(|at| self.resolve(at.element.scope, prefix));
+        let found = self.element(index).and_then(|at| self.resolve(at.tag().scope, prefix));
         self.kept.extend(found.map(|binding| (index, binding)));
+    }
+
+    #[inline]
+    pub(super) fn add_tag(&mut self, tag: StartTag) -> u32 {
+        if self.tags.last() != Some(&tag) {
+            self.tags.push(tag);
+        }
+        self.tags.len() as u32 - 1
+    }
+
+    /// An attribute with its namespace.
+    #[inline]
+    pub(super) fn attribute(&self, stored: &StoredAttribute) -> (&str, Attribute<'_>) {
+        let (name, binding) = (self.strings.written(stored.name), stored.binding);
+        let local = if binding == NO_NAMESPACE { name } else { local_part(name) };
+        let value = self.strings.get(stored.value);
+        (self.namespace(binding).1, Attribute { name, local, value, binding })
     }
 
     pub(super) fn bind(&mut self, outer: Scope, prefix: &'a str, uri: Cow<'a, str>) -> Scope {
@@ -190,6 +248,14 @@ impl<'a> Document<'a> {
         }
     }
 
+    #[inline]
+    fn text(&self, index: usize) -> Option<&str> {
+        match self.nodes[index] {
+            StoredNode::Leaf { text, is_instruction: false } => Some(self.strings.get(text)),
+            _ => None,
+        }
+    }
+
     fn after(&self, index: usize) -> usize {
         self.element(index).map_or(index + 1, |element| element.end())
     }
@@ -199,76 +265,78 @@ impl<'a> Document<'a> {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct ElementRef<'d> {
     pub(super) document: &'d Document<'d>,
-    pub(super) element: &'d Element<'d>,
+    element: &'d Element,
     pub index: usize,
 }
 
 impl<'d> ElementRef<'d> {
     /// The name as written, with its prefix.
+    #[inline]
     pub fn name(self) -> &'d str {
-        self.element.name
+        self.document.strings.written(self.element.name)
     }
 
     pub fn local(self) -> &'d str {
-        if self.element.is_prefixed { local_part(self.name()) } else { self.name() }
+        if self.tag().is_prefixed { local_part(self.name()) } else { self.name() }
     }
 
     /// The namespace; empty if there is none.
     pub fn namespace(self) -> &'d str {
-        self.document.namespace(self.element.binding).1
+        self.document.namespace(self.tag().binding).1
     }
 
     /// The index of the first node after this element.
     pub fn end(self) -> usize {
-        self.element.end as usize
+        self.element.end.get() as usize
     }
 
     /// The attributes with their namespaces, in canonical order. Declarations are not among them.
-    pub fn attributes(self) -> impl Iterator<Item = (&'d str, &'d Attribute<'d>)> {
-        let Range { start, end } = self.element.attributes;
+    pub fn attributes(self) -> impl Iterator<Item = (&'d str, Attribute<'d>)> {
+        let [start, end] = self.tag().attributes;
         let attributes = self.document.attributes[start as usize..end as usize].iter();
-        attributes.map(move |attribute| (self.document.namespace(attribute.binding).1, attribute))
+        attributes.map(move |attribute| self.document.attribute(attribute))
     }
 
     pub fn attribute(self, namespace: &str, local: &str) -> Option<&'d str> {
         let mut attributes = self.attributes();
         let found =
             attributes.find(|(uri, found)| same(found.local, local) && same(uri, namespace));
-        found.map(|(_, attribute)| &*attribute.value)
+        found.map(|(_, attribute)| attribute.value)
     }
 
     /// The prefixes and URIs declared here and above, innermost first.
     pub fn declarations(self) -> impl Iterator<Item = (&'d str, &'d str)> {
-        let innermost = self.document.binding(self.element.scope);
+        let innermost = self.document.binding(self.tag().scope);
         std::iter::successors(innermost, move |binding| self.document.binding(binding.outer))
             .map(|binding| (binding.prefix, &*binding.uri))
     }
 
-    /// The nodes directly inside, each with the element that it is, if it is one.
-    pub fn content(self) -> impl Iterator<Item = (&'d Node<'d>, Option<ElementRef<'d>>)> {
+    /// The nodes directly inside.
+    pub fn content(self) -> impl Iterator<Item = Node<'d>> {
         let document = self.document;
-        let inside = move |index: usize| (index < self.end()).then_some(index);
-        std::iter::successors(inside(self.index + 1), move |&at| inside(document.after(at)))
-            .map(move |at| (&document.nodes[at], document.element(at)))
+        self.inside().map(move |index| match &document.nodes[index] {
+            StoredNode::Element(element) => Node::Element(ElementRef { document, element, index }),
+            &StoredNode::Leaf { text, is_instruction } => match is_instruction {
+                true => Node::Instruction(document.strings.get(text)),
+                false => Node::Text(document.strings.get(text)),
+            },
+        })
     }
 
     pub fn children(self) -> impl Iterator<Item = ElementRef<'d>> {
-        self.content().filter_map(|(_, element)| element)
+        self.inside().filter_map(move |index| self.document.element(index))
     }
 
     /// The runs of text directly inside.
     pub fn texts(self) -> impl Iterator<Item = &'d str> {
-        self.content().filter_map(|(node, _)| match node {
-            Node::Text(text) => Some(&**text),
-            _ => None,
-        })
+        self.inside().filter_map(move |index| self.document.text(index))
     }
 
     /// What is inside, if that is no more than one run of text.
     pub fn only_text(self) -> Option<&'d str> {
-        match &self.document.nodes[self.index + 1..self.end()] {
-            [] => Some(""),
-            [Node::Text(text)] => Some(text),
+        match self.end() - self.index {
+            1 => Some(""),
+            2 => self.document.text(self.index + 1),
             _ => None,
         }
     }
@@ -276,13 +344,20 @@ impl<'d> ElementRef<'d> {
     /// All the text inside, at any depth.
     pub fn text(self) -> Cow<'d, str> {
         let mut all = Cow::Borrowed("");
-        for node in &self.document.nodes[self.index + 1..self.end()] {
-            match node {
-                Node::Text(text) if all.is_empty() => all = Cow::Borrowed(&**text),
-                Node::Text(text) => all.to_mut().push_str(text),
-                _ => {}
-            }
+        for text in (self.index + 1..self.end()).filter_map(|index| self.document.text(index)) {
+            if all.is_empty() { all = Cow::Borrowed(text) } else { all.to_mut().push_str(text) }
         }
         all
+    }
+
+    #[inline]
+    pub(super) fn tag(self) -> &'d StartTag {
+        &self.document.tags[self.element.tag as usize]
+    }
+
+    /// The indices of the nodes directly inside.
+    fn inside(self) -> impl Iterator<Item = usize> {
+        let inside = move |index: usize| (index < self.end()).then_some(index);
+        std::iter::successors(inside(self.index + 1), move |&at| inside(self.document.after(at)))
     }
 }

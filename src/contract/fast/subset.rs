@@ -23,7 +23,7 @@ fn covers(element: ElementRef<'_>, shape: &Shape) -> bool {
     element.namespace() == XSD_NAMESPACE
         && (element.local() == "annotation"
             || (ELEMENTS.contains(&element.local())
-                && attributes.all(|(_, attribute)| is_known(attribute.local, &attribute.value))
+                && attributes.all(|(_, attribute)| is_known(attribute.local, attribute.value))
                 && element
                     .children()
                     .all(|part| covers(part, shape) || follows_from_counts(part, element, shape))))
