@@ -10,22 +10,20 @@ use tokio::sync::{broadcast, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
+use super::capacity::with_node_capacity;
 use super::downlink::{self, Others, Term};
-use super::link::{self, Down, Frame, Link, Presence, Sending, Up};
+use super::intake::{is_lost, submission};
+use super::link::{self, Down, Frame, Link, Presence, Up};
 use super::runs::Runs;
 use super::watchdog::{self, Watchdog};
 use super::{BEATS_PER_LEASE, Node};
 use crate::exchange::nats::{Journal, JournalWriter};
 use crate::exchange::{Done, ExchangeError, Record};
-use crate::message::{Code, Form, Huh, Name};
-use crate::pipeline::Outcome;
+use crate::message::{Code, Huh, Name};
 use crate::pump::driver::Driver;
 use crate::pump::input::{Input, Query, Request};
-use crate::pump::outbox::{Outbox, ReturnAddress};
-use crate::pump::submission::{Intent, Submission};
-use crate::pump::{
-    Approver, Listener, Meter, NodeStatus, Pump, Revision, Table, Telemetry, TelemetryEvent,
-};
+use crate::pump::outbox::Outbox;
+use crate::pump::{Approver, Meter, NodeStatus, Pump, Revision, Telemetry, TelemetryEvent};
 use crate::task;
 
 /// What a node that has won needs in order to coordinate.
@@ -147,48 +145,6 @@ async fn serve(node: &Arc<Node>, writer: &Arc<JournalWriter>, mut frames: Subscr
             Some(_) = own.tasks.join_next() => {}
         }
     }
-}
-
-/// The table as the coordinator's core sees it: a listener has the room of all the nodes that host
-/// it. They time its runs, and count its attempts.
-fn with_node_capacity(
-    table: &Table,
-    nodes: &[&NodeStatus],
-    watchdog: &Watchdog,
-    meters: &mut HashMap<Name, Arc<Meter>>,
-    telemetry: &Telemetry,
-) -> Arc<Table> {
-    const NEVER: std::time::Duration = std::time::Duration::from_secs(10 * 365 * 24 * 3600);
-    let mut slots = HashMap::<&str, usize>::new();
-    for (name, count) in nodes.iter().flat_map(|node| &node.hosts) {
-        slots.entry(name).and_modify(|sum| *sum = sum.saturating_add(*count)).or_insert(*count);
-    }
-    watchdog.set_hosted(slots.keys().map(|name| (*name).to_owned()).collect());
-    // Work that has waited too long for a host is started, so that it fails.
-    let expired = watchdog.expired.borrow().clone();
-    slots.extend(expired.iter().map(|name| (&**name, 256)));
-    meters.retain(|name, _| table.get(name).is_some());
-    let mut sized = table.altered(telemetry.clone(), |listener| match listener.is_pure {
-        true => Listener { only_waits: true, ..listener.clone() },
-        false => Listener {
-            only_waits: true,
-            timeout: NEVER,
-            max_concurrent: match slots.get(&**listener.name()) {
-                // A timer takes no room on a node while it sleeps.
-                Some(_) if listener.only_waits && listener.max_concurrent == usize::MAX => {
-                    usize::MAX
-                }
-                slots => slots.copied().unwrap_or(0),
-            },
-            meter: listener
-                .meter
-                .as_ref()
-                .map(|_| meters.entry(listener.name().clone()).or_default().clone()),
-            ..listener.clone()
-        },
-    });
-    sized.limits.max_concurrent *= nodes.len().max(1);
-    Arc::new(sized)
 }
 
 impl Coordinator<'_> {
@@ -388,45 +344,4 @@ impl Drop for Live {
     fn drop(&mut self) {
         self.sending.abort();
     }
-}
-
-/// Whether its client has been told of something that the journal no longer has.
-async fn is_lost(writer: &JournalWriter, sending: &Sending) -> Done<bool> {
-    match sending.intent {
-        _ if writer.has_lost(sending.seen) => {}
-        // It may have been stored in an earlier commit than the last that its gateway heard of.
-        Intent::Send { receipt: Some(key), .. } if writer.has_lost(sending.stored) => {
-            if writer.receipt(key).await?.is_some() {
-                return Ok(false);
-            }
-        }
-        _ => return Ok(false),
-    }
-    // The ids may instead be a successor's.
-    writer.renew(std::time::Duration::ZERO).await.map(|()| true)
-}
-
-fn submission(tag: u64, sending: Sending, outbox: Outbox, table: &Table) -> Box<Submission> {
-    let watch = sending.is_watcher.then(Arc::default);
-    let Sending { conversation, client, access, label, origin, trace, intent, outcomes, .. } =
-        sending;
-    let mut reply_to =
-        ReturnAddress::disconnected(client, access, label, Form::default(), origin.map(Arc::new));
-    (reply_to.outbox, reply_to.tag, reply_to.watch) = (outbox, tag, watch);
-    let outcomes = outcomes.into_iter().map(|outcome| outcome.unpack(table));
-    // A client has no caller to reply to.
-    let outcomes = outcomes
-        .filter(|outcome| {
-            !matches!(outcome, Outcome::Reply(_) | Outcome::Notice(_) | Outcome::Note(_))
-        })
-        .collect();
-    Box::new(Submission {
-        conversation,
-        reply_to,
-        intent,
-        id: None,
-        trace: trace.map(Box::new),
-        outcomes,
-        queue_permits: Default::default(),
-    })
 }

@@ -4,12 +4,14 @@
 //! that one too, has a *gateway* that takes its clients' messages there, and *hosts* listeners, whose
 //! deliveries it takes from JetStream's work queue.
 
+mod capacity;
 mod coordinator;
 mod downlink;
 mod election;
 mod gateway;
 mod health;
 mod host;
+mod intake;
 mod link;
 mod open;
 mod outcome;
