@@ -5,7 +5,8 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::frames::is_label;
-use super::request::{malformed, parse};
+use super::request::{malformed, parse_any};
+use crate::contract::{Json, JsonBuf, JsonKind};
 use crate::message::{Code, Huh, Name, Payload};
 use crate::pipeline::{Limits, Outcome, Pipeline, Replies};
 use crate::pump::dispatch::LARGE;
@@ -35,8 +36,8 @@ pub(super) fn label(given: Option<&str>, id: Option<&str>) -> Result<Name, Huh> 
 }
 
 /// Typed JSON, where no text at all stands for a payload with no fields.
-pub(super) fn value(body: &[u8]) -> Result<Value, Huh> {
-    if body.trim_ascii().is_empty() { Ok(json!({})) } else { parse(body) }
+pub(super) fn value(body: &[u8]) -> Result<JsonBuf, Huh> {
+    if body.trim_ascii().is_empty() { Ok(json!({}).into()) } else { parse_any(body) }
 }
 
 pub(super) type Read = Box<dyn FnOnce(&Pipeline, &Limits) -> Result<Payload, Huh> + Send>;
@@ -55,13 +56,13 @@ pub(super) async fn call(
 }
 
 /// Checks typed JSON. The example in its huh is JSON too.
-pub(super) fn check(pipeline: &Pipeline, value: &Value, limits: &Limits) -> Result<Payload, Huh> {
+pub(super) fn check(pipeline: &Pipeline, value: Json<'_>, limits: &Limits) -> Result<Payload, Huh> {
     let contract = &pipeline.contract;
-    let is_empty = value.as_object().is_some_and(serde_json::Map::is_empty);
+    let is_empty = value.kind() == JsonKind::Object && value.members().next().is_none();
     let nesting = if is_empty { Ok(()) } else { contract.check_nesting(value) };
     let checked = nesting
         .map_err(|fault| Huh::with_faults(Code::InvalidPayload, vec![fault]))
-        .and_then(|()| pipeline.check_json(value, limits));
+        .and_then(|()| pipeline.check_any_json(value, limits));
     checked.map_err(|huh| {
         let example = contract.example().and_then(|text| pipeline.check(text, limits).ok());
         huh.restated(example.map(|payload| payload.value().to_string()), None)

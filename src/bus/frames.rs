@@ -27,7 +27,7 @@ impl Format {
     /// `as_line`: it goes in a stream where a line end ends it.
     pub fn write(self, event: &Event, as_line: bool, out: &mut String) {
         match (self, event) {
-            (Self::Json, Event::Reply(reply)) => out.push_str(&reply.to_json().to_string()),
+            (Self::Json, Event::Reply(reply)) => out.push_str(&reply.to_json()),
             (Self::Json, Event::Done { thread }) => {
                 out.push_str(&json!({"done": &**thread}).to_string())
             }

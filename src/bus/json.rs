@@ -31,7 +31,7 @@ pub(super) async fn call(
     let label = commands::label(request.options.thread.as_deref(), header.id.as_deref())?;
     let size = body.len();
     let read: commands::Read =
-        Box::new(move |to, limits| commands::check(to, &commands::value(&body)?, limits));
+        Box::new(move |to, limits| commands::check(to, commands::value(&body)?.view(), limits));
     let outcomes = vec![commands::call(&shared.pump, pipeline, size, read).await?];
     if is_stream {
         return sse::send(request, outcomes, label, &header).await;
@@ -83,7 +83,7 @@ fn respond(all: Vec<Reply>) -> Response {
             request::json(status, &body)
         }
         (None, []) => StatusCode::NO_CONTENT.into_response(),
-        (None, [only]) => request::json(StatusCode::OK, only.payload().value()),
+        (None, [only]) => only.payload().with_json(|json| request::json(StatusCode::OK, &json)),
         (None, _) => request::json(StatusCode::MULTI_STATUS, &values()),
     };
     response.headers_mut().insert("xmlpump-replies", replies.len().into());

@@ -1,5 +1,6 @@
 //! What the routes that speak JSON share: who asks, the limits on a request, and refusals.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use super::Shared;
 use super::access::Principal;
 use super::body::{self, Budget};
 use super::frames::Format;
+use crate::contract::JsonBuf;
 use crate::message::{Code, Huh, Payload};
 use crate::pump::Caller;
 
@@ -112,12 +114,21 @@ pub(super) fn interrupted() -> Huh {
 }
 
 pub(super) fn parse(bytes: &[u8]) -> Result<Value, Huh> {
-    // Windows editors and shells put a byte order mark first.
-    let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
-    serde_json::from_slice(bytes).map_err(|error| malformed(format!("it is not JSON: {error}")))
+    parse_with(bytes, |bytes| serde_json::from_slice(bytes))
 }
 
-pub(super) fn json(status: StatusCode, value: &Value) -> Response {
+/// As [`parse`], but large JSON stays text.
+pub(super) fn parse_any(bytes: &[u8]) -> Result<JsonBuf, Huh> {
+    parse_with(bytes, JsonBuf::read)
+}
+
+fn parse_with<T>(bytes: &[u8], read: fn(&[u8]) -> serde_json::Result<T>) -> Result<T, Huh> {
+    // Windows editors and shells put a byte order mark first.
+    let bytes = bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes);
+    read(bytes).map_err(|error| malformed(format!("it is not JSON: {error}")))
+}
+
+pub(super) fn json(status: StatusCode, value: &dyn Display) -> Response {
     (status, [(header::CONTENT_TYPE, "application/json")], format!("{value}\n")).into_response()
 }
 

@@ -18,7 +18,8 @@ use super::access::{PROTOCOL, Principal};
 use super::commands::{self, Decision};
 use super::feed::Feed;
 use super::frames::{self, Format};
-use super::request::{Options, malformed, parse, too_large};
+use super::request::{Options, malformed, parse_any, too_large};
+use crate::contract::JsonBuf;
 use crate::message::{Huh, Name};
 use crate::pipeline::{Header, Outcome};
 use crate::pump::{Caller, Client, Event, Events, Pump, new_label};
@@ -110,13 +111,14 @@ async fn read(
 
 /// What is wrong with a command comes back as a huh, as it does for XML.
 async fn execute_json(pump: &Pump, caller: &Caller, client: &Client, text: &str) {
-    let read = parse(text.as_bytes()).and_then(|command| {
+    let read = parse_any(text.as_bytes()).and_then(|mut command| {
+        let (value, command) = (command.take("value"), command.into_value());
         let given = ["thread", "cancel", "resume"].iter().find_map(|key| command[key].as_str());
-        Ok((commands::label(given, command["id"].as_str())?, command))
+        Ok((commands::label(given, command["id"].as_str())?, command, value))
     });
     let (label, refusal) = match read {
-        Ok((label, command)) => {
-            let done = run(pump, caller, client, &label, (command, text.len())).await;
+        Ok((label, command, value)) => {
+            let done = run(pump, caller, client, &label, (command, value, text.len())).await;
             (label, done.err())
         }
         Err(huh) => (new_label(), Some(huh)),
@@ -131,13 +133,14 @@ async fn run(
     caller: &Caller,
     client: &Client,
     label: &Name,
-    (mut command, size): (Value, usize),
+    (command, value, size): (Value, Option<JsonBuf>, usize),
 ) -> Result<(), Huh> {
     if let Some(name) = command["to"].as_str() {
         let pipeline = commands::listener(pump, caller, name)?;
         let id = command["id"].as_str().filter(|id| !id.is_empty()).map(str::to_owned);
-        let value = command.get_mut("value").map_or(Value::Object(Default::default()), Value::take);
-        let read: commands::Read = Box::new(move |to, limits| commands::check(to, &value, limits));
+        let value = value.unwrap_or_else(|| Value::Object(Default::default()).into());
+        let read: commands::Read =
+            Box::new(move |to, limits| commands::check(to, value.view(), limits));
         let call = commands::call(pump, pipeline, size, read).await?;
         client.send_checked(vec![call], label.clone(), &Header { id, ..Header::default() }).await;
     } else if let Some(call) = command["call"].as_u64() {

@@ -67,7 +67,8 @@ async fn accept(pump: &Pump, webhook: &Webhook, headers: &HeaderMap, body: Vec<u
     })?;
     let (size, own_id) = (body.len(), id.to_owned());
     let read: commands::Read = Box::new(move |to, limits| {
-        commands::check(to, &payload(&to.contract.json_schema(), &body, event, own_id)?, limits)
+        let value = payload(&to.contract.json_schema(), &body, event, own_id)?;
+        commands::check(to, (&value).into(), limits)
     });
     let call = commands::call(pump, pipeline, size, read).await?;
     let (status, word) = match store(pump, caller, call, label).await? {

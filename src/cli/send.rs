@@ -129,7 +129,7 @@ async fn print_replies(mut events: Events, arguments: SendArguments) -> io::Resu
                 .print_with(move |out| {
                     for reply in replies {
                         match (arguments.json, arguments.lines) {
-                            (true, _) => out.push_str(&reply.to_json().to_string()),
+                            (true, _) => out.push_str(&reply.to_json()),
                             (_, true) => reply.write_line(out),
                             _ => reply.write_envelope(out),
                         }

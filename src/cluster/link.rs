@@ -194,11 +194,20 @@ impl Link {
         if !frame.is_last {
             return Some(Vec::new());
         }
-        let batch = std::mem::take(&mut self.partial).concat();
+        let batch = joined(std::mem::take(&mut self.partial));
         decode(&batch)
             .inspect_err(|error| tracing::warn!("another node cannot be understood: {error}"))
             .ok()
     }
+}
+
+/// Each frame is freed as soon as it is copied, and a lone one is not copied.
+fn joined(frames: Vec<Vec<u8>>) -> Vec<u8> {
+    let (size, mut frames) = (frames.iter().map(Vec::len).sum::<usize>(), frames.into_iter());
+    let mut whole = frames.next().unwrap_or_default();
+    whole.reserve_exact(size - whole.len());
+    frames.for_each(|frame| whole.extend_from_slice(&frame));
+    whole
 }
 
 /// Tells the sender of a frame that it has arrived, if the sender waits to hear so.

@@ -3,8 +3,9 @@
 use super::json_text;
 use super::json_types::JsonTypes;
 use super::shape::{
-    Content, Family, Field, JsonForm, List, OtherKeys, Role, Shape, Simple, Type, TypeId, UNBOUNDED,
+    Content, Field, JsonForm, List, OtherKeys, Role, Shape, Type, TypeId, UNBOUNDED,
 };
+use super::simple_type::{Family, Simple};
 use super::union::Union;
 use crate::xml;
 

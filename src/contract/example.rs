@@ -9,8 +9,9 @@ use super::describe::{self, sample};
 use super::fault::Fault;
 use super::pattern;
 use super::shape::{
-    Content, Elements, Family, Field, OtherKeys, Particle, Role, Shape, Simple, Term, Type, TypeId,
+    Content, Elements, Field, OtherKeys, Particle, Role, Shape, Term, Type, TypeId,
 };
+use super::simple_type::{Family, Simple};
 use crate::xml::{self, XML_NAMESPACE, XSI_NAMESPACE};
 
 /// `faults_of` validates a candidate, and gives `None` if it cannot even be parsed.
@@ -250,7 +251,8 @@ fn candidates(simple: &Simple, serial: usize) -> Vec<String> {
 }
 
 fn numbers(simple: &Simple) -> Vec<String> {
-    let bound = |bound: &Option<super::shape::Bound>| bound.as_ref()?.value.parse::<f64>().ok();
+    let bound =
+        |bound: &Option<super::simple_type::Bound>| bound.as_ref()?.value.parse::<f64>().ok();
     let mut all: Vec<String> = ["1.5", "1", "0", "-1"].map(String::from).into();
     if let (Some(min), Some(max)) = (bound(&simple.min), bound(&simple.max)) {
         all.push(f64::midpoint(min, max).to_string());

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use super::describe;
 use super::fault::{Fault, MAX_FAULTS, did_you_mean, nearest};
-use super::shape::{Content, Field, OtherKeys, Shape, Simple, Type};
+use super::shape::{Content, Field, OtherKeys, Shape, Type};
+use super::simple_type::Simple;
 use super::source::Source;
 use super::validator::{self, Validation, Violation};
 use crate::xml::{self, ElementRef, Node};

@@ -1,23 +1,30 @@
 //! JSON as a payload, laid out by its shape. What does not fit is written all the same, so that
 //! the validator is the one to say what is wrong.
 
-use serde_json::{Map, Value};
+use std::borrow::Cow;
+use std::cell::LazyCell;
+
+use serde_json::Value;
 
 use super::Contract;
 use super::exact::{self, element_survives, survives};
 use super::fault::{Fault, nearest};
+use super::json::JsonKind::{Array, Null, Object, Scalar};
+use super::json::{Json, JsonBuf};
 use super::json_text;
-use super::shape::{Content, Family, Field, JsonForm, List, OtherKeys, Role, Shape, Type};
+use super::shape::{Content, Field, JsonForm, List, OtherKeys, Role, Shape, Type};
+use super::simple_type::Family;
 use super::to_json::{TEXT_KEY, XML_KEY};
 use crate::xml::{self, XML_NAMESPACE, XSI_NAMESPACE};
 
 pub(super) fn write(
     shape: &Shape,
     root: &Field,
-    value: &Value,
+    value: Json<'_>,
     depth: usize,
+    max_bytes: usize,
 ) -> Result<String, String> {
-    let mut writer = Writer { shape, out: String::with_capacity(64), depth_left: depth };
+    let mut writer = Writer { shape, out: String::with_capacity(64), depth_left: depth, max_bytes };
     writer.element(&root.name, Some(root), value)?;
     match xml::first_forbidden(&writer.out) {
         Some((_, c)) => Err(xml::Problem::forbidden(c).to_string()),
@@ -28,41 +35,41 @@ pub(super) fn write(
 impl Contract {
     /// Refuses an object where text belongs, and an array where no list does. Written out, `{}`
     /// would pass as an empty text, `["a"]` as `a`, and `[]` as no field at all.
-    pub fn check_nesting(&self, value: &Value) -> Result<(), Fault> {
+    pub fn check_nesting(&self, value: Json<'_>) -> Result<(), Fault> {
         check_nesting(self.shape(), &self.root, value)
     }
 }
 
 /// `value` is that of one element.
-fn check_nesting(shape: &Shape, field: &Field, value: &Value) -> Result<(), Fault> {
+fn check_nesting(shape: &Shape, field: &Field, value: Json<'_>) -> Result<(), Fault> {
     let ty = shape.get(field.ty);
-    let each = |field: &Field, items: &[Value]| {
-        items.iter().try_for_each(|item| check_nesting(shape, field, item))
+    let each = |field: &Field, list: Json<'_>| {
+        list.items().try_for_each(|item| check_nesting(shape, field, item))
     };
-    let checked = match (&ty.content, value) {
+    let checked = match (&ty.content, value.kind()) {
         _ if ty.holds_any_json() => Ok(()),
-        (Content::Text(_), Value::Object(_)) if !ty.attributes.is_empty() => Ok(()),
-        (Content::Text(simple), Value::Array(_)) if simple.item.is_some() => Ok(()),
-        (Content::Text(_), Value::Null) if field.nillable || field.nulls.element => Ok(()),
-        (Content::Text(_), Value::Object(_) | Value::Array(_) | Value::Null) => {
-            let found = json_text::write(value);
+        (Content::Text(_), Object) if !ty.attributes.is_empty() => Ok(()),
+        (Content::Text(simple), Array) if simple.item.is_some() => Ok(()),
+        (Content::Text(_), Null) if field.nillable || field.nulls.element => Ok(()),
+        (Content::Text(_), Object | Array | Null) => {
+            let found = json_text::write_any(value);
             let fault = Fault::new(format!("{} is not text", xml::clip(&found, 80)));
             Err(fault.expecting("one value, in quotes if it is a string"))
         }
-        (_, Value::Array(items)) if ty.json == JsonForm::Array => {
-            ty.fields().first().map_or(Ok(()), |item| each(item, items))
+        (_, Array) if ty.json == JsonForm::Array => {
+            ty.fields().first().map_or(Ok(()), |item| each(item, value))
         }
-        (Content::Elements(_), Value::Array(_)) => {
+        (Content::Elements(_), Array) => {
             Err(Fault::new("an array is not allowed").expecting("a JSON object"))
         }
-        (_, Value::Object(object)) => object.iter().try_for_each(|(key, value)| {
+        (_, Object) => value.members().try_for_each(|(key, value)| {
             let member = match ty.json {
                 JsonForm::Map => shape.declared(ty.fields().first()).fields().first(),
                 _ => ty.properties().find(|field| field.key == *key).or(shape.entry_value(ty)),
             };
-            match (member, value) {
-                (None, _) | (_, Value::Null) => Ok(()),
-                (Some(list), Value::Array(items)) if list.list != List::No => each(list, items),
+            match (member, value.kind()) {
+                (None, _) | (_, Null) => Ok(()),
+                (Some(list), Array) if list.list != List::No => each(list, value),
                 (Some(member), _) => check_nesting(shape, member, value),
             }
         }),
@@ -78,19 +85,24 @@ struct Writer<'s> {
     shape: &'s Shape,
     out: String,
     depth_left: usize,
+    /// A key is written twice for each item of its list, so the XML may be of any size.
+    max_bytes: usize,
 }
 
 type Written = Result<(), String>;
 
 impl Writer<'_> {
     // No namespace is written: the pipeline gives the payload its contract's.
-    fn element(&mut self, name: &str, field: Option<&Field>, value: &Value) -> Written {
+    fn element(&mut self, name: &str, field: Option<&Field>, value: Json<'_>) -> Written {
+        if self.out.len() > self.max_bytes {
+            return Ok(());
+        }
         self.depth_left = self.depth_left.checked_sub(1).ok_or("the JSON is nested too deeply")?;
         let ty = self.shape.declared(field);
         self.out.extend(["<", name]);
-        match value {
-            Value::Object(object) => self.attributes(ty, object),
-            Value::Null if field.is_some_and(|field| field.nillable) => {
+        match value.kind() {
+            Object => self.attributes(ty, value),
+            Null if field.is_some_and(|field| field.nillable) => {
                 xml::push_attribute(&mut self.out, "xmlns:xsi", XSI_NAMESPACE);
                 xml::push_attribute(&mut self.out, "xsi:nil", "true");
             }
@@ -103,7 +115,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn attributes(&mut self, ty: &Type, object: &Map<String, Value>) {
+    fn attributes(&mut self, ty: &Type, object: Json<'_>) {
         for (number, attribute) in ty.attributes.iter().enumerate() {
             let Some(value) = object.get(&attribute.key).filter(|value| !value.is_null()) else {
                 continue;
@@ -120,8 +132,9 @@ impl Writer<'_> {
         }
     }
 
-    fn content(&mut self, ty: &Type, value: &Value) -> Written {
+    fn content(&mut self, ty: &Type, value: Json<'_>) -> Written {
         if let Some(union) = &ty.union {
+            let value = &*value.parsed();
             // Written bare, a value of another type would be read as text.
             if !union.types.admits(value) {
                 return Err(format!(
@@ -134,62 +147,61 @@ impl Writer<'_> {
             return Ok(());
         }
         let inner = ty.fields().first();
-        match (value, &ty.content, ty.json) {
-            // A string is written bare unless it would then be read as some other JSON.
-            (Value::String(bare), _, JsonForm::Any) if bare.parse::<Value>().is_err() => {
-                xml::push_text(&mut self.out, bare);
+        match (value.kind(), &ty.content, ty.json) {
+            (_, _, JsonForm::Any) => {
+                // A string is written bare unless it would then be read as some other JSON.
+                let bare = value.as_str().filter(|bare| JsonBuf::read(bare.as_bytes()).is_err());
+                xml::push_text(&mut self.out, &bare.unwrap_or_else(|| value.to_string().into()));
             }
-            (_, _, JsonForm::Any) => xml::push_text(&mut self.out, &value.to_string()),
-            (Value::Object(object), _, JsonForm::Map) => {
+            (Object, _, JsonForm::Map) => {
                 let held = self.shape.declared(inner).fields().first();
-                object.iter().try_for_each(|(key, value)| self.entry("entry", key, held, value))?;
+                value.members().try_for_each(|(key, own)| self.entry("entry", &key, held, own))?;
             }
-            (Value::Object(object), ..) => match ty.json_field() {
-                Some(json) => self.exact_members(ty, json, object)?,
-                None => self.members(ty, object)?,
+            (Object, ..) => match ty.json_field() {
+                Some(json) => self.exact_members(ty, json, value)?,
+                None => self.members(ty, value)?,
             },
-            (Value::Null, ..) if self.shape.is_exact => {
+            (Null, ..) if self.shape.is_exact => {
                 return Err("null is not allowed there".into());
             }
-            (_, Content::Text(simple), _) if simple.item.is_some() || !value.is_array() => {
+            (kind, Content::Text(simple), _) if simple.item.is_some() || kind != Array => {
                 xml::push_text(&mut self.out, &text(value, simple.family()));
             }
-            (Value::Array(items), ..) => {
+            (Array, ..) => {
                 let item = inner.filter(|_| ty.json == JsonForm::Array);
-                items.iter().try_for_each(|value| self.element("item", item, value))?;
+                value.items().try_for_each(|value| self.element("item", item, value))?;
             }
             _ => xml::push_text(&mut self.out, &text(value, Family::Float)),
         }
         Ok(())
     }
 
-    fn members(&mut self, ty: &Type, object: &Map<String, Value>) -> Written {
+    fn members(&mut self, ty: &Type, object: Json<'_>) -> Written {
         for field in ty.fields() {
             object.get(&field.key).map_or(Ok(()), |v| self.member(&field.name, Some(field), v))?;
         }
-        for (key, value) in object {
-            match (key.as_str(), value) {
-                _ if ty.fields().iter().any(|field| field.key == *key) => {}
-                _ if ty.attributes.iter().any(|attribute| attribute.key == *key) => {}
-                (TEXT_KEY, _) if matches!(ty.content, Content::Text(_)) => {
-                    self.content(ty, value)?
-                }
+        let is_mixed = matches!(&ty.content, Content::Elements(elements) if elements.mixed);
+        for (key, value) in object.members() {
+            match &*key {
+                key if ty.fields().iter().any(|field| field.key == key) => {}
+                key if ty.attributes.iter().any(|attribute| attribute.key == key) => {}
+                TEXT_KEY if matches!(ty.content, Content::Text(_)) => self.content(ty, value)?,
                 // Only a schema with mixed content makes this key markup; elsewhere it is data.
-                (XML_KEY, Value::String(markup)) if matches!(&ty.content, Content::Elements(e) if e.mixed) =>
-                {
-                    self.out.push_str(markup);
+                XML_KEY if is_mixed && let Some(markup) = value.as_str() => {
+                    self.out.push_str(&markup);
                 }
-                _ if xml::is_name(key) => self.member(key, None, value)?,
-                _ => self.entry("entry", key, None, value)?,
+                key if xml::is_name(key) => self.member(key, None, value)?,
+                key => self.entry("entry", key, None, value)?,
             }
         }
         Ok(())
     }
 
     /// A valid value that elements would change goes in a `<json>`.
-    fn exact_members(&mut self, ty: &Type, json: &Field, object: &Map<String, Value>) -> Written {
+    fn exact_members(&mut self, ty: &Type, json: &Field, object: Json<'_>) -> Written {
         let shape = self.shape;
-        let is_valid = |key, value| exact::check_key(shape, ty, key, value).is_ok();
+        let is_valid =
+            |key: &str, value: Json<'_>| exact::check_key(shape, ty, key, &value.parsed()).is_ok();
         for field in ty.properties() {
             let Some(value) = object.get(&field.key) else { continue };
             if !survives(shape, field, value) && is_valid(&field.key, value) {
@@ -202,13 +214,16 @@ impl Writer<'_> {
             let attributes = ty.attributes.iter().map(|attribute| attribute.key.as_str());
             attributes.chain(ty.properties().map(|field| field.key.as_str()))
         };
+        let absent =
+            LazyCell::new(|| Vec::from_iter(declared().filter(|own| object.get(own).is_none())));
         let entry =
             ty.fields().iter().find(|field| field.role == Role::Entry).zip(shape.entry_value(ty));
-        for (key, value) in object.iter().filter(|(key, _)| declared().all(|known| known != *key)) {
+        for (key, value) in object.members().filter(|(key, _)| declared().all(|own| own != key)) {
+            let key = &*key;
             // The tool would most likely ignore it, so a slip in an optional key would go unseen.
             let is_misspelt = ty.other_keys() == OtherKeys::Unstated
                 && xml::is_name(key)
-                && nearest(key, declared().filter(|known| !object.contains_key(*known))).is_some();
+                && nearest(key, absent.iter().copied()).is_some();
             match entry {
                 Some((entry, held))
                     if element_survives(shape, held, value) || !is_valid(key, value) =>
@@ -225,30 +240,30 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn json(&mut self, json: &Field, key: &str, value: &Value) {
+    fn json(&mut self, json: &Field, key: &str, value: Json<'_>) {
         self.out.extend(["<", &json.name]);
         xml::push_attribute(&mut self.out, "key", key);
         self.out.push('>');
-        xml::push_text(&mut self.out, &json_text::write(value));
+        xml::push_text(&mut self.out, &json_text::write_any(value));
         self.out.extend(["</", &json.name, ">"]);
     }
 
-    fn member(&mut self, name: &str, field: Option<&Field>, value: &Value) -> Written {
+    fn member(&mut self, name: &str, field: Option<&Field>, value: Json<'_>) -> Written {
         let ty = self.shape.declared(field);
         let holds_arrays = matches!(ty.json, JsonForm::Array | JsonForm::Any)
             || matches!(&ty.content, Content::Text(simple) if simple.item.is_some());
         let keeps_null =
             field.is_some_and(|f| f.nillable || (ty.json == JsonForm::Any && f.min > 0));
-        match value {
-            Value::Null if !keeps_null => Ok(()),
-            Value::Array(items) if !holds_arrays || field.is_some_and(|f| f.list != List::No) => {
-                items.iter().try_for_each(|item| self.element(name, field, item))
+        match value.kind() {
+            Null if !keeps_null => Ok(()),
+            Array if !holds_arrays || field.is_some_and(|f| f.list != List::No) => {
+                value.items().try_for_each(|item| self.element(name, field, item))
             }
             _ => self.element(name, field, value),
         }
     }
 
-    fn entry(&mut self, name: &str, key: &str, held: Option<&Field>, value: &Value) -> Written {
+    fn entry(&mut self, name: &str, key: &str, held: Option<&Field>, value: Json<'_>) -> Written {
         self.out.extend(["<", name]);
         xml::push_attribute(&mut self.out, "key", key);
         self.out.push('>');
@@ -258,15 +273,24 @@ impl Writer<'_> {
     }
 }
 
-fn text(value: &Value, family: Family) -> std::borrow::Cow<'_, str> {
-    match (value, value.as_f64()) {
-        (Value::String(text), _) => text.into(),
-        (Value::Null, _) => "".into(),
-        (Value::Array(items), _) => {
-            items.iter().map(|item| text(item, family)).collect::<Vec<_>>().join(" ").into()
+fn text(value: Json<'_>, family: Family) -> Cow<'_, str> {
+    match value.kind() {
+        Scalar => value.as_str().unwrap_or_else(|| number_or_boolean(&value.parsed(), family)),
+        Null => "".into(),
+        Object => value.to_string().into(),
+        Array => {
+            let mut list = String::new();
+            value.items().for_each(|item| list.extend([&*text(item, family), " "]));
+            list.pop();
+            list.into()
         }
+    }
+}
+
+fn number_or_boolean(value: &Value, family: Family) -> Cow<'static, str> {
+    match value.as_f64() {
         // Only xs:double and xs:float may have an exponent, and 3.0 must do for a whole number.
-        (_, Some(float)) if value.is_f64() => match float.abs() {
+        Some(float) if value.is_f64() => match float.abs() {
             size if family == Family::Float && size != 0.0 && !(1e-7..1e21).contains(&size) => {
                 format!("{float:e}").into()
             }

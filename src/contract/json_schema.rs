@@ -3,9 +3,8 @@
 
 use serde_json::{Map, Value, json};
 
-use super::shape::{
-    Content, Family, Field, JsonForm, List, OtherKeys, Shape, Simple, TypeId, UNBOUNDED,
-};
+use super::shape::{Content, Field, JsonForm, List, OtherKeys, Shape, TypeId, UNBOUNDED};
+use super::simple_type::{Family, Simple};
 use super::to_json::{TEXT_KEY, XML_KEY};
 
 /// `open` holds the types being described. One that holds itself is left open where it does.
@@ -86,14 +85,16 @@ fn scalar(simple: &Simple) -> Value {
         (_, Family::String | Family::Other) => "string",
     };
     let mut schema = json!({"type": kind});
-    let values = simple.enumeration.iter().map(|value| super::to_json::scalar(simple, value));
+    let values =
+        simple.enumeration.iter().map(|value| super::to_json::scalar::<Value>(simple, value));
     set(&mut schema, "enum", Some(values.collect::<Vec<_>>()).filter(|values| !values.is_empty()));
     for (bound, names) in [
         (&simple.min, ["exclusiveMinimum", "minimum"]),
         (&simple.max, ["exclusiveMaximum", "maximum"]),
     ] {
         let Some(bound) = bound else { continue };
-        let number = Some(super::to_json::scalar(simple, &bound.value)).filter(Value::is_number);
+        let number =
+            Some(super::to_json::scalar::<Value>(simple, &bound.value)).filter(Value::is_number);
         set(&mut schema, names[usize::from(bound.inclusive)], number);
     }
     // JSON Schema has no word for most of XSD's types and patterns, so they are told in words.

@@ -2,6 +2,8 @@
 
 use serde_json::Value;
 
+use super::json::Json;
+
 pub(super) enum Unreadable {
     Syntax(serde_json::Error),
     /// It is JSON, but a [`Value`] cannot hold all that it says. This says what would be lost.
@@ -23,8 +25,12 @@ pub(super) fn read(text: &str) -> Result<Value, Unreadable> {
     Ok(value)
 }
 
-/// JSON escapes every character that XML forbids, but for these two.
 pub(super) fn write(value: &Value) -> String {
+    write_any(value.into())
+}
+
+/// JSON escapes every character that XML forbids, but for these two.
+pub(super) fn write_any(value: Json<'_>) -> String {
     value.to_string().replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff")
 }
 

@@ -10,6 +10,7 @@ mod fault;
 mod from_json;
 mod generate;
 mod grammar;
+mod json;
 mod json_schema;
 mod json_text;
 mod json_types;
@@ -18,6 +19,7 @@ mod pattern;
 mod read_xsd;
 mod schema;
 mod shape;
+mod simple_type;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -36,6 +38,7 @@ pub use fault::Fault;
 pub(crate) use fault::did_you_mean;
 pub(crate) use generate::{GENERATED_MARK, element_name, exact_arguments, json_schema_to_xsd};
 pub(crate) use grammar::Outputs;
+pub(crate) use json::{Json, JsonBuf, JsonKind, JsonText, LARGE_JSON_BYTES};
 pub(crate) use schema::Schema;
 pub(crate) use shape::{Content, Elements, Field, Shape, Type};
 pub(crate) use source::Source;
@@ -198,6 +201,11 @@ impl Contract {
         to_json::typed(self.shape(), &self.root, root)
     }
 
+    /// The same as text.
+    pub fn to_json_text(&self, root: ElementRef<'_>) -> JsonText {
+        to_json::typed(self.shape(), &self.root, root)
+    }
+
     pub fn typing(&self) -> Typing<'_> {
         Typing::Element(self.shape(), self.root_type())
     }
@@ -209,6 +217,16 @@ impl Contract {
 
     /// Writes JSON as a payload. It is not yet validated.
     pub fn write_json(&self, value: &Value, bounds: Bounds) -> Result<String, String> {
-        from_json::write(self.shape(), &self.root, value, bounds.max_depth)
+        self.write_json_within(value.into(), bounds, usize::MAX)
+    }
+
+    /// The same, but it stops part way once it has written more than `max_bytes`.
+    pub fn write_json_within(
+        &self,
+        value: Json<'_>,
+        bounds: Bounds,
+        max_bytes: usize,
+    ) -> Result<String, String> {
+        from_json::write(self.shape(), &self.root, value, bounds.max_depth, max_bytes)
     }
 }

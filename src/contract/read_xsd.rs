@@ -4,9 +4,10 @@ use std::collections::HashMap;
 
 use super::annotations;
 use super::shape::{
-    ANY_TYPE, Attribute, Bound, Content, Elements, Field, List, Particle, Shape, Simple, Term,
-    Type, TypeId, UNBOUNDED,
+    ANY_TYPE, Attribute, Content, Elements, Field, List, Particle, Shape, Term, Type, TypeId,
+    UNBOUNDED,
 };
+use super::simple_type::{Bound, Simple};
 use super::source::{SchemaError, Source, XSD_NAMESPACE};
 use super::xsd_node::{Name, XsdNode};
 

@@ -1,9 +1,10 @@
 //! A valid payload as JSON, typed by its shape.
 
-use serde_json::{Map, Number, Value};
+use serde_json::{Number, Value};
 
-use super::json_text;
-use super::shape::{Content, Family, Field, JsonForm, List, Role, Shape, Simple, Type};
+use super::json::Build;
+use super::shape::{Content, Field, JsonForm, List, Role, Shape, Type};
+use super::simple_type::{Family, Simple};
 use crate::xml::{self, ElementRef, Node, XSI_NAMESPACE};
 
 /// The key of an element's text when it also has attributes.
@@ -11,85 +12,93 @@ pub(super) const TEXT_KEY: &str = "$text";
 /// The key of mixed content, which is given as XML because an object has no order for it.
 pub(super) const XML_KEY: &str = "$xml";
 
-pub(super) fn typed(shape: &Shape, field: &Field, element: ElementRef<'_>) -> Value {
+pub(super) fn typed<J: Build>(shape: &Shape, field: &Field, element: ElementRef<'_>) -> J {
     if matches!(element.attribute(XSI_NAMESPACE, "nil").map(str::trim), Some("true" | "1")) {
-        return Value::Null;
+        return Value::Null.into();
     }
     let ty = shape.governing(Some(field), element);
-    let child =
-        |child| ty.field_of(child).map_or_else(|| untyped(child), |f| typed(shape, f, child));
-    let key_of = |keyed: ElementRef<'_>| keyed.attribute("", "key").unwrap_or_default().to_owned();
-    let entry =
-        |entry| (key_of(entry), child(entry).get_mut("value").map(Value::take).unwrap_or_default());
+    let child = |child| -> J {
+        ty.field_of(child).map_or_else(|| untyped(child), |f| typed(shape, f, child))
+    };
+    let insert_keyed = |object: &mut J::Partial, keyed: ElementRef<'_>, value| {
+        J::insert(object, keyed.attribute("", "key").unwrap_or_default(), value);
+    };
     match (&ty.content, ty.json) {
         (Content::Any, _) => untyped(element),
         (_, JsonForm::Any) => {
             let text = element.text();
-            let exact = match &ty.union {
-                Some(union) => union.read(&text).ok(),
-                None => shape.is_exact.then(|| json_text::read(&text).ok()).flatten(),
-            };
+            let exact = ty.union.as_ref().and_then(|union| union.read(&text).ok()).map(J::from);
             // A payload that was stored under an older contract may have no exact reading.
-            exact.or_else(|| text.parse().ok()).unwrap_or_else(|| text.into())
+            exact.or_else(|| J::parse(&text)).unwrap_or_else(|| Value::from(text).into())
         }
-        (_, JsonForm::Array) => element.children().map(child).collect(),
-        (_, JsonForm::Map) => Value::Object(element.children().map(entry).collect()),
+        (_, JsonForm::Array) => J::array(element.children().map(child)),
+        (_, JsonForm::Map) => {
+            let mut object = J::Partial::default();
+            for entry in element.children() {
+                insert_keyed(&mut object, entry, child(entry).into_member("value"));
+            }
+            J::object(object)
+        }
         (Content::Text(simple), _) => {
             let text = element.text();
             let implied = field.fixed.as_deref().or(field.default.as_deref());
             let value = scalar(simple, implied.filter(|_| text.is_empty()).unwrap_or(&text));
-            let mut object = attributes(ty, element);
-            if ty.attributes.is_empty() && object.is_empty() {
+            let mut object = attributes::<J>(ty, element);
+            if ty.attributes.is_empty() && J::is_empty(&object) {
                 return value;
             }
-            object.insert(TEXT_KEY.into(), value);
-            Value::Object(object)
+            J::insert(&mut object, TEXT_KEY, value);
+            J::object(object)
         }
         (Content::Elements(elements), _) if elements.mixed => {
-            mixed(attributes(ty, element), element)
+            mixed(attributes::<J>(ty, element), element)
         }
         (Content::Elements(elements), _) => {
-            let mut object = attributes(ty, element);
+            let mut object = attributes::<J>(ty, element);
             for inner in element.children() {
                 match ty.field_of(inner) {
-                    Some(field) if field.role == Role::Entry => object.extend([entry(inner)]),
+                    Some(field) if field.role == Role::Entry => {
+                        insert_keyed(&mut object, inner, child(inner).into_member("value"))
+                    }
                     Some(field) if field.role != Role::Property => {
-                        object.extend([(key_of(inner), child(inner))])
+                        insert_keyed(&mut object, inner, child(inner))
                     }
                     Some(field) => {
-                        add(&mut object, &field.key, child(inner), field.list != List::No)
+                        J::add(&mut object, &field.key, child(inner), field.list != List::No)
                     }
-                    None => add(&mut object, inner.local(), untyped(inner), false),
+                    None => J::add(&mut object, inner.local(), untyped(inner), false),
                 }
             }
             for field in elements.fields.iter().filter(|field| field.list == List::Always) {
-                object.entry(&field.key).or_insert_with(|| Value::Array(Vec::new()));
+                J::insert_if_absent(&mut object, &field.key, Value::Array(Vec::new()));
             }
             for field in elements.fields.iter().filter(|field| field.nulls.if_absent) {
-                object.entry(&field.key).or_insert(Value::Null);
+                J::insert_if_absent(&mut object, &field.key, Value::Null);
             }
-            Value::Object(object)
+            J::object(object)
         }
     }
 }
 
 /// JSON for an element that has no schema: every leaf is a string, and a repeated name an array.
-pub(crate) fn untyped(element: ElementRef<'_>) -> Value {
-    let mut object = attributes(&Type::default(), element);
+pub(crate) fn untyped<J: Build>(element: ElementRef<'_>) -> J {
+    let mut object = attributes::<J>(&Type::default(), element);
     if element.children().next().is_none() {
-        let text = Value::String(element.text().into_owned());
-        if object.is_empty() {
-            return text;
+        let text = element.text();
+        if J::is_empty(&object) {
+            return Value::from(text).into();
         }
-        object.extend((text != "").then(|| (TEXT_KEY.to_owned(), text)));
+        if !text.is_empty() {
+            J::insert(&mut object, TEXT_KEY, Value::from(text).into());
+        }
     } else if !element.texts().all(xml::is_blank) {
         return mixed(object, element);
     }
-    element.children().for_each(|child| add(&mut object, child.local(), untyped(child), false));
-    Value::Object(object)
+    element.children().for_each(|child| J::add(&mut object, child.local(), untyped(child), false));
+    J::object(object)
 }
 
-fn mixed(mut object: Map<String, Value>, element: ElementRef<'_>) -> Value {
+fn mixed<J: Build>(mut object: J::Partial, element: ElementRef<'_>) -> J {
     let mut inner = String::new();
     for content in element.content() {
         match content {
@@ -98,45 +107,37 @@ fn mixed(mut object: Map<String, Value>, element: ElementRef<'_>) -> Value {
             Node::Instruction(_) => {}
         }
     }
-    object.insert(XML_KEY.into(), Value::String(inner));
-    Value::Object(object)
+    J::insert(&mut object, XML_KEY, Value::String(inner).into());
+    J::object(object)
 }
 
-fn attributes(ty: &Type, element: ElementRef<'_>) -> Map<String, Value> {
-    let mut object = Map::new();
+fn attributes<J: Build>(ty: &Type, element: ElementRef<'_>) -> J::Partial {
+    let mut object = J::Partial::default();
     for declared in &ty.attributes {
         let implied = declared.fixed.as_deref().or(declared.default.as_deref());
         if let Some(text) = element.attribute(&declared.namespace, &declared.name).or(implied) {
-            object.insert(declared.key.clone(), scalar(&declared.simple, text));
+            J::insert(&mut object, &declared.key, scalar(&declared.simple, text));
         }
     }
     for (namespace, attribute) in element.attributes().filter(|(uri, _)| *uri != XSI_NAMESPACE) {
         if !ty.attributes.iter().any(|a| a.name == attribute.local && a.namespace == namespace) {
-            object.insert(attribute.name.to_owned(), Value::String(attribute.value.to_string()));
+            J::insert(&mut object, attribute.name, Value::from(attribute.value).into());
         }
     }
     object
 }
 
-/// Adds a child. One that is not a `list` still becomes an array if its name comes again.
-pub(super) fn add(object: &mut Map<String, Value>, key: &str, value: Value, list: bool) {
-    match object.get_mut(key) {
-        Some(Value::Array(items)) => items.push(value),
-        Some(first) => *first = Value::Array(vec![first.take(), value]),
-        None => drop(object.insert(key.to_owned(), if list { vec![value].into() } else { value })),
-    }
-}
-
-pub(super) fn scalar(simple: &Simple, text: &str) -> Value {
+pub(super) fn scalar<J: Build>(simple: &Simple, text: &str) -> J {
     if let Some(item) = &simple.item {
-        return text.split_ascii_whitespace().map(|text| scalar(item, text)).collect();
+        return J::array(text.split_ascii_whitespace().map(|text| scalar(item, text)));
     }
     if !simple.members.is_empty() {
         let before_text = simple.members.iter().take_while(|member| !member.may_hold_markup());
-        let typed = before_text.map(|member| scalar(member, text)).find(|value| !value.is_string());
-        return typed.unwrap_or_else(|| text.into());
+        let mut readings = before_text.map(|member| scalar::<J>(member, text));
+        let typed = readings.find(|value| !value.view().is_string());
+        return typed.unwrap_or_else(|| Value::from(text).into());
     }
-    atom(simple.family(), if simple.is_trimmed { text.trim_ascii() } else { text })
+    atom(simple.family(), if simple.is_trimmed { text.trim_ascii() } else { text }).into()
 }
 
 /// A number that JSON cannot hold exactly stays a string, so that no digit is lost.

@@ -119,13 +119,12 @@ impl Record {
     /// `None` unless it is one of the pump's messages.
     pub fn into_message(self) -> Option<Message> {
         let pump = &self.metadata["pump"];
-        let value = pump["value"].as_str().and_then(|json| json.parse().ok());
         let message = Message::new(
             pump["serial"].as_u64()?,
             Kind::parse(pump["kind"].as_str()?)?,
             self.producer?.into(),
             pump["to"].as_str()?.into(),
-            Payload::restore(self.body, None)?.with_metadata(value, None, None),
+            Payload::restore(self.body, None)?.made_from_stored(pump["value"].as_str()),
         );
         Some(Message { in_reply_to: pump["in_reply_to"].as_u64().unwrap_or(0), ..message })
     }
@@ -309,7 +308,7 @@ impl Posted {
         // Only what a client is shown is read back as JSON, and text needs no help to be text.
         let is_for_client =
             (self.answers.is_some() || in_reply_to.is_some()) && self.origin.is_none();
-        let value = payload.untyped_value().filter(|value| is_for_client && !value.is_string());
+        let value = payload.untyped_json().filter(|value| is_for_client && !value.is_string());
         let pump = PumpMetadata {
             serial: *id,
             kind: kind.as_str(),
@@ -317,7 +316,7 @@ impl Posted {
             thread: self.thread,
             answers: self.answers,
             in_reply_to,
-            value: value.map(Value::to_string),
+            value: value.map(|value| value.to_string()),
             repairs: payload.repaired().map(|repaired| &*repaired.repairs),
             raw: payload.repaired().map(|repaired| &*repaired.raw),
         };

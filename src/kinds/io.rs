@@ -4,8 +4,8 @@ use std::borrow::Cow;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use serde_json::Value;
 
+use crate::contract::JsonBuf;
 use crate::message::{self, Huh, Payload};
 use crate::pipeline::Limits;
 use crate::pump::Output;
@@ -25,7 +25,7 @@ impl Io {
     pub fn input(self, payload: &Payload) -> Result<Vec<u8>, Huh> {
         match self {
             Self::Xml => Ok(payload.xml().into()),
-            Self::Json => Ok(format!("{}\n", payload.value_once()).into()),
+            Self::Json => Ok(payload.with_json(|json| format!("{json}\n")).into()),
             Self::Text => {
                 let (xml, text) = (payload.xml(), payload.text());
                 if !xml[..xml.find('>').unwrap_or(0)].contains(" encoding=\"base64\"") {
@@ -45,7 +45,7 @@ impl Io {
             Self::Json => {
                 let coloured = limits.decode(bytes)?;
                 let text = message::without_ansi(&coloured);
-                let values = serde_json::Deserializer::from_str(&text).into_iter::<Value>();
+                let values = JsonBuf::read_each(&text);
                 values.take(limits.max_payloads + 1).try_fold(Output::new(), |output, value| {
                     match value {
                         Ok(value) => Ok(add_json(output, value)),
@@ -80,8 +80,8 @@ pub(crate) fn text_result(bytes: &[u8]) -> String {
     }
 }
 
-fn add_json(output: Output, value: Value) -> Output {
-    if value.is_null() { output } else { output.json_reply(None, value) }
+fn add_json(output: Output, value: JsonBuf) -> Output {
+    if value.view().is_null() { output } else { output.any_json_reply(None, value) }
 }
 
 /// The value of the key `io`.

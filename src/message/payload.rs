@@ -1,6 +1,5 @@
 //! A payload that has passed a pipeline. Cloning one shares it.
 
-use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 
 use serde::de::DeserializeOwned;
@@ -8,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Huh, Message, Name, Role};
-use crate::contract::{self, Contract};
+use crate::contract::{self, Contract, Json, JsonBuf, LARGE_JSON_BYTES};
 use crate::xml::{self, Bounds, Document};
 
 /// One well-formed element in canonical form, valid under the contract that it was checked against.
@@ -22,12 +21,15 @@ struct Inner {
     value: OnceLock<Box<Value>>,
     repaired: Option<Box<Repaired>>,
     huh: Option<Huh>,
-    derived: OnceLock<Box<Derived>>,
+    rare: OnceLock<Box<Rare>>,
 }
 
-/// What an agent would otherwise work out again from its whole history at every step.
+/// What few payloads have.
 #[derive(Debug, Default)]
-struct Derived {
+struct Rare {
+    /// The large JSON that it was written from.
+    source: Option<JsonBuf>,
+    /// An agent would otherwise work these two out again from its whole history at every step.
     digest: OnceLock<u64>,
     shown_text: OnceLock<String>,
 }
@@ -91,18 +93,38 @@ impl Payload {
         self.0.value.get_or_init(|| Box::new(self.make_value()))
     }
 
-    /// The same, for one use. It is not kept, since it may take ten times the memory of the text.
-    pub(crate) fn value_once(&self) -> Cow<'_, Value> {
-        self.0
-            .value
-            .get()
-            .map_or_else(|| Cow::Owned(self.make_value()), |kept| Cow::Borrowed(&**kept))
+    /// Lends the same JSON. That of a large payload is text, which is not kept.
+    pub(crate) fn with_json<T>(&self, work: impl FnOnce(Json<'_>) -> T) -> T {
+        match self.kept_json() {
+            Some(json) => work(json),
+            None => work(self.make_json().view()),
+        }
+    }
+
+    #[inline]
+    fn kept_json(&self) -> Option<Json<'_>> {
+        let source = || Some(self.0.rare.get()?.source.as_ref()?.view());
+        self.0.value.get().map(|value| Json::Value(value)).or_else(source)
+    }
+
+    fn make_json(&self) -> JsonBuf {
+        if self.xml().len() < LARGE_JSON_BYTES || self.0.huh.is_some() {
+            return self.make_value().into();
+        }
+        let text = self.read(|document| {
+            Some(match &self.0.contract {
+                Some(contract) => contract.to_json_text(document.root()),
+                None => contract::untyped_json(document.root()),
+            })
+        });
+        text.map_or(Value::Null.into(), JsonBuf::Text)
     }
 
     fn make_value(&self) -> Value {
-        match (&self.0.huh, &self.0.contract) {
-            (Some(huh), _) => huh.to_json(),
-            (_, Some(contract)) => self.read(|document| contract.to_json(document.root())),
+        match (self.kept_json(), &self.0.huh, &self.0.contract) {
+            (Some(source), ..) => source.parsed().into_owned(),
+            (_, Some(huh), _) => huh.to_json(),
+            (.., Some(contract)) => self.read(|document| contract.to_json(document.root())),
             _ => self.read(|document| contract::untyped_json(document.root())),
         }
     }
@@ -118,7 +140,7 @@ impl Payload {
 
     /// All the text inside, without the tags.
     pub fn text(&self) -> String {
-        self.read(|document| document.root().text().into_owned())
+        xml::text_inside(self.xml())
     }
 
     /// The failure, if this payload is a `<huh>`.
@@ -134,13 +156,13 @@ impl Payload {
         repaired: Option<Box<Repaired>>,
     ) -> Self {
         let value = value.map_or_else(OnceLock::new, |value| Box::new(value).into());
-        let (contract, derived) = (Some(contract), OnceLock::new());
-        Self(Arc::new(Inner { xml, contract, value, repaired, huh: None, derived }))
+        let (contract, rare) = (Some(contract), OnceLock::new());
+        Self(Arc::new(Inner { xml, contract, value, repaired, huh: None, rare }))
     }
 
     /// A payload that was stored in canonical form; `None` if it is plainly not one.
     pub(crate) fn restore(xml: String, contract: Option<Arc<Contract>>) -> Option<Self> {
-        /// A tree takes up to twelve times the text, and is too dear for a check of our own writing.
+        /// A tree takes up to seven times the text, and is too dear for a check of our own writing.
         const MAX_CHECKED_BYTES: usize = 1 << 20;
         let (root, mut huh) =
             (xml.strip_prefix('<').map(|_| &xml[1..xml::name_end(&xml, 1)])?, None);
@@ -150,8 +172,8 @@ impl Payload {
                 huh = Some(Huh::from_xml(document.root())?);
             }
         }
-        let (value, derived) = Default::default();
-        Some(Self(Arc::new(Inner { xml, contract, value, repaired: None, huh, derived })))
+        let (value, rare) = Default::default();
+        Some(Self(Arc::new(Inner { xml, contract, value, repaired: None, huh, rare })))
     }
 
     pub(crate) fn boot() -> Self {
@@ -179,30 +201,38 @@ impl Payload {
     }
 
     /// Its JSON form, if no schema could give that back.
-    pub(crate) fn untyped_value(&self) -> Option<&Value> {
-        self.0.value.get().filter(|_| !self.has_schema() && self.0.huh.is_none()).map(|v| &**v)
+    pub(crate) fn untyped_json(&self) -> Option<Json<'_>> {
+        self.kept_json().filter(|_| !self.has_schema() && self.0.huh.is_none())
     }
 
-    /// For a payload that has just been written from `json`. With no schema to type it by, that is
-    /// its better JSON form.
-    pub(crate) fn made_from(mut self, json: impl FnOnce() -> Value) -> Self {
+    /// For a payload that has just been written from `json`, or restored with it. With no schema to
+    /// type it by, that is its better JSON form.
+    pub(crate) fn made_from(mut self, json: impl FnOnce() -> JsonBuf) -> Self {
         if !self.has_schema()
             && let Some(inner) = Arc::get_mut(&mut self.0)
         {
-            inner.value = Box::new(json()).into();
+            match json() {
+                JsonBuf::Value(value) => inner.value = Box::new(value).into(),
+                text => {
+                    let rare = Box::new(Rare { source: Some(text), ..Rare::default() });
+                    (inner.value, inner.rare) = (OnceLock::new(), rare.into());
+                }
+            }
         }
         self
     }
 
-    /// Gives a payload that has just been made or restored what its XML does not say.
-    pub(crate) fn with_metadata(
-        mut self,
-        value: Option<Value>,
-        repaired: Option<Repaired>,
-        about: Option<Name>,
-    ) -> Self {
+    /// The same, for the text that was stored of [`Self::untyped_json`].
+    pub(crate) fn made_from_stored(self, json: Option<&str>) -> Self {
+        match json.and_then(|json| JsonBuf::read(json.as_bytes()).ok()) {
+            Some(json) => self.made_from(|| json),
+            None => self,
+        }
+    }
+
+    /// Gives a payload that has just been made or restored its repairs, and the listener that a huh is about.
+    pub(crate) fn with_metadata(mut self, repaired: Option<Repaired>, about: Option<Name>) -> Self {
         if let Some(inner) = Arc::get_mut(&mut self.0) {
-            value.map(|value| inner.value.set(value.into()));
             inner.repaired = repaired.map(Box::new);
             inner.huh = inner.huh.take().map(|huh| about.iter().fold(huh, Huh::about));
         }
@@ -237,17 +267,18 @@ impl Payload {
     /// A hash of the XML. It is stored, so it must be the same in every process and release.
     pub(crate) fn digest(&self) -> u64 {
         let hash = || siphasher::sip::SipHasher13::new().hash(self.xml().as_bytes());
-        *self.0.derived.get_or_init(Box::default).digest.get_or_init(hash)
+        *self.0.rare.get_or_init(Box::default).digest.get_or_init(hash)
     }
 
     /// The text that a model is shown for it. `make` must always give the same.
     pub(crate) fn shown_text(&self, make: impl FnOnce() -> String) -> &str {
-        self.0.derived.get_or_init(Box::default).shown_text.get_or_init(make)
+        self.0.rare.get_or_init(Box::default).shown_text.get_or_init(make)
     }
 
-    fn from_system(xml: String, huh: Option<Huh>) -> Self {
-        let (value, derived) = Default::default();
-        Self(Arc::new(Inner { xml, contract: None, value, repaired: None, huh, derived }))
+    /// `xml` must be in canonical form, which is not checked.
+    pub(crate) fn from_system(xml: String, huh: Option<Huh>) -> Self {
+        let (value, rare) = Default::default();
+        Self(Arc::new(Inner { xml, contract: None, value, repaired: None, huh, rare }))
     }
 
     fn read<T: Default>(&self, read: impl FnOnce(&Document<'_>) -> T) -> T {

@@ -75,7 +75,7 @@ impl<'a> Sender<'a> {
         let given = unwrap_text(pipeline, given);
         if written.members > 0 || !given.is_object() {
             let refused = |fault| Huh::with_faults(Code::InvalidPayload, vec![fault]);
-            pipeline.contract.check_nesting(&given).map_err(refused)?;
+            pipeline.contract.check_nesting((&given).into()).map_err(refused)?;
         }
         let plain = pipeline.check_json(&given, self.limits);
         let keeps_numbers = |payload: &Payload| same_types(&given, payload.value());

@@ -257,7 +257,7 @@ proptest! {
         let pipeline = Pipeline { name: "test".into(), contract: contract.into(), repair: false, typed: true };
         let example = pipeline.contract.example().expect("there is an example");
         prop_assert_eq!(pipeline.check(example, &Limits::default()).err(), None);
-        prop_assert_eq!(pipeline.contract.check_nesting(&value), Ok(()));
+        prop_assert_eq!(pipeline.contract.check_nesting((&value).into()), Ok(()));
         let checked = pipeline.check_json(&value, &Limits::default());
         prop_assert_eq!(checked.as_ref().map(Payload::value), Ok(&value));
     }

@@ -10,7 +10,7 @@ use super::model_value;
 use super::repair::{self, Refusal};
 use super::source::{Place, Source};
 use super::tag::Tag;
-use crate::contract::{Accepted, Contract, Fault};
+use crate::contract::{Accepted, Contract, Fault, Json, LARGE_JSON_BYTES};
 use crate::message::{Code, Huh, Name, Payload, Repair, RepairKind, Repaired};
 use crate::xml::{self, Bounds, Document, Problem, SyntaxError};
 
@@ -45,12 +45,18 @@ impl Pipeline {
 
     /// Checks a payload that is given as JSON.
     pub fn check_json(&self, value: &Value, limits: &Limits) -> Result<Payload, Huh> {
-        Ok(self.check_as_xml(value, limits)?.made_from(|| value.clone()))
+        self.check_any_json(value.into(), limits)
+    }
+
+    /// The same, for JSON in either form.
+    pub fn check_any_json(&self, value: Json<'_>, limits: &Limits) -> Result<Payload, Huh> {
+        Ok(self.check_as_xml(value, limits)?.made_from(|| value.into()))
     }
 
     /// The same, for a caller that can spare the copy: it must call [`Payload::made_from`].
-    pub fn check_as_xml(&self, value: &Value, limits: &Limits) -> Result<Payload, Huh> {
-        self.check(&self.contract.write_json(value, limits.bounds).map_err(Huh::invalid)?, limits)
+    pub fn check_as_xml(&self, value: Json<'_>, limits: &Limits) -> Result<Payload, Huh> {
+        let text = self.contract.write_json_within(value, limits.bounds, limits.max_message_bytes);
+        self.check(&text.map_err(Huh::invalid)?, limits)
     }
 
     /// Checks a payload that is known to be one well-formed element, with no repair. A stored
@@ -274,12 +280,13 @@ impl Pipeline {
                     .about(&self.name)
             })?;
         let value =
-            (self.typed && size < MAX_EAGER_BYTES).then(|| contract.to_json(document.root()));
+            (self.typed && size < LARGE_JSON_BYTES).then(|| contract.to_json(document.root()));
         Ok(Payload::new(xml, contract.clone(), value, repaired))
     }
 
+    /// The JSON of a large payload is made when its handler runs, so that no queue holds it.
     fn makes_json(&self, text: &str) -> bool {
-        self.typed && text.len() < MAX_EAGER_BYTES
+        self.typed && text.len() < LARGE_JSON_BYTES
     }
 
     fn is_open(&self) -> bool {
@@ -296,9 +303,6 @@ impl Pipeline {
         if self.is_open() { huh } else { huh.with_example(&self.contract).about(&self.name) }
     }
 }
-
-/// The JSON of a larger payload is made when its handler runs, so that no queue holds it.
-const MAX_EAGER_BYTES: usize = 256 << 10;
 
 fn finish(read: Read, text: &str, start: usize) -> Read {
     if let Ok(payload) = &read.result

@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use super::output::Part;
 use super::{Delivery, Listener, Table};
+use crate::contract::{Json, JsonBuf};
 use crate::message::{self, Code, Huh, Kind, Payload};
 use crate::pipeline::{Finds, Outcome, Pipeline, Sender};
 use crate::task;
@@ -40,8 +41,10 @@ pub(crate) fn dispatch(
         }
         let own = delivery.handler.take();
         let parts = own.as_ref().unwrap_or(&listener.handler).handle(*delivery).await?.parts;
-        let size = parts.iter().map(|part| {
-            if let Part::Xml(text) | Part::Element(text) = part { text.len() } else { 0 }
+        let size = parts.iter().map(|part| match part {
+            Part::Xml(text) | Part::Element(text) => text.len(),
+            Part::Reply { value, .. } if let Json::Text(text) = value.view() => text.len(),
+            _ => 0,
         });
         match size.sum::<usize>() {
             ..LARGE => check(parts, &listener, &table),
@@ -94,13 +97,13 @@ fn check(parts: Vec<Part>, listener: &Listener, table: &Table) -> Result<Vec<Out
                     .map(Outcome::Reply)
             }
             Part::Reply { root, mut value } => {
-                let check = |value: &Value| {
+                let check = |value: &JsonBuf| {
                     reply(listener, sender, root.as_deref(), |pipeline| {
-                        pipeline.check_as_xml(value, sender.limits)
+                        pipeline.check_as_xml(value.view(), sender.limits)
                     })
                 };
                 let checked = check(&value).or_else(|_| {
-                    value = readable(value.take());
+                    value = value.map_strings(readable);
                     check(&value)
                 });
                 checked.map(|payload| Outcome::Reply(payload.made_from(|| value)))
@@ -122,19 +125,11 @@ fn replies_without_colours(sender: Sender<'_>, text: &str) -> Option<Finds> {
     found.iter().all(|found| matches!(found.outcome, Outcome::Reply(_))).then_some(found)
 }
 
-/// Takes colours out of a reply's strings, and spells out what else XML cannot hold.
-fn readable(value: Value) -> Value {
-    let text = |text: String| match xml::first_forbidden(&text) {
-        Some(_) => xml::spell_forbidden(&message::without_ansi(&text)),
-        None => text,
-    };
-    match value {
-        Value::String(own) => text(own).into(),
-        Value::Array(items) => items.into_iter().map(readable).collect(),
-        Value::Object(members) => {
-            members.into_iter().map(|(key, value)| (text(key), readable(value))).collect()
-        }
-        other => other,
+/// Takes colours out of a reply's string, and spells out what else XML cannot hold.
+fn readable(text: &str) -> String {
+    match xml::first_forbidden(text) {
+        Some(_) => xml::spell_forbidden(&message::without_ansi(text)),
+        None => text.into(),
     }
 }
 

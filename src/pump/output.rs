@@ -3,6 +3,7 @@
 use serde::Serialize;
 use serde_json::Value;
 
+use crate::contract::JsonBuf;
 use crate::message::Huh;
 use crate::pipeline::Outcome;
 
@@ -20,7 +21,7 @@ pub(super) enum Part {
     Element(String),
     Reply {
         root: Option<String>,
-        value: Value,
+        value: JsonBuf,
     },
     Call {
         to: String,
@@ -44,7 +45,7 @@ impl Output {
 
     /// Adds a reply, as the first of the listener's `returns` that it fits, or as a `<result>`.
     pub fn reply(self, value: impl Serialize) -> Self {
-        self.serialized(value, |value| Part::Reply { root: None, value })
+        self.serialized(value, |value| Part::Reply { root: None, value: value.into() })
     }
 
     /// Adds a call to the listener named `to`, which must be one of this listener's `tools`.
@@ -65,6 +66,10 @@ impl Output {
     }
 
     pub(crate) fn json_reply(self, root: Option<String>, value: Value) -> Self {
+        self.any_json_reply(root, value.into())
+    }
+
+    pub(crate) fn any_json_reply(self, root: Option<String>, value: JsonBuf) -> Self {
         self.with(Part::Reply { root, value })
     }
 

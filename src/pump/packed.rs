@@ -3,7 +3,7 @@
 //! [`Packed`] is part of the stored format: a field may be added with a default, but none may be
 //! renamed or change its meaning without a migration.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::Table;
 use crate::message::{Kind, Message, Name, Payload, Repaired, Role, ThreadKey};
@@ -16,7 +16,7 @@ pub(crate) struct Packed {
     role: Role,
     from: Name,
     to: Name,
-    payload: String,
+    payload: Xml,
     #[serde(default, rename = "lane", skip_serializing_if = "ThreadKey::is_none")]
     thread_key: ThreadKey,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -32,6 +32,37 @@ pub(crate) struct Packed {
     about: Option<Name>,
 }
 
+/// A payload's text, which is not copied in order to be written.
+#[derive(Debug, Clone)]
+enum Xml {
+    Shared(Payload),
+    Read(String),
+}
+
+impl Xml {
+    fn into_string(self) -> String {
+        match self {
+            Self::Shared(payload) => payload.xml().into(),
+            Self::Read(text) => text,
+        }
+    }
+}
+
+impl Serialize for Xml {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(match self {
+            Self::Shared(payload) => payload.xml(),
+            Self::Read(text) => text,
+        })
+    }
+}
+
+impl<'de> Deserialize<'de> for Xml {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer).map(Self::Read)
+    }
+}
+
 impl Packed {
     pub fn new(message: &Message) -> Self {
         Self {
@@ -40,10 +71,10 @@ impl Packed {
             role: message.role,
             from: message.from.clone(),
             to: message.to.clone(),
-            payload: message.payload.xml().to_owned(),
+            payload: Xml::Shared(message.payload.clone()),
             thread_key: message.thread_key,
             in_reply_to: Some(message.in_reply_to).filter(|call| *call != 0),
-            value: message.payload.untyped_value().map(ToString::to_string),
+            value: message.payload.untyped_json().map(|json| json.to_string()),
             repaired: None,
             about: None,
         }
@@ -72,7 +103,7 @@ impl Packed {
             repaired,
             about,
         } = self;
-        let kind = Kind::parse(&kind)?;
+        let (kind, payload) = (Kind::parse(&kind)?, payload.into_string());
         let root = xml::local_part(payload.get(1..xml::name_end(&payload, 1))?);
         let pipeline = match kind {
             Kind::Call => table.get(&to).map(|listener| &listener.pipeline),
@@ -84,8 +115,9 @@ impl Packed {
             contract.root() == root
                 && (trusts_calls || kind != Kind::Call || contract.source().is_none())
         });
-        let value = value.and_then(|json| json.parse().ok());
-        let payload = Payload::restore(payload, contract)?.with_metadata(value, repaired, about);
+        let payload = Payload::restore(payload, contract)?
+            .made_from_stored(value.as_deref())
+            .with_metadata(repaired, about);
         Some(Message {
             id,
             kind,

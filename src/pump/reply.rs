@@ -1,5 +1,8 @@
 //! A reply as a client receives it, and its written forms.
 
+use serde::Serialize;
+
+use crate::contract::Json;
 use crate::message::{Form, Message, Name, Payload};
 
 /// A reply or a `<huh>` as a client receives it.
@@ -50,19 +53,25 @@ impl Reply {
         }
     }
 
-    pub(crate) fn to_json(&self) -> serde_json::Value {
-        let payload = self.payload();
-        let mut json = serde_json::json!({
-            "from": self.from(),
-            "thread": self.thread(),
-            "root": payload.root(),
-            "payload": payload.xml(),
-            "value": payload.value(),
-        });
-        if self.form.numbered {
-            json["seq"] = self.message.id.into();
+    /// One line of JSON, with no line end.
+    pub(crate) fn to_json(&self) -> String {
+        #[derive(Serialize)]
+        struct Line<'a> {
+            from: &'a str,
+            thread: &'a str,
+            root: &'a str,
+            payload: &'a str,
+            value: Json<'a>,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            seq: Option<u64>,
         }
-        json
+        let (from, thread, own) = (self.from(), self.thread(), self.payload());
+        let (root, payload, seq) =
+            (own.root(), own.xml(), self.form.numbered.then_some(self.message.id));
+        own.with_json(|value| {
+            serde_json::to_string(&Line { from, thread, root, payload, value, seq })
+        })
+        .expect("it has only text keys")
     }
 
     pub(crate) fn message(&self) -> &Message {

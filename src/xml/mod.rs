@@ -9,6 +9,7 @@ mod escape;
 mod namespaces;
 mod parse;
 mod span;
+mod text;
 mod tree;
 
 pub(crate) use c14n::canonicalize;
@@ -24,4 +25,5 @@ pub(crate) use escape::{
 };
 pub(crate) use namespaces::{XML_NAMESPACE, XSI_NAMESPACE, is_reserved_namespace};
 pub(crate) use parse::{Bounds, parse_document, parse_element};
+pub(crate) use text::text_inside;
 pub(crate) use tree::{Document, ElementRef, Node};

@@ -10,7 +10,9 @@ use super::chars::{self, is_name, name_end, same};
 use super::cursor::{Cursor, Parsed, Problem, SyntaxError, append};
 use super::namespaces::{XML_NAMESPACE, is_reserved_namespace};
 use super::span::{MAX_TEXT_BYTES, Span};
-use super::tree::{Document, Element, Misc, NO_NAMESPACE, Scope, StartTag, StoredAttribute, StoredNode};
+use super::tree::{
+    Document, Element, Misc, NO_NAMESPACE, Scope, StartTag, StoredAttribute, StoredNode,
+};
 
 /// The limits on a document's structure.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -139,7 +141,7 @@ impl<'a> Parser<'a> {
                     let instruction = self.cursor.instruction()?;
                     self.note_misc(parent, at, NonZeroU32::new(self.document.nodes.len() as u32));
                     make_room(&mut self.document.nodes, self.cursor.rest());
- self.add_leaf(instruction.into(), true);
+                    self.add_leaf(instruction.into(), true);
                 }
                 _ => self.element(scope)?,
             }
@@ -183,7 +185,11 @@ impl<'a> Parser<'a> {
                 let strings = &mut self.document.strings;
                 let (name, value) = (strings.add(attribute.into()), strings.add(value));
                 make_room(&mut self.document.attributes, self.cursor.rest());
-                self.document.attributes.push(StoredAttribute { name, value, binding: NO_NAMESPACE });
+                self.document.attributes.push(StoredAttribute {
+                    name,
+                    value,
+                    binding: NO_NAMESPACE,
+                });
             }
             let declarations = self.document.binding(scope).map_or(0, |binding| binding.count);
             if declarations.max(self.document.attributes.len() - first) > self.bounds.max_attributes

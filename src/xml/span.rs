@@ -48,7 +48,11 @@ impl<'a> Strings<'a> {
             }
             Cow::Owned(own) => {
                 let span = Span::new(DECODED + self.decoded.len(), own.len());
-                if self.decoded.is_empty() { self.decoded = own } else { self.decoded += &own }
+                if self.decoded.is_empty() {
+                    self.decoded = own
+                } else {
+                    self.decoded += &own
+                }
                 span
             }
         }

@@ -24,7 +24,7 @@ pub(super) fn text(content: &Value) -> Result<String, Huh> {
 /// A listener that has several required fields takes text that is their JSON.
 pub(super) fn payload(to: &Pipeline, text: &str, limits: &Limits) -> Result<Payload, Huh> {
     payload_of_text(to, text, limits).or_else(|huh| match parse(text.as_bytes()) {
-        Ok(fields @ Value::Object(_)) => commands::check(to, &fields, limits),
+        Ok(fields @ Value::Object(_)) => commands::check(to, (&fields).into(), limits),
         _ if to.contract.keys().len() > 1 => {
             Err(Huh::invalid(format!("{} has several fields: write them as JSON", to.name)))
         }

@@ -7,9 +7,8 @@ use crate::contract::describe;
 use crate::contract::fault::{Fault, did_you_mean};
 use crate::contract::json_text;
 use crate::contract::json_types::JsonTypes;
-use crate::contract::shape::{
-    Bound, Content, Family, Field, JsonForm, List, OtherKeys, Shape, Simple, Type,
-};
+use crate::contract::shape::{Content, Field, JsonForm, List, OtherKeys, Shape, Type};
+use crate::contract::simple_type::{Bound, Family, Simple};
 use crate::contract::to_json;
 use crate::xml;
 
@@ -94,7 +93,7 @@ fn is_valid(simple: &Simple, value: &Value) -> bool {
     };
     let is_listed = |text: &String| match value.as_f64() {
         Some(number) => text.parse() == Ok(number),
-        None => to_json::scalar(simple, text) == *value,
+        None => to_json::scalar::<Value>(simple, text) == *value,
     };
     let holds = |bound: &Option<Bound>, is_inside: fn(&f64, &f64) -> bool| {
         bound.as_ref().zip(value.as_f64()).is_none_or(|(bound, number)| {

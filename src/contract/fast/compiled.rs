@@ -4,9 +4,8 @@
 use super::pattern::Patterns;
 use super::subset;
 use super::value::ValueCheck;
-use crate::contract::shape::{
-    self, ANY_TYPE, Content, Elements, JsonForm, List, Particle, Shape, Simple,
-};
+use crate::contract::shape::{self, ANY_TYPE, Content, Elements, JsonForm, List, Particle, Shape};
+use crate::contract::simple_type::Simple;
 use crate::contract::source::Source;
 use crate::xml;
 

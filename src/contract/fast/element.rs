@@ -5,6 +5,7 @@ use serde_json::{Map, Value};
 
 use super::compiled::{Body, Child, CompiledSchema, Span, Step, Term};
 use super::pass::{Element, Namespaces, Pass, SLACK, Scope};
+use crate::contract::json;
 use crate::contract::shape::{Field, List};
 use crate::contract::to_json::{self, TEXT_KEY};
 use crate::xml::{self, Bounds, Cursor};
@@ -257,7 +258,7 @@ impl Pass<'_> {
             self.counts[first + child.field as usize] += 1;
         }
         if let Some(object) = &mut parent.object {
-            to_json::add(
+            json::add(
                 object,
                 self.schema.text(child.key),
                 self.value.take(),

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::pattern::{Pattern, Patterns};
-use crate::contract::shape::{Bound, Family, Simple};
+use crate::contract::simple_type::{Bound, Family, Simple};
 use crate::xml;
 
 /// What few types have is boxed, so that a compiled schema is small.

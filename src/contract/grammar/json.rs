@@ -6,7 +6,8 @@ use super::expr::{Expr, NEVER, choice, literal, sequence, symbol};
 use super::value::{Place, exactly};
 use crate::contract::json_text;
 use crate::contract::json_types::JsonTypes;
-use crate::contract::shape::{Content, Family, Field, List, Shape, Type};
+use crate::contract::shape::{Content, Field, List, Shape, Type};
+use crate::contract::simple_type::Family;
 use crate::contract::union::Union;
 
 pub(super) const FIXED: &str = r#"

@@ -1,7 +1,8 @@
 //! The numbers between two bounds, digit by digit.
 
 use super::expr::{EMPTY, Expr, NEVER, choice, literal, sequence, symbol};
-use crate::contract::shape::{Bound, Family, Simple, UNBOUNDED};
+use crate::contract::shape::UNBOUNDED;
+use crate::contract::simple_type::{Bound, Family, Simple};
 
 pub(super) const FIXED: &str = r#"
 integer ::= "-"? ("0" | [1-9] [0-9]*)

@@ -10,7 +10,8 @@ use super::number;
 use super::rules::Rules;
 use super::words::{Word, other_than};
 use crate::contract::pattern;
-use crate::contract::shape::{Family, Simple, UNBOUNDED};
+use crate::contract::shape::UNBOUNDED;
+use crate::contract::simple_type::{Family, Simple};
 
 pub(super) const FIXED: &str = r#"
 text ::= [^<]*

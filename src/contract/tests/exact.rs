@@ -24,9 +24,10 @@ fn valid_arguments_arrive_unchanged() {
         assert_eq!(contract.check_from_model(document.root()), Ok(()), "{example}\n{schema}");
         for _ in 0..12 {
             let sent = instance(random, &schema, &schema, 0);
-            assert_eq!(contract.check_nesting(&sent), Ok(()), "{sent}\n{schema}");
+            assert_eq!(contract.check_nesting((&sent).into()), Ok(()), "{sent}\n{schema}");
             let text = contract.write_json(&sent, Bounds::default());
             let text = text.unwrap_or_else(|error| panic!("{error}\n{sent}\n{schema}"));
+            super::json::assert_forms_agree(&contract, &sent);
             let arrived = receive(&contract, &text);
             assert!(
                 arrived.as_ref().is_ok_and(|value| same(value, &sent)),

@@ -39,6 +39,10 @@ impl Tally {
                         && explain::counts_hold(shape, Some(field), root))
                     .then(|| (xml::canonicalize(root, 0), contract.to_json(root).to_string(), end))
                 });
+            if let Some((_, json, _)) = &full {
+                super::json::assert_text_is_the_value(&contract, &text);
+                super::json::assert_forms_agree(&contract, &json.parse().unwrap());
+            }
             for typed in [false, true] {
                 let fast =
                     schema.fast.as_ref().and_then(|fast| fast.read(field, &text, 0, bounds, typed));

@@ -2,3 +2,4 @@
 
 mod exact;
 mod fast;
+mod json;

@@ -95,7 +95,7 @@ fn structured_with_media(
     }
     let json = |(media_type, data): &Media<'_>| json!({"media-type": media_type, "data": data});
     value[MEDIA_KEY] = attached.iter().map(json).collect();
-    let payload = open.check(&element, &table.limits.text)?.with_metadata(Some(value), None, None);
+    let payload = open.check(&element, &table.limits.text)?.made_from(|| value.into());
     Ok(Output::new().outcome(Outcome::Reply(payload)))
 }
 

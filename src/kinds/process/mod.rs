@@ -9,6 +9,7 @@ use serde_json::Value;
 pub(super) use self::warm::{Child, Process};
 use super::child::{self, Environment, Program};
 use super::{Built, Context, Kind, Made, register};
+use crate::contract::{Json, JsonBuf};
 use crate::message::{Huh, Message};
 use crate::pump::{Delivery, Handled, Handler, Output};
 use crate::settings::settings;
@@ -52,7 +53,7 @@ struct Request<'a> {
     thread: String,
     root: &'a str,
     payload: &'a str,
-    value: &'a Value,
+    value: Json<'a>,
     open_calls: usize,
     history: Vec<Value>,
 }
@@ -62,7 +63,6 @@ struct Response {
     error: Option<String>,
     payload: Option<String>,
     root: Option<String>,
-    value: Option<Value>,
     #[serde(default)]
     calls: Vec<Call>,
 }
@@ -78,17 +78,19 @@ impl Handler for JsonLines {
     fn handle(&self, delivery: Delivery) -> Handled<'_> {
         Box::pin(async move {
             let (id, message) = (self.0.next_id(), delivery.message());
-            let request = serde_json::to_vec(&Request {
-                id,
-                delivery: delivery.id(),
-                kind: message.kind().as_str(),
-                from: message.from(),
-                thread: delivery.thread().to_string(),
-                root: message.payload().root(),
-                payload: message.payload().xml(),
-                value: &message.payload().value_once(),
-                open_calls: delivery.open_calls(),
-                history: delivery.history().iter().map(Message::to_json).collect(),
+            let request = message.payload().with_json(|value| {
+                serde_json::to_vec(&Request {
+                    id,
+                    delivery: delivery.id(),
+                    kind: message.kind().as_str(),
+                    from: message.from(),
+                    thread: delivery.thread().to_string(),
+                    root: message.payload().root(),
+                    payload: message.payload().xml(),
+                    value,
+                    open_calls: delivery.open_calls(),
+                    history: delivery.history().iter().map(Message::to_json).collect(),
+                })
             })?;
             let child = self.0.child().await?;
             read_response(self.0.ask(&child, id, request, delivery.deadline).await?)
@@ -104,8 +106,10 @@ impl Handler for JsonLines {
     }
 }
 
-fn read_response(response: Value) -> Result<Output, Huh> {
+fn read_response(mut response: JsonBuf) -> Result<Output, Huh> {
     const KEYS: [&str; 5] = ["error", "payload", "value", "calls", "root"];
+    let value = response.take("value").filter(|value| !value.view().is_null());
+    let response = response.into_value();
     let keys = || {
         response.as_object().into_iter().flat_map(|object| object.keys()).filter(|key| *key != "id")
     };
@@ -124,9 +128,9 @@ fn read_response(response: Value) -> Result<Output, Huh> {
         .calls
         .into_iter()
         .fold(Output::new(), |output, call| output.call(call.to, call.value));
-    Ok(match (response.payload, response.value) {
+    Ok(match (response.payload, value) {
         (Some(text), _) => output.xml(text),
-        (None, Some(value)) => output.json_reply(response.root, value),
+        (None, Some(value)) => output.any_json_reply(response.root, value),
         (None, None) => output,
     })
 }

@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::ChildStdin;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
+use crate::contract::JsonBuf;
 use crate::kinds::child::{Excerpt, Group, OutputPipe, Pipes, Program};
 use crate::message::{Huh, Name};
 use crate::pipeline::Limits;
@@ -46,7 +46,7 @@ pub(crate) struct Child {
 }
 
 struct Waiter {
-    answer: oneshot::Sender<Result<Value, Huh>>,
+    answer: oneshot::Sender<Result<JsonBuf, Huh>>,
     deadline: Instant,
 }
 
@@ -105,7 +105,7 @@ impl Process {
         id: u64,
         mut request: Vec<u8>,
         deadline: Instant,
-    ) -> Result<Value, Huh> {
+    ) -> Result<JsonBuf, Huh> {
         request.push(b'\n');
         let (sender, answer) = oneshot::channel();
         if let Some(waiting) = lock(&child.shared.waiting).as_mut() {
@@ -280,6 +280,7 @@ impl Supervisor {
         let max = self.limits.max_message_bytes;
         loop {
             line.clear();
+            line.shrink_to(KEPT_BYTES);
             match (&mut stdout).take(max as u64 + 1).read_until(b'\n', &mut line).await {
                 Ok(0) | Err(_) => return None,
                 Ok(length) if length > max => {
@@ -290,8 +291,9 @@ impl Supervisor {
                 Ok(_) if line == b"\n" => continue,
                 Ok(_) => {}
             }
-            let response = serde_json::from_slice::<Value>(&line).unwrap_or_default();
-            let Some(id) = response["id"].as_u64() else {
+            let response = JsonBuf::read(&line).ok();
+            let id = response.as_ref().and_then(|own| own.view().get("id")?.parsed().as_u64());
+            let (Some(response), Some(id)) = (response, id) else {
                 let line = String::from_utf8_lossy(&line[..line.len().min(200)]);
                 tracing::warn!(
                     listener = &*self.listener,
@@ -315,7 +317,8 @@ async fn write(mut stdin: ChildStdin, mut queue: mpsc::Receiver<Vec<u8>>, is_mid
     while !*is_mid_line && queue.recv_many(&mut lines, QUEUE).await > 0 {
         // It stays set if this future is dropped while it waits.
         *is_mid_line = true;
-        *is_mid_line = stdin.write_all(&lines.concat()).await.is_err();
+        let all = if lines.len() == 1 { lines.swap_remove(0) } else { lines.concat() };
+        *is_mid_line = stdin.write_all(&all).await.is_err();
         lines.clear();
     }
 }
@@ -325,6 +328,8 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// The buffer of a longer line is given back.
+const KEPT_BYTES: usize = 1 << 20;
 const QUEUE: usize = 64;
 /// How long a child has to end by itself.
 const GRACE: Duration = Duration::from_secs(1);

@@ -126,7 +126,7 @@ impl Resumable for Function {
     async fn begin(&self, call: &Message, delivery: &Delivery) -> Result<(Run, calls::Step), Huh> {
         let (interpreter, id) = (&self.file.interpreter, delivery.identity.message_id(call.id));
         let context = json!([id, call.from(), delivery.thread().to_string()]);
-        let (mut run, arguments) = (interpreter.new_run().await?, call.payload.value());
+        let (mut run, arguments) = (interpreter.new_run().await?, &call.payload);
         let step = interpreter.call(&mut run, &self.name, arguments, &context, delivery.deadline);
         let step = with_output(step.await?);
         Ok((run, step))
@@ -148,7 +148,7 @@ impl Resumable for Function {
 
 fn with_output(step: Step) -> calls::Step {
     match step {
-        Step::Returned(value) => calls::Step::Done(Output::new().json_reply(None, value)),
+        Step::Returned(value) => calls::Step::Done(Output::new().any_json_reply(None, value)),
         Step::Calls(calls) => calls::Step::Calls(calls),
     }
 }
@@ -160,11 +160,11 @@ impl Handler for Function {
             return Box::pin(calls::advance(self, delivery, false));
         }
         Box::pin(async move {
-            let (interpreter, arguments) = (&self.file.interpreter, delivery.payload().value());
+            let (interpreter, arguments) = (&self.file.interpreter, delivery.payload());
             let mut run = interpreter.new_run().await?;
             let deadline = delivery.deadline;
             match interpreter.call(&mut run, &self.name, arguments, &Value::Null, deadline).await? {
-                Step::Returned(value) => Ok(Output::new().json_reply(None, value)),
+                Step::Returned(value) => Ok(Output::new().any_json_reply(None, value)),
                 Step::Calls(_) => Err(Huh::failed("a function with no context has made a call")),
             }
         })

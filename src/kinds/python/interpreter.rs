@@ -6,9 +6,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
+use crate::contract::JsonBuf;
 use crate::kinds::child::Program;
 use crate::kinds::process::{Child, Process};
-use crate::message::Huh;
+use crate::message::{Huh, Payload};
 use crate::pipeline::Limits;
 
 pub(super) struct Interpreter {
@@ -25,7 +26,7 @@ pub(super) struct Run {
 
 /// How far a run has got.
 pub(super) enum Step {
-    Returned(Value),
+    Returned(JsonBuf),
     /// It waits for these calls, each a listener's name and a value.
     Calls(Vec<(String, Value)>),
 }
@@ -77,7 +78,7 @@ impl Interpreter {
             let within = humantime::format_duration(patience);
             Huh::failed(format!("{} was not imported within {within}", self.file))
         };
-        let mut answer = tokio::time::timeout(patience, asking).await.map_err(late)??;
+        let mut answer = tokio::time::timeout(patience, asking).await.map_err(late)??.into_value();
         failure(&answer).map_or_else(|| Ok(answer["value"].take()), Err)
     }
 
@@ -91,11 +92,12 @@ impl Interpreter {
         &self,
         run: &mut Run,
         function: &str,
-        arguments: &Value,
+        arguments: &Payload,
         context: &Value,
         deadline: Instant,
     ) -> Result<Step, Huh> {
-        let request = serde_json::to_vec(&(run.id, function, arguments, context))?;
+        let request =
+            arguments.with_json(|json| serde_json::to_vec(&(run.id, function, json, context)))?;
         let answer = self.process.ask(&run.child, run.id, request, deadline).await?;
         run.step(answer)
     }
@@ -119,11 +121,12 @@ impl Run {
         self.child.has_ended()
     }
 
-    fn step(&mut self, mut answer: Value) -> Result<Step, Huh> {
-        if let Some(value) = answer.get_mut("value") {
+    fn step(&mut self, mut answer: JsonBuf) -> Result<Step, Huh> {
+        if let Some(value) = answer.take("value") {
             self.has_ended = true;
-            return Ok(Step::Returned(value.take()));
+            return Ok(Step::Returned(value));
         }
+        let mut answer = answer.into_value();
         failure(&answer).map_or(Ok(()), Err)?;
         Ok(Step::Calls(serde_json::from_value(answer["calls"].take())?))
     }

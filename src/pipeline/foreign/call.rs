@@ -113,7 +113,7 @@ fn wrong_format(why: &str) -> String {
 fn converted(outcome: Outcome, written: &str) -> Outcome {
     let recorded = |payload: Payload| {
         let repairs = vec![Repair { kind: RepairKind::ConvertedCall, offset: 0 }];
-        payload.with_metadata(None, Some(Repaired { raw: written.into(), repairs }), None)
+        payload.with_metadata(Some(Repaired { raw: written.into(), repairs }), None)
     };
     match outcome {
         Outcome::Call { to, payload } => Outcome::Call { to, payload: recorded(payload) },

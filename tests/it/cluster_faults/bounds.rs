@@ -56,9 +56,39 @@ fn a_message_of_9_mb_takes_no_node_over_256_mib() {
         Cluster::on(server, &exchange, "listeners: [{name: echo, exec: [cat], io: text}]");
     let (node, text) = (cluster.node("a", ""), "nine mb.\n".repeat(1_000_000));
     assert!(app(&node).ask(&format!("<echo>{text}</echo>")).contains(&text));
-    let status = std::fs::read_to_string(format!("/proc/{}/status", node.live.child.id())).unwrap();
-    let peak = status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap();
-    assert!(peak.parse::<usize>().unwrap() < 256 << 10, "{peak} KiB");
+    assert!(peak_mib(&node) < 256, "{} MiB", peak_mib(&node));
+}
+
+/// As a `Value`, this megabyte would take 45 MiB in each place that holds it.
+#[test]
+#[cfg(target_os = "linux")]
+fn large_json_takes_little_more_than_its_text_and_keeps_its_types() {
+    let listeners = "listeners: [{name: echo, exec: [cat], io: json, timeout: 2m}]";
+    let service = Service::start(&format!("{listeners}\nbus: {{listen: '127.0.0.1:0'}}"));
+    let echo = |count| {
+        let rows = "{\"a\":12},".repeat(count);
+        let sent = format!(r#"{{"z": 0, "rows": [{rows} null], "z": 1.50}}"#);
+        let (status, reply) = service.http("POST /listeners/echo", &sent);
+        let expected = format!("{{\"z\":1.5,\"rows\":[{rows}null]}}\n");
+        assert!(status == 200 && reply == expected, "{status}: {reply:.200}");
+        peak_mib(&service)
+    };
+    let (before, after) = (echo(1), echo(110_000));
+    assert!(after - before < 60, "from {before} MiB to {after}");
+}
+
+#[cfg(target_os = "linux")]
+fn peak_mib(service: &Service) -> usize {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", service.live.child.id()));
+    let kib = status
+        .unwrap()
+        .split_once("VmHWM:")
+        .unwrap()
+        .1
+        .split_whitespace()
+        .next()
+        .map(str::parse::<usize>);
+    kib.unwrap().unwrap() >> 10
 }
 
 #[test]
