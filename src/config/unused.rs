@@ -34,12 +34,6 @@ pub(super) fn warn_of_listener(listener: Item<'_>, is_agent: bool) {
     {
         listener.unused("on_reply", "an agent always gets the replies to its calls");
     }
-    if let Some(server) = listener.get("mcp").filter(|server| !server.is_list()) {
-        listener.unused("env", "no program is started for a server that has a URL");
-        for key in ["method", "body"] {
-            server.unused(key, "the protocol decides this for an MCP server");
-        }
-    }
 }
 
 /// Whether its `io` is one in which all output is a reply.

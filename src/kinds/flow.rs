@@ -6,8 +6,8 @@ use std::any::Any;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::{Built, Context, Links, Made, register};
-use crate::contract::did_you_mean;
-use crate::flow::{End, Event, Graph, Machine, Spec};
+use crate::contract::{Contract, did_you_mean};
+use crate::flow::{Callee, End, Event, Graph, Machine, Spec};
 use crate::message::{Code, Huh, Kind, Message, Payload};
 use crate::pipeline::{Outcome, Pipeline, Visibility};
 use crate::pump::{Delivery, Gather, Handled, Handler, Limits, Listener, Output};
@@ -18,16 +18,16 @@ register!(Settings, key "flow");
 
 settings! {
     #[derive(PartialEq)]
-    pub(crate) struct Settings {
+    struct Settings {
         /// The name of a flow.
-        pub flow: String = text(),
+        flow: String = text(),
         /// Whether a flow may give any number of outputs.
-        pub stream: bool = switch().or(false),
+        stream: bool = switch().or(false),
     }
 }
 
 impl Settings {
-    pub fn spec<'a>(&self, flows: &'a [Spec]) -> Option<&'a Spec> {
+    fn spec<'a>(&self, flows: &'a [Spec]) -> Option<&'a Spec> {
         flows.iter().find(|spec| spec.name.text == self.flow)
     }
 
@@ -59,6 +59,13 @@ impl super::Kind for Settings {
 
     fn borrowed_contract<'a>(&self, flows: &'a [Spec]) -> Option<&'a str> {
         Some(&self.spec(flows)?.input.first()?.text)
+    }
+
+    fn describe_step(&self, step: &mut Callee, flows: &[Spec], types: &[Arc<Contract>]) {
+        let gives = self.spec(flows).into_iter().flat_map(|spec| &spec.output);
+        let named = gives.map(|ty| types.iter().find(|known| known.root() == ty.text).cloned());
+        (step.flow, step.streams) = (Some(self.flow.clone()), self.stream);
+        step.returns = named.collect::<Option<_>>().unwrap_or_default();
     }
 
     fn link(&self, listener: &mut Listener, links: &Links<'_>) -> Vec<String> {

@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::agent::ANSWER;
 use super::{Built, Capability, Context, Kind, Links, Made, PayloadType, TIMEOUT, register};
-use crate::message::{Code, Huh};
+use crate::message::{ANSWER, Code, Huh};
 use crate::pump::{Delivery, Handled, Handler, Listener};
 use crate::settings::settings;
 

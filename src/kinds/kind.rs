@@ -10,8 +10,9 @@ use serde_json::Value;
 use tokio::sync::{Notify, OnceCell};
 
 use super::Capability;
+use crate::contract::Contract;
 use crate::exchange::{ExchangeClient, Location, MemoryValues, Values};
-use crate::flow::{Graph, Spec};
+use crate::flow::{Callee, Graph, Spec};
 use crate::llm::RateLimiters;
 use crate::message::Huh;
 use crate::pump::{Handler, Limits, Listener, Meter};
@@ -44,6 +45,9 @@ pub(crate) trait Kind: DynEq + Send + Sync {
     fn borrowed_contract<'a>(&self, _flows: &'a [Spec]) -> Option<&'a str> {
         None
     }
+
+    /// Adds what a flow that has it as a step cannot tell from its contracts.
+    fn describe_step(&self, _step: &mut Callee, _flows: &[Spec], _types: &[Arc<Contract>]) {}
 
     /// Checks or changes the listener once every contract is known. It gives the faults.
     fn link(&self, _listener: &mut Listener, _links: &Links<'_>) -> Vec<String> {

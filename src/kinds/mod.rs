@@ -5,7 +5,7 @@ mod calculator;
 pub(crate) mod console;
 mod exec;
 mod files;
-pub(crate) mod flow;
+mod flow;
 mod google;
 mod http;
 mod human;
@@ -19,7 +19,6 @@ mod queue;
 #[cfg(feature = "sandbox")]
 pub(crate) mod sandbox;
 mod shell;
-
 mod timer;
 mod web;
 

@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
 use super::{Built, Capability, Context, Kind, Made};
-use crate::contract::did_you_mean;
+use crate::contract::{Contract, did_you_mean};
+use crate::flow::{Callee, Spec};
 use crate::settings::reader::text;
 use crate::settings::{At, Item, Keys, ObjectSchema, Section};
 
@@ -94,8 +95,8 @@ impl HandlerSettings {
         }
     }
 
-    pub fn downcast<K: Kind>(&self) -> Option<&K> {
-        (&*self.kind as &dyn Any).downcast_ref()
+    pub fn describe_step(&self, step: &mut Callee, flows: &[Spec], types: &[Arc<Contract>]) {
+        self.kind.describe_step(step, flows, types);
     }
 }
 

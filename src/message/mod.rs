@@ -26,6 +26,8 @@ pub(crate) type Name = smol_str::SmolStr;
 pub(crate) const SYSTEM: &str = "system";
 /// The root tag of the message that starts an organism.
 pub(crate) const BOOT: &str = "boot";
+/// The root tag of a reply in prose, and the name that a protocol has for any reply.
+pub(crate) const ANSWER: &str = "answer";
 
 /// The namespace of the privileged channel, which no listener may have.
 pub(crate) const PRIVILEGED_NAMESPACE: &str = "https://xml-pipeline.org/privileged-msg";

@@ -6,7 +6,6 @@ use super::handlers::Handlers;
 use crate::config::Settings;
 use crate::contract::Contract;
 use crate::flow::{self, Callee, Catalog, Graph};
-use crate::kinds;
 use crate::pump::Listener;
 use crate::settings::Faults;
 
@@ -58,15 +57,8 @@ fn catalog(
         {
             // One that is at fault has been reported, and is not also an unknown step.
             let callee = catalog.listeners.entry(name.clone()).or_default();
-            let handler = own.handler.as_ref().map(|handler| &handler.value);
-            callee.ends_after =
-                handler.and_then(|own| own.downcast::<kinds::agent::AgentSettings>()?.ends_after());
-            if let Some(flow) = handler.and_then(|own| own.downcast::<kinds::flow::Settings>()) {
-                let gives = flow.spec(&settings.flows).into_iter().flat_map(|spec| &spec.output);
-                let named = gives
-                    .map(|ty| catalog.types.iter().find(|known| known.root() == ty.text).cloned());
-                (callee.flow, callee.streams) = (Some(flow.flow.clone()), flow.stream);
-                callee.returns = named.collect::<Option<_>>().unwrap_or_default();
+            if let Some(handler) = &own.handler {
+                handler.value.describe_step(callee, &settings.flows, &catalog.types);
             }
         }
     }

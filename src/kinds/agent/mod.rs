@@ -31,14 +31,12 @@ pub(crate) use self::settings::{AgentKeys, AgentSettings, Backends, CheckedKeys,
 use super::kind::LONG_TIMEOUT;
 use super::{Built, Context, Links, Made, PayloadType};
 use crate::contract::{Content, Contract, did_you_mean};
+use crate::flow::{Callee, Spec};
 use crate::llm::{Backend, Model, RateLimiter, RateLimiters, Rates, RequestLog, Route};
-use crate::message::{Code, Huh};
+use crate::message::{ANSWER, Code, Huh};
 use crate::pipeline::Visibility;
 use crate::pump::{Delivery, Handled, Handler, Listener, Membership, Meter, Output};
 use crate::settings::unused_warning;
-
-/// The root tag of an agent's reply, unless it has `returns`.
-pub(crate) const ANSWER: &str = "answer";
 
 /// Whether an agent's only type of reply is the text `<answer>`, which prose may stand for.
 fn takes_prose(agent: &Listener) -> bool {
@@ -68,6 +66,10 @@ impl super::Kind for AgentSettings {
         let skills = self.terms.skills.iter().flat_map(|skills| skills.warnings.clone());
         let all = Vec::from_iter(unset.into_iter().chain(unused).chain(skills));
         (!all.is_empty()).then(|| all.join("; "))
+    }
+
+    fn describe_step(&self, step: &mut Callee, _: &[Spec], _: &[Arc<Contract>]) {
+        step.ends_after = self.terms.max_messages.filter(|_| self.terms.ends_stream);
     }
 
     fn link(&self, listener: &mut Listener, links: &Links<'_>) -> Vec<String> {

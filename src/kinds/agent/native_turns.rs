@@ -5,11 +5,11 @@ use std::collections::{HashMap, HashSet};
 
 use super::note::{Fate, NativeOutput, Note};
 use super::results::{self, Call};
+use super::takes_prose;
 use super::tools::{Functions, function_name};
 use super::turns::{Turns, only_text};
-use super::{ANSWER, takes_prose};
 use crate::llm::{Content, ModelTurn, NativeCall, ToolResult, Turn};
-use crate::message::{Code, Kind, Message, Payload, Role, Style, readable};
+use crate::message::{ANSWER, Code, Kind, Message, Payload, Role, Style, readable};
 use crate::pump::{Gather, Listener};
 
 pub(super) struct NativeTurns<'a> {

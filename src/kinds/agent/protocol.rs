@@ -1,7 +1,7 @@
 //! The part of the system prompt that states an agent's protocol.
 
-use super::ANSWER;
 use super::tools::Functions;
+use crate::message::ANSWER;
 use crate::pump::{Listener, Positions, Table};
 
 const SIGNS: [(char, &str); 5] = [

@@ -28,11 +28,6 @@ impl AgentSettings {
     pub fn summarizes(&self) -> bool {
         self.terms.context_tokens.is_some()
     }
-
-    /// The number of messages after which it ends its stream, as a step of a flow.
-    pub fn ends_after(&self) -> Option<usize> {
-        self.terms.max_messages.filter(|_| self.terms.ends_stream)
-    }
 }
 
 /// The backends that have names. One that is at fault is still named.
@@ -81,7 +76,7 @@ settings! {
         /// In one conversation.
         pub max_messages: Option<usize> = count().optional(),
         /// What an agent in a flow does after `max_messages`: refuse with a huh (the default), or end its stream.
-        ends_stream as "on_max_messages": bool = choice(&[("huh", false), ("end", true)]).or(false),
+        pub ends_stream as "on_max_messages": bool = choice(&[("huh", false), ("end", true)]).or(false),
         /// Of history in a prompt; 128KiB by default, and no limit with `context_tokens`.
         pub max_history_bytes: Option<usize> = size(1 << 30).optional(),
         /// The size of its model's context, at least 1000. Near it, old history gives way to a summary.

@@ -20,7 +20,7 @@ use self::server::Server;
 use self::tools::Tools;
 use super::child::{self, Environment};
 use super::{Context, Kind, Made, register};
-use crate::settings::settings;
+use crate::settings::{Item, settings};
 
 register!(Settings, key "mcp");
 
@@ -35,6 +35,16 @@ settings! {
 }
 
 impl Kind for Settings {
+    fn check(&self, listener: Item<'_>) -> Option<()> {
+        if let (Address::Http(_), Some(server)) = (&self.mcp, listener.get("mcp")) {
+            listener.unused("env", "no program is started for a server that has a URL");
+            for key in ["method", "body"] {
+                server.unused(key, "the protocol decides this for an MCP server");
+            }
+        }
+        Some(())
+    }
+
     fn build(&self, context: &mut Context<'_>) -> Result<Made, String> {
         let address = match &self.mcp {
             Address::Stdio(program) => Address::Stdio(program.with_env(&self.env)),
