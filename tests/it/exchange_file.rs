@@ -1,4 +1,6 @@
-//! The SQLite file itself: its versions, its bounds, and what can go wrong with it.
+//! The SQLite file itself: its bounds, and what can go wrong with it.
+
+mod formats;
 
 use std::process::{Command, Stdio};
 
@@ -11,26 +13,6 @@ const CALCULATOR: &str =
 
 fn sums(count: usize) -> String {
     (0..count).map(|n| add(n, 1) + "\n").collect()
-}
-
-#[test]
-fn a_version_1_file_opens_whole() {
-    let fixture = |name| std::fs::read(repository("tests/data/exchange").join(name)).unwrap();
-    let project = Project::empty()
-        .with(FILE, fixture("v1.db"))
-        .with("organism.yaml", fixture("organism.yaml"))
-        .with("go", "");
-    assert_eq!(project.exchange("read --topic notes")[0]["metadata"]["k"], "v");
-    assert_eq!(project.exchange("notify --once")[0]["body"], "done before");
-    assert_eq!(project.worker("--once", "cat").exit_code(), 0);
-    assert_eq!(project.await_topic("job.done", 2), ["done before", "still waiting"]);
-
-    let service = Service::in_project(project);
-    let mut client = service.client("app-secret");
-    assert_holds(client.ask("<resume thread='running'/>"), &["<late>"]);
-    assert_holds(client.ask(&identified("first", "<recall/>")), &["duplicate=\"true\""]);
-    assert_holds(client.ask(&on("running", "<recall/>")), &["remember me"]);
-    assert_holds(service.admin(&["approvals"]), &["held"]);
 }
 
 #[test]
@@ -197,21 +179,4 @@ bus: {{listen: '127.0.0.1:0'}}\n{ADMIN}"
         );
     }
     assert_holds(service.admin(&["search-messages", "<A>7</A>"]), &["<add><a>7</a><b>1</b></add>"]);
-}
-
-#[test]
-fn a_migration_that_is_cut_short_leaves_a_file_that_opens_whole() {
-    let fixture = std::fs::read(repository("tests/data/exchange/v1.db")).unwrap();
-    let whole = Project::empty().with(FILE, &fixture).exchange("read");
-    // The system kills it when the write-ahead log or its index passes this many blocks.
-    let mut killed = 0;
-    for blocks in [1, 12, 24, 36, 48, 64, 72] {
-        let project = Project::empty().with(FILE, &fixture);
-        let script = format!("ulimit -c 0; ulimit -f {blocks}; exec \"$0\" exchange read");
-        let mut command = Command::new("sh");
-        command.args(["-c", &script, env!("CARGO_BIN_EXE_xmlpump")]).current_dir(project.path(""));
-        killed += usize::from(command.output().unwrap().status.code().is_none());
-        assert_eq!(project.exchange("read"), whole);
-    }
-    assert!(killed > 0 && !whole.is_empty());
 }
