@@ -234,6 +234,9 @@ pub(crate) fn peek(file: &Path) -> Option<Settings> {
 pub(crate) fn read_file(file: &Path) -> Result<String, ConfigError> {
     const MAX_BYTES: u64 = 16 << 20;
     let name = file.display();
+    if file.is_dir() {
+        return Err(ConfigError::one(format!("{name}: it is a folder; name the YAML file in it")));
+    }
     let mut bytes = Vec::new();
     std::fs::File::open(file)
         .and_then(|opened| opened.take(MAX_BYTES + 1).read_to_end(&mut bytes))

@@ -221,7 +221,12 @@ impl<'a> Section<'a> {
 impl Drop for Section<'_> {
     fn drop(&mut self) {
         for entry in self.entries.iter().filter(|entry| !self.asked.contains(&&*entry.key)) {
-            let hint = match did_you_mean(&entry.key, self.asked.iter().copied()) {
+            let known = || self.asked.iter().copied();
+            // `api_key` is nearer to `api`, but stands for `api_key_env`.
+            let longer =
+                did_you_mean(&entry.key, known().filter(|key| key.starts_with(&*entry.key)));
+            let hint = match did_you_mean(&entry.key, known()) {
+                _ if !longer.is_empty() => longer,
                 hint if hint.is_empty() => format!("; the keys here are {}", self.asked.join(", ")),
                 hint => hint,
             };

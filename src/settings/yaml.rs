@@ -40,22 +40,23 @@ pub(crate) fn parse(text: &str) -> Parsed<Node> {
     let mut builder = Builder::default();
     for event in Parser::new_from_str(text) {
         let (event, span) = event.map_err(|error| {
-            (
-                error.marker().line(),
-                format!(
-                    "not valid YAML: {}{}",
-                    error.info(),
-                    if text.contains('\u{a0}') {
-                        "; the file has a no-break space (U+00A0), which is not a space to YAML"
-                    } else {
-                        ""
-                    }
-                ),
-            )
+            let why = error.info();
+            (error.marker().line(), format!("not valid YAML: {why}{}", hint(text, &why)))
         })?;
         builder.take(event, span.start.line())?;
     }
     Ok(builder.root.unwrap_or(Node { line: 1, value: Value::Null }))
+}
+
+/// The likely cause of a syntax error.
+fn hint(text: &str, error: &str) -> &'static str {
+    if text.contains('\u{a0}') {
+        "; the file has a no-break space (U+00A0), which is not a space to YAML"
+    } else if error.starts_with("mapping values are not allowed") {
+        "; a value with \": \" in it needs quotes, and the keys of a mapping must line up"
+    } else {
+        ""
+    }
 }
 
 #[derive(Default)]

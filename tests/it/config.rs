@@ -69,10 +69,15 @@ fn each_kind_of_fault_is_named() {
             "did you mean \"query\"?",
         ),
         ("{name: a, exec: [cat]", "not valid YAML"),
+        ("description: It is: nice", "needs quotes"),
+        ("{name: a, capability: files.read, folder: ~/notes}", "~ is not expanded"),
     ] {
         assert_holds(faults(&format!("listeners:\n  - {listener}")), &["organism.yaml:2: ", fault]);
     }
     assert_holds(faults(""), &["listeners is missing"]);
+    let agent = "agents: [{name: a, model: claude-sonnet-4-6, api_key: k}]";
+    assert_holds(faults(agent), &["did you mean \"api_key_env\"?"]);
+    assert_holds(Project::empty().run(&["-c", ".", "check"]).stderr, &["it is a folder"]);
 }
 
 #[test]

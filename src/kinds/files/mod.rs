@@ -42,9 +42,12 @@ settings! {
 }
 
 pub(super) fn existing_folder() -> Reader<PathBuf> {
-    path().check(|item, folder| match folder.is_dir() {
-        true => Some(folder),
-        false => item.fault(format!("there is no folder {}", item.text()?)),
+    path().check(|item, folder| match item.text()? {
+        _ if folder.is_dir() => Some(folder),
+        given if given.starts_with('~') => {
+            item.fault(format!("there is no folder {given}; ~ is not expanded, so write it out"))
+        }
+        given => item.fault(format!("there is no folder {given}")),
     })
 }
 
