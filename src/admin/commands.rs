@@ -92,8 +92,7 @@ impl Commands {
                 Ok(("ack", json!({"reply": replies})))
             }
             "list-approvals" => {
-                let mut held = pump.held(None).await;
-                held.retain(|own| attribute("only") != "questions" || own.question.is_some());
+                let held = pump.held(None).await;
                 let calls: Vec<_> = held.iter().take(MAX_LISTED).map(views::held).collect();
                 Ok(("approvals", json!({"call": calls})))
             }

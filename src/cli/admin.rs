@@ -75,7 +75,6 @@ enum Command {
     #[command(visible_alias = "thread")]
     GetThread { id: String },
     /// Print the exact request that a model got, given the id of its output in a conversation
-    #[command(visible_alias = "request")]
     GetModelRequest { conversation: String, id: String },
     /// Find the latest conversations with a message that holds this text
     #[command(visible_alias = "search-messages")]
@@ -103,8 +102,6 @@ enum Command {
     Approvals,
     /// Let a held call run
     Approve { id: String },
-    /// List the questions that wait for an answer
-    Questions,
     /// Answer a question
     Answer {
         id: String,
@@ -239,7 +236,6 @@ fn request(command: Command, file: &Path) -> Result<Request, Failure> {
             attributes: vec![("conversation", conversation), ("id", id)],
             ..plain("get-model-request")
         },
-        Command::Questions => with("list-approvals", "only", "questions".into()),
         Command::Approvals => plain("list-approvals"),
         // Other nodes cannot read this file, and will take only what is signed.
         Command::HotReload

@@ -136,9 +136,9 @@ pub(super) struct RunArguments {
     /// Serve Prometheus metrics here, in place of metrics.listen
     #[arg(long, value_name = "ADDRESS:PORT")]
     pub metrics: Option<SocketAddr>,
-    /// Serve only the program that starts this: print the URL of a bus whose token is in
-    /// XMLPUMP_TOKEN, and end when stdin does
-    #[arg(long, conflicts_with_all = ["node", "only", "bus", "admin", "metrics"])]
+    /// For Python's `Client.start` alone: print the URL of a bus whose token is in XMLPUMP_TOKEN,
+    /// and end when stdin does
+    #[arg(long, hide = true, conflicts_with_all = ["node", "only", "bus", "admin", "metrics"])]
     pub private: bool,
 }
 

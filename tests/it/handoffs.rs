@@ -45,7 +45,7 @@ fn a_conversation_passes_to_an_agent_to_a_person_and_back() {
     let service = service.crash();
     let question = questions(&service, 1).remove(0);
     assert_eq!([&question["from"], &question["text"]], ["billing", "wants a person"]);
-    let listed = service.project.run(&["admin", "questions"]).stdout;
+    let listed = service.project.run(&["admin", "approvals"]).stdout;
     assert_holds(listed, &["a refund, R&D", "billing: Which order?", "later, app: hello?"]);
     service.admin(&["answer", id(&question), "Refunded."]);
     let question = questions(&service, 1).remove(0);

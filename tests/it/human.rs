@@ -14,7 +14,8 @@ pub fn questions(service: &Service, count: usize) -> Vec<Value> {
     let mut all = Vec::new();
     eventually("the questions wait", || {
         std::thread::sleep(std::time::Duration::from_millis(50));
-        all = service.admin(&["questions"])["approvals"]["call"].as_array().unwrap().clone();
+        all = service.admin(&["approvals"])["approvals"]["call"].as_array().unwrap().clone();
+        all.retain(|call| call["question"] == true);
         all.len() == count
     });
     all
@@ -82,7 +83,7 @@ listeners:
 
     let stored = service.project.exchange("read --topic bot.model");
     let [conversation, id] = ["conversation_id", "id"].map(|key| stored[1][key].as_str().unwrap());
-    let request = service.project.run(&["admin", "request", conversation, id]).json();
+    let request = service.project.run(&["admin", "get-model-request", conversation, id]).json();
     assert_eq!(request, [model.seen()[1].body.clone()]);
 }
 
