@@ -235,6 +235,14 @@ async fn with_timeout<T>(
 ) -> Result<T, Failure> {
     match tokio::time::timeout(timeout, step).await {
         Ok(Ok(value)) => Ok(value),
+        // The address may come from a variable, and so is not shown.
+        Ok(Err(error)) if error.is_connect() => {
+            let mut cause: &dyn std::error::Error = &error.without_url();
+            while let Some(deeper) = cause.source() {
+                cause = deeper;
+            }
+            Err(Failure::new(format!("cannot connect to the model's server: {cause}"), true))
+        }
         Ok(Err(error)) => {
             let is_transient = !error.is_builder();
             Err(Failure::new(&Huh::from(error.without_url()).faults()[0].error, is_transient))

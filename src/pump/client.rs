@@ -78,9 +78,8 @@ impl Pump {
 
     /// The same, for a client that is also told the [`Progress`] of its conversations.
     pub fn connect_watcher(&self, caller: Caller, window: usize) -> (Client, Events) {
-        const TEXT_BYTES: usize = 1 << 20;
         let (client, events) = self.connect(caller, window);
-        (Client { text_room: Some(Arc::new(Semaphore::new(TEXT_BYTES))), ..client }, events)
+        (client.into_watcher(), events)
     }
 
     /// The conversation that a caller means by a label. No other caller's label gives it.
@@ -163,6 +162,12 @@ impl Client {
     /// Returns whether there was one.
     pub async fn cancel(&self, thread: &str) -> bool {
         self.pump.cancel(self.conversation(thread)).await
+    }
+
+    /// The same client, which is also told the [`Progress`] of what it sends from now on.
+    pub(crate) fn into_watcher(self) -> Self {
+        const TEXT_BYTES: usize = 1 << 20;
+        Self { text_room: Some(Arc::new(Semaphore::new(TEXT_BYTES))), ..self }
     }
 
     /// Cancels every conversation in which this client has something open.

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 
+use crate::stand_in::{StandIn, calls, say};
 use crate::support::*;
 
 #[test]
@@ -53,6 +54,79 @@ fn shorthand_keeps_text_as_text() {
             "- <tag> (any number of times): text",
         ],
     );
+}
+
+#[test]
+fn it_shows_a_models_calls_and_says_what_it_waits_for() {
+    let model = StandIn::new(|seen| match seen.results.len() {
+        0 => calls(&[("read-file", r#"{"path": "none"}"#)]),
+        1 => {
+            let long = format!(r#"{{"path": "no\nfile{}"}}"#, "x".repeat(200));
+            calls(&[("add", r#"{"a": 1, "b": 2}"#), ("read-file", &long)])
+        }
+        _ => say("Done."),
+    });
+    let project = model.project(
+        "admin: {listen: 'unix:admin.sock', keys: [admin.pub]}
+agents: [{name: bot, model: claude-sonnet-4-6, calls: native, tools: [read, sum]}]
+listeners:
+  - {name: console, capability: console}
+  - {name: read, capability: files.read, folder: .}
+  - {name: sum, capability: calculator.add, approval: required}",
+    );
+    project.run(&["keygen", "admin"]);
+    let mut live = project.spawn(&[]);
+    let until = |live: &Live, text: &str| {
+        std::iter::repeat_with(|| live.line()).find(|line| line.contains(text)).unwrap()
+    };
+    live.say("Go.");
+    until(&live, "  bot is told: handler-failed: ");
+    let call = until(&live, "  bot calls ");
+    assert!(call.starts_with("  bot calls read: <read-file><path>no filexxx") && call.len() < 170);
+    until(&live, "bot asks to call sum");
+    live.say("yes");
+    let hint = until(&live, "bot will read that after /approve ");
+    live.stdin = None;
+    live.logged("a call still waits for a person");
+    project.run(&["admin", "approve", hint.split(' ').nth(6).unwrap()]);
+    until(&live, "bot: Done.");
+    assert_eq!(live.exit_code(), 0);
+}
+
+#[test]
+fn a_question_that_is_asked_as_the_console_opens_is_shown_once() {
+    let project = Project::new(
+        "admin: {listen: 'unix:admin.sock', keys: [admin.pub]}
+listeners:
+  - {name: console, capability: console}
+  - {name: ask, capability: human.ask}
+  - {name: starter, root_tag: boot, exec: [echo, '<ask>At boot?</ask>'], tools: [ask]}",
+    );
+    project.run(&["keygen", "admin"]);
+    let mut live = project.spawn(&[]);
+    live.say("@ask Typed?");
+    let mut lines: Vec<String> = Vec::new();
+    let count = |lines: &[String], text| lines.iter().filter(|line| line.ends_with(text)).count();
+    while count(&lines, "At boot?") == 0 || count(&lines, "Typed?") == 0 {
+        lines.push(live.line());
+    }
+    // This is announced after both of those.
+    live.say("@ask Last?");
+    while count(&lines, "Last?") == 0 {
+        lines.push(live.line());
+    }
+    assert_eq!((count(&lines, "At boot?"), count(&lines, "Typed?")), (1, 1), "{lines:?}");
+}
+
+#[test]
+fn a_model_whose_server_is_down_gets_a_plain_error() {
+    let project = Project::new(
+        "agents: [{name: bot, model: any, endpoint: 'http://127.0.0.1:0', request_retries: 0}]
+listeners: [{name: console, capability: console}]",
+    );
+    let shown = project.pipe(&[], "Hello\n/zzzzzz\n").stdout;
+    assert_holds(&shown, &["any: cannot connect to the model's server: ", "/zzzzzz. See /help."]);
+    assert!(!shown.contains("127.0.0.1"), "{shown}");
 }
 
 #[test]

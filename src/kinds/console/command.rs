@@ -51,7 +51,7 @@ const COMMANDS: &[(&str, &str)] = &[
     ("/usage", "the tokens that each agent has spent"),
     (
         "/telemetry",
-        "/telemetry off hides what models write and spend as they work; /telemetry on shows it",
+        "/telemetry off hides what models write, call and spend; /telemetry on shows it",
     ),
     ("/quit", "finish the running work and leave (so does Ctrl-D)"),
 ];
@@ -137,7 +137,8 @@ pub(super) fn parse(line: &str, table: &Table, agents: &[Name]) -> Command {
         ("/quit" | "/exit", _) => Command::Quit,
         _ if word.starts_with('/') => {
             let hint = did_you_mean(word, COMMANDS.iter().map(|(name, _)| *name));
-            Command::Show(format!("There is no command {word}{hint} See /help."))
+            let stop = if hint.is_empty() { "." } else { "" };
+            Command::Show(format!("There is no command {word}{hint}{stop} See /help."))
         }
         _ if agents.is_empty() || line.starts_with('<') || has_call(line) => {
             Command::Send(line.to_owned())

@@ -1,10 +1,44 @@
 //! The calls and questions that wait for the person at the console.
 
+use std::collections::HashSet;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::screen;
 use crate::message::{Name, ThreadId};
 use crate::pump::{Answer, Approval, HeldCall, Pump};
+
+/// With an admin channel, held calls outlast the console's input, and it would seem to hang.
+#[derive(Default)]
+pub(super) struct EndOfInput {
+    is_unexplained: AtomicBool,
+}
+
+impl EndOfInput {
+    pub async fn reach(&self, pump: &Pump) {
+        self.is_unexplained.store(true, Ordering::Relaxed);
+        self.explain_wait(pump).await;
+    }
+
+    pub async fn explain_wait(&self, pump: &Pump) {
+        if self.is_unexplained.load(Ordering::Relaxed)
+            && !pump.held(None).await.is_empty()
+            && self.is_unexplained.swap(false, Ordering::Relaxed)
+        {
+            tracing::info!(
+                "the console's input has ended, and a call still waits for a person: \
+                 run `xmlpump admin approvals` in another terminal, or press Ctrl-C to stop"
+            );
+        }
+    }
+}
+
+/// Shows the held calls whose announcements may have been missed, and gives the ids of all.
+pub(super) async fn show_unlisted(pump: &Pump, listed: &HashSet<u64>) -> io::Result<HashSet<u64>> {
+    let all = pump.held(None).await;
+    all.iter().filter(|held| !listed.contains(&held.call.id)).try_for_each(show)?;
+    Ok(all.iter().map(|held| held.call.id).collect())
+}
 
 /// Shows a call that has just been held.
 pub(super) async fn announce(
@@ -20,7 +54,7 @@ pub(super) async fn announce(
 }
 
 /// The whole payload is shown, since no one can approve what they have not seen.
-pub(super) fn show(held: &HeldCall) -> io::Result<()> {
+fn show(held: &HeldCall) -> io::Result<()> {
     let Approval { id, from, to, .. } = &held.call;
     let Some(question) = &held.question else {
         let payload = held.call.text();
@@ -65,10 +99,16 @@ pub(super) async fn answer(pump: &Pump, id: Option<u64>, answer: Answer) -> io::
 /// read it before it had one. Returns whether there was such a question.
 pub(super) async fn answer_own(pump: &Pump, chat: ThreadId, text: &str) -> io::Result<bool> {
     let is_asked = |held: &HeldCall| held.question.as_ref().is_some_and(|own| !own.is_handed_over);
-    let Some(held) = pump.held(Some(chat)).await.into_iter().find(is_asked) else {
+    let all = pump.held(Some(chat)).await;
+    let Some(held) = all.iter().find(|held| is_asked(held)) else {
+        // People type "yes", and would then wait for ever.
+        if let Some(HeldCall { call, .. }) = all.iter().find(|held| held.question.is_none()) {
+            let Approval { id, from, .. } = call;
+            screen::show(&format!("{from} will read that after /approve {id} or /deny {id}."))?;
+        }
         return Ok(false);
     };
-    send(pump, &held, Answer::Reply(text.into())).await.map(|()| true)
+    send(pump, held, Answer::Reply(text.into())).await.map(|()| true)
 }
 
 async fn send(pump: &Pump, held: &HeldCall, answer: Answer) -> io::Result<()> {

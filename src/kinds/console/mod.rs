@@ -20,15 +20,17 @@ pub(crate) use screen::{reader_has_gone, restore_terminal, show_above_prompt, wr
 
 use self::chat::Chat;
 use self::command::Command;
+use self::held::EndOfInput;
 use self::telemetry::TelemetryPrinter;
 use super::lines::Lines;
 use super::{Built, Context, Kind, Links, Made, register};
 use crate::contract::did_you_mean;
 use crate::message::{BOOT, Huh, Name};
 use crate::pipeline::{Outcome, Visibility};
+use crate::pump::outbox::Progress;
 use crate::pump::{
     Approver, Caller, Client, Delivery, Event, Events, Handled, Handler, Listener, Output, Pump,
-    Table, TelemetryEvent, Update,
+    Table, TelemetryEvent, Update, Watched,
 };
 use crate::settings::reader::text;
 use crate::settings::settings;
@@ -145,16 +147,19 @@ impl Console {
                     .ok();
             }
         });
-        let shown = printer.switch();
+        let (shown, end) = (printer.switch(), EndOfInput::default());
         let typing = async {
             tokio::select! {
                 result = execute(typed, client, pump, &chat, &shown) => result?,
                 () = stop => return Ok(()),
             }
             pump.set_approver(afterwards).await;
+            if afterwards == Approver::Present {
+                end.reach(pump).await;
+            }
             Ok(())
         };
-        tokio::try_join!(typing, show_replies(events, printer, pump, &chat)).map(drop)
+        tokio::try_join!(typing, show_replies(events, printer, pump, &chat, &end)).map(drop)
     }
 }
 
@@ -166,6 +171,8 @@ async fn execute(
     shows_telemetry: &AtomicBool,
 ) -> std::io::Result<()> {
     chat.resume(&client).await;
+    // A watcher that resumes would be told, at every start, that an old chat's messages are gone.
+    let client = client.into_watcher();
     let mut label = None;
     while let Some(line) = typed.recv().await {
         match line.map_or_else(
@@ -204,25 +211,57 @@ async fn show_replies(
     mut printer: TelemetryPrinter,
     pump: &Pump,
     chat: &Chat,
+    end: &EndOfInput,
 ) -> std::io::Result<()> {
     // Calls may have been held at boot, before anyone was listening.
-    pump.held(None).await.iter().try_for_each(held::show)?;
+    let mut listed = held::show_unlisted(pump, &Default::default()).await?;
     loop {
         tokio::select! {
             // What a model wrote on the way to an answer is shown before that answer.
             biased;
             note = printer.next() => match note {
-                Some(TelemetryEvent { conversation, update: Update::Held(call), .. }) => {
-                    held::announce(pump, conversation, call).await?
+                Some(TelemetryEvent { conversation, client, update: Update::Held(call), .. }) => {
+                    if printer.is_own(&client) {
+                        // It is announced before its commit, and the calls beside it only after.
+                        // The pump answers a query after that commit too.
+                        pump.held(Some(conversation)).await;
+                        while let Some(event) = events.ready_watched() {
+                            show_event(event, &printer, pump, chat)?;
+                        }
+                    }
+                    if !listed.contains(&call.id) {
+                        held::announce(pump, conversation, call).await?;
+                    }
+                    end.explain_wait(pump).await;
                 }
-                other => printer.show(other)?,
+                Some(event) => printer.show(event)?,
+                None => {
+                    printer.drop_lines();
+                    listed = held::show_unlisted(pump, &listed).await?;
+                    end.explain_wait(pump).await;
+                }
             },
-            event = events.next() => match event {
-                Some(Event::Reply(reply)) => chat.show(&reply)?,
-                Some(_) => {}
+            event = events.next_watched() => match event {
+                Some(event) => show_event(event, &printer, pump, chat)?,
                 None => return Ok(()),
             }
         }
+    }
+}
+
+fn show_event(
+    event: Watched,
+    printer: &TelemetryPrinter,
+    pump: &Pump,
+    chat: &Chat,
+) -> std::io::Result<()> {
+    match event {
+        Watched::Event(Event::Reply(reply)) => chat.show(&reply),
+        Watched::Progress(_, progress) => match *progress {
+            Progress::Posted(message) => printer.show_step(&message, &pump.table()),
+            _ => Ok(()),
+        },
+        Watched::Event(_) => Ok(()),
     }
 }
 

@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::sync::broadcast::{self, error::RecvError};
 
 use super::screen;
-use crate::message::{Name, ThreadId};
-use crate::pump::{Pump, TelemetryEvent, Update};
+use crate::message::{Kind, Message, Name, Style, ThreadId, readable};
+use crate::pump::{Pump, Table, TelemetryEvent, Update};
+use crate::xml;
 
 pub(super) struct TelemetryPrinter {
     events: broadcast::Receiver<TelemetryEvent>,
@@ -34,6 +35,10 @@ impl TelemetryPrinter {
         self.shown.clone()
     }
 
+    pub fn is_own(&self, client: &Name) -> bool {
+        *client == self.own
+    }
+
     /// `None` if some events were missed.
     pub async fn next(&mut self) -> Option<TelemetryEvent> {
         match self.events.recv().await {
@@ -42,11 +47,32 @@ impl TelemetryPrinter {
         }
     }
 
-    pub fn show(&mut self, event: Option<TelemetryEvent>) -> io::Result<()> {
-        let Some(TelemetryEvent { thread, listener, update, client, .. }) = event else {
-            self.lines.clear();
-            return Ok(());
+    /// After events were missed, the rest of an unfinished line may be among them.
+    pub fn drop_lines(&mut self) {
+        self.lines.clear();
+    }
+
+    /// One line for a model's call, or for a huh that the model gets.
+    pub fn show_step(&self, message: &Message, table: &Table) -> io::Result<()> {
+        const MAX_BYTES: usize = 160;
+        let Message { kind, from, to, payload, .. } = message;
+        let is_model = |name: &str| table.get(name).is_some_and(|own| own.meter.is_some());
+        // Such a call is shown whole when it is held.
+        let is_held = table.get(to).is_some_and(|own| own.needs_approval || own.asks_person);
+        let line = match (kind, payload.huh()) {
+            _ if !self.shown.load(Ordering::Relaxed) => return Ok(()),
+            (Kind::Call, _) if is_model(from) && !is_held => {
+                format!("{from} calls {to}: {}", readable(payload.xml(), Style::Raw))
+            }
+            (_, Some(huh)) if is_model(to) => format!("{to} is told: {huh}"),
+            _ => return Ok(()),
         };
+        let words: Vec<_> = line.split_whitespace().take(MAX_BYTES).collect();
+        screen::show(&format!("  {}", xml::clip(&words.join(" "), MAX_BYTES)))
+    }
+
+    pub fn show(&mut self, event: TelemetryEvent) -> io::Result<()> {
+        let TelemetryEvent { thread, listener, update, client, .. } = event;
         let (mut line, was_thinking) = self.lines.remove(&thread).unwrap_or_default();
         let show = |text: &str, thinking: bool| match text.trim() {
             "" => Ok(()),
