@@ -1,5 +1,6 @@
 //! The other end of the privileged channel.
 
+use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
@@ -73,8 +74,13 @@ impl Connection {
         let opened = tokio::time::timeout(Duration::from_secs(15), opening)
             .await
             .unwrap_or_else(|_| Err("it did not answer".into()));
-        opened
-            .map_err(|error| format!("cannot reach an organism's admin channel at {url}: {error}"))
+        opened.map_err(|error| {
+            let hint = match error.downcast_ref::<std::io::Error>().map(std::io::Error::kind) {
+                Some(ErrorKind::NotFound | ErrorKind::ConnectionRefused) => "; is it running?",
+                _ => "",
+            };
+            format!("cannot reach an organism's admin channel at {url}: {error}{hint}")
+        })
     }
 
     /// The name and the JSON form of the answer.

@@ -185,7 +185,11 @@ fn defaults(arguments: &AdminArguments, file: &Path) -> Result<(String, PathBuf)
         settings.iter().flat_map(|admin| &admin.keys).map(|public| public.with_extension("key"));
     let key = arguments.key.clone().or_else(|| beside.into_iter().find(|key| key.exists()));
     let url = url.ok_or_else(|| {
-        Failure::Usage(format!("{} has no admin section: give --url and --key", file.display()))
+        let (fault, cure) = match file.exists() {
+            true => ("has no admin section", "add one and restart"),
+            false => ("does not exist", "run this in the organism's folder"),
+        };
+        Failure::Usage(format!("{} {fault}: {cure}, or give --url and --key", file.display()))
     })?;
     Ok((url, key.unwrap_or_else(|| project.folder.join("admin.key"))))
 }

@@ -17,7 +17,7 @@ mod serve;
 mod signals;
 mod templates;
 
-use std::io::{self, Read, Write};
+use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -42,11 +42,27 @@ pub fn main(builder: Builder) -> ExitCode {
     logging::start(log, log_format);
     let load = || load(&builder, config.as_deref());
     let imported = || load().and_then(serve::imported);
-    let result = match command.unwrap_or(Command::Run(Default::default())) {
+    let command = command.unwrap_or(Command::Run(Default::default()));
+    // In the wrong folder, or beside an `organism.yml`, the starter would pass for the user's own.
+    let is_starter = || config.is_none() && !has_default_file();
+    let is_for_person = match command {
+        Command::Run(_) => io::stdin().is_terminal(),
+        _ => matches!(command, Command::Check | Command::Graph { .. }),
+    };
+    if is_for_person && is_starter() {
+        tracing::warn!("{NO_FILE}");
+    }
+    let result = match command {
         Command::Run(arguments) => load().and_then(|organism| serve::run(organism, arguments)),
         Command::Send(arguments) => match arguments.url.clone() {
             Some(url) => send::remote(url, arguments),
-            None => load().and_then(|organism| send::local(organism, arguments)),
+            None => {
+                let sent = load().and_then(|organism| send::local(organism, arguments));
+                if matches!(sent, Err(Failure::Refused)) && is_starter() {
+                    tracing::warn!("{NO_FILE}");
+                }
+                sent
+            }
         },
         Command::Admin(arguments) => admin::run(arguments, config.as_deref()),
         Command::Exchange(arguments) => exchange::run(arguments, config.as_deref()),
@@ -124,11 +140,16 @@ impl From<crate::exchange::ExchangeError> for Failure {
 
 const DEFAULT_FILE: &str = "organism.yaml";
 const STARTER: &str = include_str!("starter.yaml");
+const NO_FILE: &str = "there is no organism.yaml in this folder, so this is the built-in starter; \
+    -c FILE names another file";
+
+/// A dangling link is a file that the user meant, not a reason to run the starter.
+fn has_default_file() -> bool {
+    Path::new(DEFAULT_FILE).symlink_metadata().is_ok()
+}
 
 fn load(builder: &Builder, file: Option<&Path>) -> Result<Organism, Failure> {
-    let default = Path::new(DEFAULT_FILE);
-    // A dangling link is a file that the user meant, not a reason to run the starter.
-    match file.or(default.symlink_metadata().is_ok().then_some(default)) {
+    match file.or(has_default_file().then_some(Path::new(DEFAULT_FILE))) {
         Some(file) => builder.load(file),
         None => builder.parse(STARTER, "."),
     }

@@ -26,10 +26,18 @@ impl GraphFormat {
                 Self::Dot => format!("  \"{name}\" [label=\"{name}\\n<{root}>\"];"),
             });
             let called = listeners.iter().enumerate().filter(|(_, tool)| listener.may_call(tool));
-            lines.extend(called.map(|(to, tool)| match self {
-                Self::Text => format!("  -> {}", tool.name()),
-                Self::Mermaid => format!("  n{number} --> n{to}"),
-                Self::Dot => format!("  \"{name}\" -> \"{}\";", tool.name()),
+            lines.extend(called.map(|(at, tool)| {
+                let to = tool.name();
+                match (self, listener.hands_to(to)) {
+                    (Self::Text, false) => format!("  -> {to}"),
+                    (Self::Text, true) => format!("  -> {to} (hand-off)"),
+                    (Self::Mermaid, false) => format!("  n{number} --> n{at}"),
+                    (Self::Mermaid, true) => format!("  n{number} -.->|hand-off| n{at}"),
+                    (Self::Dot, false) => format!("  \"{name}\" -> \"{to}\";"),
+                    (Self::Dot, true) => {
+                        format!("  \"{name}\" -> \"{to}\" [style=dashed, label=\"hand-off\"];")
+                    }
+                }
             }));
         }
         lines.extend(flows.iter().enumerate().flat_map(|(number, flow)| self.flow(number, flow)));

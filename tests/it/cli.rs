@@ -68,6 +68,18 @@ fn init_writes_a_starter_and_never_overwrites() {
 }
 
 #[test]
+fn in_the_wrong_folder_each_command_says_so() {
+    let project = Project::empty().with("organism.yml", "listeners: []");
+    for arguments in [&["check"][..], &["graph"], &["send", "<mine/>"]] {
+        assert_holds(project.run(arguments).stderr, &["there is no organism.yaml in this folder"]);
+    }
+    assert_eq!(project.run(&["check", "-c", "organism.yml"]).stderr, "");
+    assert_holds(project.run(&["admin", "status"]).stderr, &["organism.yaml does not exist"]);
+    project.run(&["init"]);
+    assert_holds(project.run(&["admin", "status"]).stderr, &["is it running?"]);
+}
+
+#[test]
 fn graph_version_and_completions() {
     let project = Project::new(
         "listeners: [{name: a, exec: [cat], tools: [b]}, {name: b, capability: calculator.add}]",

@@ -169,6 +169,13 @@ fn a_template_fits_the_provider_and_the_files_that_are_there() {
     );
     assert_holds(project.read("organism.yaml"), &["provider: ollama", "context_tokens: 24000"]);
     assert_eq!(project.run(&["check"]).code, 0);
+    for (format, edges) in [
+        ("text", ["  -> ask\n  -> staff (hand-off)\n", "  -> support (hand-off)\n"]),
+        ("mermaid", ["n5 --> n3\n", "n5 -.->|hand-off| n4\n"]),
+        ("dot", ["\"support\" -> \"ask\";", "\"support\" -> \"staff\" [style=dashed"]),
+    ] {
+        assert_holds(project.run(&["graph", "--format", format]).stdout, &edges);
+    }
     assert!(project.read(".gitignore") == ".env\r\n" && !project.path("help/orders.md").exists());
 }
 
