@@ -66,7 +66,7 @@ impl<'a> Tag<'a> {
             _ if name.is_empty() => None,
             [b'>', ..] => tag(kind, State::Whole, next + 1),
             _ if closes => None,
-            rest if next == after && rest != b"/" && !rest.starts_with(b"/>") => None,
+            rest if next == after && rest != b"/" && empty_end(rest).is_none() => None,
             _ => match attributes(text, after, each) {
                 Ok((kind, end)) => tag(kind, State::Whole, end),
                 Err(cut) => match memchr::memchr2(b'<', b'>', &bytes[after..]).map(|at| after + at)
@@ -128,7 +128,7 @@ fn attributes<'a>(
         match &bytes[start..] {
             [] | [b'/'] => return Err(true),
             [b'>', ..] => return Ok((Kind::Open, start + 1)),
-            [b'/', b'>', ..] => return Ok((Kind::Empty, start + 2)),
+            rest @ [b'/', ..] => return Ok((Kind::Empty, start + empty_end(rest).ok_or(false)?)),
             _ if start == at => return Err(false),
             _ => {}
         }
@@ -145,6 +145,12 @@ fn attributes<'a>(
         }
         each(Attribute { name, value, at: start, quoted });
     }
+}
+
+/// The length of what ends an empty tag. xml-pipeline puts `xmlns=""` before a payload's first `>`,
+/// even if that follows a slash.
+fn empty_end(rest: &[u8]) -> Option<usize> {
+    ["/>", "/ xmlns=\"\">"].iter().find(|end| rest.starts_with(end.as_bytes())).map(|end| end.len())
 }
 
 /// The value after an `=`, whether it has XML's quotes, and where it ends.

@@ -45,6 +45,39 @@ listeners:
 }
 
 #[test]
+fn its_calculator_and_fetch_become_ours_and_its_default_model_is_kept() {
+    let model = StandIn::scripted(&[say("<multiply><a>6</a><b>7</b></multiply>"), say("ok")]);
+    let project = model.project(
+        "listeners:
+  - {name: clerk, agent: true, peers: [sums], allowed_tools: [calculate, fetch]}
+  - {name: sums, handler: 'agentserver.tools.calculate:run', payload_class: 'a.b:C'}",
+    );
+    let ran = project.run(&["check"]);
+    assert_holds(ran.stdout + &ran.stderr, &["6 listeners", "no model", "takes no expressions"]);
+    assert_eq!(project.send("<clerk>go</clerk>")[0]["payload"], "<answer>ok</answer>");
+    let seen = model.seen();
+    assert_eq!(seen[0].body["model"], "grok-3-mini-beta");
+    assert_holds(seen[0].body.to_string(), &["fetch", "divide"]);
+    assert_eq!(seen[1].text().matches("<result>42").count(), 1);
+}
+
+#[test]
+fn its_empty_payload_has_the_slash_before_the_declaration() {
+    let project = Project::new("listeners: [{name: echo, root_tag: Ack, exec: [cat]}]");
+    for (payload, read) in [
+        (r#"<Ack/ xmlns="">"#, "<Ack></Ack>"),
+        (r#"<Ack id="7"/ xmlns="">"#, r#"<Ack id="7"></Ack>"#),
+    ] {
+        let envelope = format!(
+            "<message xmlns=\"https://xml-pipeline.org/ns/envelope/v1\">\n <meta><from>a</from>\
+             <to>echo</to><thread>t</thread></meta>\n {payload}\n</message>"
+        );
+        assert_eq!(project.send(&envelope)[0]["payload"], read);
+        assert_eq!(project.pipe(&["c14n"], payload).code, 1);
+    }
+}
+
+#[test]
 fn one_message_lists_each_key_that_has_no_translation() {
     let ran = Project::new(
         "organism: {name: shop, identity: key.pem, colour: red}
@@ -52,8 +85,8 @@ listeners:
   - name: stock
     handler: shop.stock.count
     payload_class: shop.stock.Query
-  - {name: web, handler: 'agentserver.tools.fetch:get'}
-  - {name: buyer, agent: true, allowed_tools: [read_file]}
+  - {name: web, handler: 'agentserver.tools.shell:run'}
+  - {name: buyer, agent: true, allowed_tools: [read_file], peers: [seller]}
 oob: {port: 9000}
 thread_scheduling: depth-first
 llm: {strategy: round-robin, backends: [{provider: xai, api_key: hunter2}]}
@@ -67,9 +100,9 @@ gateways: [{name: far}]",
         "line 1: colour: remove it",
         "line 4: handler: write python: shop/stock.py, and put @xmlpump.tool on count",
         "line 5: payload_class: remove it",
-        "line 6: handler: write capability: web.fetch",
+        "line 6: handler: write capability: shell.run",
         "line 7: allowed_tools: add these listeners: {name: read_file, capability: files.read",
-        "line 7: name: this agent has no model",
+        "line 7: peers: add these listeners: {name: seller",
         "line 8: oob: write admin: {listen: \"127.0.0.1:9000\"",
         "line 9: thread_scheduling: remove it",
         "line 10: strategy: write failover",

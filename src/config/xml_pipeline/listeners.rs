@@ -1,15 +1,17 @@
 //! One of xml-pipeline's listeners.
 
+use super::built_in::{self, BuiltIns};
 use super::models::Models;
 use super::tree::{Mapping, Notes, list, text, truth, word};
 use crate::kinds::HandlerKeys;
-use crate::settings::{Entry, Node, ObjectSchema, Yaml};
+use crate::settings::{Entry, Node, ObjectSchema};
 
 /// What the listeners of one file have in common.
 pub(super) struct Listeners<'a> {
     pub models: &'a mut Models,
     pub notes: &'a mut Notes,
     pub names: Vec<String>,
+    pub built_ins: BuiltIns,
     pub max_concurrent_per_agent: Option<Entry>,
     /// The entries that they add under `agents`.
     pub agents: Vec<Node>,
@@ -59,9 +61,16 @@ impl Listeners<'_> {
         let Some(name) = own.get("name").cloned() else { return };
         let mut agent = Mapping { line: own.line, entries: vec![name.clone()] };
         agent.entries.extend(own.take("prompt"));
-        if !self.models.serve(&mut agent, own.take("model")) {
-            self.notes.rewrite(&name, "this agent has no model; add model: NAME");
-        }
+        let model = own.take("model").or_else(|| {
+            if self.models.has_own_model() {
+                return None;
+            }
+            let warning = format!("this agent has no model, so it uses {DEFAULT_MODEL}");
+            self.notes.unused.push((name.line, warning));
+            let node = text(name.line, DEFAULT_MODEL);
+            Some(Entry { key: "model".into(), line: name.line, node })
+        });
+        self.models.serve(&mut agent, model);
         if own.get("max_concurrent").is_none() {
             own.adopt("max_concurrent", self.max_concurrent_per_agent.clone(), self.notes);
         }
@@ -72,27 +81,38 @@ impl Listeners<'_> {
 
     /// `peers` are listeners. `allowed_tools`, and sometimes `tools`, are its built-in tools.
     fn tools(&mut self, own: &mut Mapping) {
-        for key in ["allowed_tools", "tools"] {
-            let Some(entry @ Entry { node: Node { value: Yaml::List(names), .. }, .. }) =
-                own.get(key)
-            else {
+        let (mut tools, mut line) = (Vec::<Node>::new(), None);
+        for key in ["peers", "allowed_tools", "tools"] {
+            let Some(entry) = own.get(key).cloned() else { continue };
+            // `tools: all` is ours.
+            if key == "tools" && line.is_none() && word(&entry.node).is_some() {
                 continue;
-            };
-            let is_missing = |name: &&str| !self.names.iter().any(|known| known == name);
-            let missing = names.iter().filter_map(word).filter(is_missing);
-            let missing = missing.filter(|name| key != "tools" || tool(name).is_some());
-            let advice: Vec<_> = missing
-                .map(|name| format!("{{name: {name}, {}}}", tool(name).unwrap_or("python: FILE")))
-                .collect();
-            if !advice.is_empty() {
-                self.notes.rewrite(entry, format!("add these listeners: {}", advice.join(", ")));
             }
+            let mut missing = Vec::new();
+            for node in own.take_list(key, self.notes) {
+                let name = word(&node).unwrap_or_default();
+                // A name with a dot may be one tool of a server or of a Python file.
+                let server = name.split('.').next().unwrap_or_default();
+                let is_known = self.names.iter().any(|known| known == name || known == server);
+                let names = self.built_ins.listeners(name, is_known, node.line, self.notes);
+                let keys = built_in::keys(name).or((key != "tools").then_some("python: FILE"));
+                if let Some(keys) = keys.filter(|_| names.is_empty() && !is_known) {
+                    missing.push(format!("{{name: {name}, {keys}}}"));
+                }
+                let same = names.is_empty().then(|| node.clone());
+                for tool in names.iter().map(|name| text(node.line, name)).chain(same) {
+                    if tools.iter().all(|known| word(known) != word(&tool)) {
+                        tools.push(tool);
+                    }
+                }
+            }
+            if !missing.is_empty() {
+                self.notes.rewrite(&entry, format!("add these listeners: {}", missing.join(", ")));
+            }
+            line.get_or_insert(entry.line);
         }
-        let line = own.get("peers").or(own.get("allowed_tools")).map(|entry| entry.line);
         if let Some(line) = line {
-            let lists =
-                ["peers", "allowed_tools", "tools"].map(|key| own.take_list(key, self.notes));
-            own.set("tools", list(line, lists.concat()));
+            own.set("tools", list(line, tools));
         }
         let advice = "remove it, since a listener can call only those in its peers or tools";
         self.notes.refuse(own, "blocked_tools", advice);
@@ -106,7 +126,7 @@ impl Listeners<'_> {
         if let Some(entry) = own.take("handler") {
             let path = word(&entry.node).unwrap_or_default();
             let (module, function) = path.rsplit_once([':', '.']).unwrap_or(("FILE", path));
-            let built_in = module.strip_prefix("agentserver.tools.").and_then(tool);
+            let built_in = module.strip_prefix(built_in::PACKAGE).and_then(built_in::keys);
             let python = || {
                 let file = module.replace('.', "/");
                 format!("python: {file}.py, and put @xmlpump.tool on {function}")
@@ -142,17 +162,5 @@ impl Listeners<'_> {
     }
 }
 
-/// The keys of a listener that does the work of one of its built-in tools, or of their module.
-fn tool(name: &str) -> Option<&'static str> {
-    Some(match name {
-        "calculate" => "capability: calculator.add",
-        "fetch" | "fetch_url" => "capability: web.fetch",
-        "search" | "web_search" => "capability: web.search, provider: brave",
-        "files" | "read_file" => "capability: files.read, folder: FOLDER",
-        "write_file" => "capability: files.write, folder: FOLDER",
-        "list_dir" => "capability: files.list, folder: FOLDER",
-        "shell" | "run_command" => "capability: shell.run, folder: FOLDER",
-        "keyvalue" | "key_value_get" | "key_value_set" | "key_value_delete" => "capability: memory",
-        _ => return None,
-    })
-}
+/// What xml-pipeline asks for when neither the listener nor a backend names a model.
+const DEFAULT_MODEL: &str = "grok-3-mini-beta";

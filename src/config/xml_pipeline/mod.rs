@@ -1,10 +1,12 @@
 //! xml-pipeline's organism files. Their keys become ours before the file is read, so a file may
 //! mix the two while it is being ported.
 
+mod built_in;
 mod listeners;
 mod models;
 mod tree;
 
+use self::built_in::BuiltIns;
 use self::listeners::Listeners;
 use self::models::Models;
 use self::tree::{Mapping, Notes, list, text, truth, word};
@@ -93,9 +95,6 @@ fn ports(top: &mut Mapping, notes: &mut Notes) {
         let advice = "auth: write bus: {clients: [{name: NAME, token_env: VARIABLE, tools: all}]}";
         notes.to_rewrite.push((auth.line, advice.into()));
     }
-    let advice =
-        "for each, add a listener with mcp: URL or http: URL, which calls the other organism";
-    notes.refuse(top, "gateways", advice);
 }
 
 /// Takes out a section, and gives it unless it has `enabled: false`.
@@ -155,20 +154,32 @@ fn listeners(top: &mut Mapping, notes: &mut Notes) {
     let line = top.get("listeners").map_or(top.line, |entry| entry.line);
     let (mut all, agents) = (top.take_list("listeners", notes), top.take_list("agents", notes));
     let name = |node: &Node| Some(Mapping::of(node)?.word("name")?.to_owned());
+    let gateways = top.clone().take_list("gateways", &mut Notes::default());
+    let advice =
+        "for each, add a listener with mcp: URL or http: URL, which calls the other organism";
+    notes.refuse(top, "gateways", advice);
+    let mut built_ins = BuiltIns::default();
+    edit_each(&mut all, &mut |own| _ = built_ins.translate(own, notes));
     let mut shared = Listeners {
-        names: all.iter().chain(&agents).filter_map(name).collect(),
+        names: all.iter().chain(&agents).chain(&gateways).filter_map(name).collect(),
+        built_ins,
         max_concurrent_per_agent: top.take("max_concurrent_per_agent"),
         models: &mut models,
         notes,
         agents,
     };
-    for node in &mut all {
-        if let Some(mut own) = Mapping::of(node) {
-            shared.translate(&mut own);
-            *node = own.into();
-        }
-    }
+    edit_each(&mut all, &mut |own| shared.translate(own));
+    all.extend(shared.built_ins.added);
     top.set("agents", list(line, shared.agents));
     top.set("listeners", list(line, all));
     models.finish(top, notes);
+}
+
+fn edit_each(nodes: &mut [Node], edit: &mut dyn FnMut(&mut Mapping)) {
+    for node in nodes {
+        if let Some(mut own) = Mapping::of(node) {
+            edit(&mut own);
+            *node = own.into();
+        }
+    }
 }

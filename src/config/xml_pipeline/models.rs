@@ -45,9 +45,12 @@ impl Models {
         Self { endpoints, retries, named: Vec::new() }
     }
 
+    pub fn has_own_model(&self) -> bool {
+        self.endpoints.iter().any(|endpoint| endpoint.model.is_some())
+    }
+
     /// Gives `agent` its backends: those that serve `model`, then those with a model of their own.
-    /// Says whether it now has a model.
-    pub fn serve(&mut self, agent: &mut Mapping, model: Option<Entry>) -> bool {
+    pub fn serve(&mut self, agent: &mut Mapping, model: Option<Entry>) {
         let wanted = model.as_ref().and_then(|model| word(&model.node));
         let mut pairs: Vec<_> = (self.endpoints.iter().enumerate())
             .filter_map(|(number, endpoint)| match wanted.filter(|own| endpoint.serves(own)) {
@@ -82,13 +85,11 @@ impl Models {
             agent.set("request_timeout", text(timeout.line, &format!("{seconds}s")));
         }
         self.retries.iter().for_each(|own| agent.set("request_retries", own.node.clone()));
-        let has_model = model.is_some() || !names.is_empty();
         agent.set("backends", list(agent.line, names));
         // If no endpoint serves it, its name tells its provider, as for any agent.
         if pairs.first().is_none_or(|(is_fallback, ..)| *is_fallback) {
             agent.entries.extend(model.clone());
         }
-        has_model
     }
 
     pub fn finish(self, top: &mut Mapping, notes: &mut Notes) {
