@@ -1,10 +1,11 @@
 //! `flow`: stdin through a flow to stdout.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use super::input::Input;
 use super::output::Printer;
-use super::{Done, Failure, complain, signals};
+use super::{DEFAULT_FILE, Done, Failure, complain, signals};
 use crate::flow::{End, Event, Format, Reader, Stream};
 use crate::message::Payload;
 use crate::organism::Organism;
@@ -23,6 +24,19 @@ pub(super) struct FlowArguments {
     /// Print all that crosses each edge, and how it ends, to stderr
     #[arg(long)]
     trace: bool,
+}
+
+/// Reports the steps that can never do their work as faults of the file.
+pub(super) fn check(organism: &Organism, file: Option<&Path>) -> Done {
+    let (file, mut done) = (file.unwrap_or(Path::new(DEFAULT_FILE)).display(), Ok(()));
+    let names = organism.settings().flows.iter().map(|spec| &spec.name.text);
+    for graph in names.filter_map(|name| organism.flow(name).ok()) {
+        for (line, defect) in &graph.defects {
+            complain(&format!("{file}:{line}: flow {}: {defect}", graph.name));
+            done = Err(Failure::Status(2));
+        }
+    }
+    done
 }
 
 pub(super) fn run(organism: Organism, arguments: FlowArguments) -> Done {
@@ -46,8 +60,14 @@ pub(super) fn run(organism: Organism, arguments: FlowArguments) -> Done {
         let mut batches = graph.has_input().then(|| {
             let input = if text { Input::Text(limits) } else { Input::Lines(limits) };
             input.prepared(move |number, line| {
-                let item = line.and_then(|line| reader.read(format, line));
-                item.map_err(|huh| huh.within(format_args!("line {}", number.unwrap_or(1))))
+                let (huh, untyped) = match line {
+                    Ok(line) => match reader.read(format, &line) {
+                        Ok(item) => return Ok(item),
+                        Err(huh) => (huh, reader.read_untyped(format, &line)),
+                    },
+                    Err(huh) => (huh, Vec::new()),
+                };
+                Err((huh.within(format_args!("line {}", number.unwrap_or(1))), untyped))
             })
         });
         let mut stream = Stream::new(graph, running.pump(), Caller::operator("cli"), trace);
@@ -57,7 +77,7 @@ pub(super) fn run(organism: Organism, arguments: FlowArguments) -> Done {
             while stream.machine.wants_input() {
                 match waiting.next() {
                     Some(Ok(item)) => stream.machine.push(item),
-                    Some(Err(huh)) => stream.machine.fail_input(huh),
+                    Some(Err((huh, untyped))) => stream.machine.push_invalid(huh, untyped),
                     None => break,
                 }
             }

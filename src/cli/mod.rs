@@ -73,7 +73,9 @@ pub fn main(builder: Builder) -> ExitCode {
         Command::Init { folder, agent, template } => project::init(&folder, agent, template),
         #[cfg(feature = "mcp")]
         Command::Mcp => load().and_then(serve::mcp),
-        Command::Check => imported().and_then(|organism| project::check(&organism)),
+        Command::Check => imported().and_then(|organism| {
+            flow::check(&organism, config.as_deref()).and_then(|()| project::check(&organism))
+        }),
         Command::Replay(arguments) => load().and_then(|organism| replay::run(organism, arguments)),
         Command::Schemas { organism: true, .. } => print(&crate::config::json_schema()),
         Command::Schemas { grammar: Some(agent), .. } => {

@@ -1,20 +1,22 @@
 //! What can be known of a graph before it runs: that all is fed, the types fit, and how much comes out.
 
 use super::built_in::{CONTROL_REPLY_TYPE, CONTROL_TYPE, TELEMETRY_TYPE, TUPLE, built_in};
+use super::fields;
 use super::graph::{Graph, INPUT, OUTPUT, Op};
 use super::ports::{CONTROL, DATA};
 use super::types::{Type, Types};
-use super::warnings;
 
 #[derive(Default)]
 pub(super) struct Report {
     pub faults: Vec<(usize, String)>,
+    pub defects: Vec<(usize, String)>,
+    /// The defects are among them.
     pub warnings: Vec<String>,
 }
 
 /// It also arranges the graph, and notes on each edge what it carries.
 pub(super) fn check(graph: &mut Graph) -> Report {
-    let mut report = Report { faults: dangling(graph), warnings: Vec::new() };
+    let mut report = Report { faults: dangling(graph), ..Report::default() };
     if !report.faults.is_empty() {
         return report;
     }
@@ -24,10 +26,10 @@ pub(super) fn check(graph: &mut Graph) -> Report {
         report.faults.push((unfed.line, fault));
         return report;
     }
-    report.faults.extend(stalled_barrier(graph, true));
-    if report.faults.is_empty() {
-        report.warnings.extend(stalled_barrier(graph, false).map(|(_, warning)| warning));
-    }
+    let may_fire = may_fire(graph);
+    let stalled = stalled_barrier(graph, &may_fire);
+    let is_blocked = !may_fire[OUTPUT] && graph.edges_in(OUTPUT).next().is_some();
+    graph.stall = stalled.as_ref().filter(|_| is_blocked).map(|(_, why)| why.clone());
     guess_parsed_types(graph);
     let forward = infer(graph, false);
     for (at, carried) in infer(graph, true).into_iter().enumerate() {
@@ -47,7 +49,16 @@ pub(super) fn check(graph: &mut Graph) -> Report {
         }
         graph.edges[at].carries = carried;
     }
-    report.warnings.extend(warnings::of(graph));
+    // A flow inside this one has had its own findings.
+    for at in (0..graph.nodes.len()).filter(|&at| !graph.nodes[at].name.contains('/')) {
+        let stall =
+            stalled.iter().filter(|(own, _)| *own == at).map(|(_, why)| (why.clone(), true));
+        for (what, is_defect) in fields::check(graph, at).into_iter().chain(stall) {
+            let line = graph.nodes[at].line;
+            report.warnings.push(format!("line {line}: {what}"));
+            report.defects.extend(is_defect.then_some((line, what)));
+        }
+    }
     report
 }
 
@@ -112,39 +123,37 @@ fn dangling(graph: &Graph) -> Vec<(usize, String)> {
     (0..graph.nodes.len()).filter_map(fault).collect()
 }
 
-/// A barrier that waits for its own output never fires, and would drop all its input.
-///
-/// Nor does one whose loop starts with an `empty`, but that may be meant. `trusts_empty` passes it.
-fn stalled_barrier(graph: &Graph, trusts_empty: bool) -> Option<(usize, String)> {
+/// The nodes that can ever emit a message.
+fn may_fire(graph: &Graph) -> Vec<bool> {
     let mut may_fire = vec![false; graph.nodes.len()];
-    let starved = |at: usize, may_fire: &[bool]| {
-        (0..graph.nodes[at].inlets).find(|&inlet| {
-            !graph.edges_in(at).any(|edge| edge.inlet == inlet && may_fire[edge.from])
-        })
-    };
-    let is_barrier = |at: usize| matches!(graph.nodes[at].op, Op::Barrier);
-    let is_source = |&at: &usize| match graph.nodes[at].op {
-        Op::Empty => trusts_empty,
-        Op::Seed(_) => true,
-        _ => at == INPUT,
-    };
+    let is_source = |&at: &usize| at == INPUT || matches!(graph.nodes[at].op, Op::Seed(_));
     let mut next: Vec<_> = (0..graph.nodes.len()).filter(is_source).collect();
     while let Some(at) = next.pop() {
-        let is_waiting = is_barrier(at) && starved(at, &may_fire).is_some();
+        let node = &graph.nodes[at];
+        let is_waiting = matches!(node.op, Op::Barrier)
+            && (0..node.inlets).any(|inlet| is_starved(graph, at, inlet, &may_fire));
         if !is_waiting && !std::mem::replace(&mut may_fire[at], true) {
             next.extend(graph.edges_out(at).map(|edge| edge.to));
         }
     }
-    let is_suspect = |at: usize| trusts_empty || graph.nodes[at].in_loop.is_some();
-    let &at = graph.order.iter().find(|&&at| is_barrier(at) && !may_fire[at] && is_suspect(at))?;
-    let (node, inlet) = (&graph.nodes[at], starved(at, &may_fire)?);
-    Some((
-        node.line,
-        format!(
-            "{} can never fire: its in{inlet} waits for its own output; start the loop with a seed",
-            node.name
-        ),
-    ))
+    may_fire
+}
+
+fn is_starved(graph: &Graph, at: usize, inlet: usize, may_fire: &[bool]) -> bool {
+    !graph.edges_in(at).any(|edge| edge.inlet == inlet && may_fire[edge.from])
+}
+
+/// The first barrier that waits for its own output. It never fires, and drops all its input.
+fn stalled_barrier(graph: &Graph, may_fire: &[bool]) -> Option<(usize, String)> {
+    graph.order.iter().find_map(|&at| {
+        let node = &graph.nodes[at];
+        node.in_loop.filter(|_| matches!(node.op, Op::Barrier))?;
+        let mut back =
+            graph.edges_in(at).filter(|edge| graph.nodes[edge.from].in_loop == node.in_loop);
+        let inlet = back.find(|edge| is_starved(graph, at, edge.inlet, may_fire))?.inlet;
+        let why = format!("its in{inlet} waits for its own output; start the loop with a seed");
+        Some((at, format!("{} can never fire: {why}", node.name)))
+    })
 }
 
 /// `None` if it takes anything.

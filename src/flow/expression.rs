@@ -24,8 +24,24 @@ const SELF: &str = "self";
 pub(super) struct Expression {
     pub source: String,
     /// The fields that it reads by their bare names.
-    pub fields: Vec<String>,
+    pub fields: Vec<Field>,
+    /// Whether it has a literal `null`.
+    pub may_give_null: bool,
     tree: IdedExpr,
+}
+
+#[derive(Debug)]
+pub(super) struct Field {
+    pub name: String,
+    /// Whether the expression has no value without it.
+    pub is_needed: bool,
+}
+
+/// What an expression is found to hold.
+#[derive(Default)]
+struct Found {
+    fields: Vec<Field>,
+    has_null: bool,
 }
 
 impl Expression {
@@ -54,10 +70,15 @@ impl Expression {
                 let why = why.split(" expecting {").next().unwrap_or_default();
                 format!("\"{source}\" does not compile, {why}{hint}")
             })?;
-        let mut fields = Vec::new();
-        prepare(&mut tree, &mut vec![SELF.into()], &mut fields, 0)
+        let mut found = Found::default();
+        prepare(&mut tree, &mut vec![SELF.into()], &mut found, 0)
             .map_err(|why| format!("\"{source}\" does not compile: {why}"))?;
-        Ok(Self { source: source.into(), fields, tree })
+        Ok(Self {
+            source: source.into(),
+            fields: found.fields,
+            may_give_null: found.has_null,
+            tree,
+        })
     }
 
     pub fn holds(&self, item: &Item) -> Result<bool, String> {
@@ -127,16 +148,21 @@ impl Mapping<Expression> {
 fn prepare(
     tree: &mut IdedExpr,
     bound: &mut Vec<String>,
-    fields: &mut Vec<String>,
+    found: &mut Found,
     depth: usize,
 ) -> Result<(), String> {
     if depth > MAX_DEPTH {
         return Err(format!("it is nested more than {MAX_DEPTH} deep"));
     }
-    let outer = bound.len();
+    let (outer, earlier) = (bound.len(), found.fields.len());
+    let may_skip_parts = match &tree.expr {
+        Expr::Call(call) => BRANCHING.contains(&&*call.func_name),
+        other => matches!(other, Expr::Comprehension(_)),
+    };
+    found.has_null |= matches!(tree.expr, Expr::Literal(LiteralValue::Null));
     let inner: Vec<&mut IdedExpr> = match &mut tree.expr {
         Expr::Ident(name) if !name.starts_with('@') && !bound.contains(name) => {
-            fields.push(name.clone());
+            found.fields.push(Field { name: name.clone(), is_needed: true });
             Vec::new()
         }
         Expr::Call(CallExpr { func_name: name, target, args }) => {
@@ -176,7 +202,8 @@ fn prepare(
         Expr::Struct(_) => return Err("an object is written {\"key\": value}".into()),
         _ => Vec::new(),
     };
-    inner.into_iter().try_for_each(|inner| prepare(inner, bound, fields, depth + 1))?;
+    inner.into_iter().try_for_each(|inner| prepare(inner, bound, found, depth + 1))?;
+    found.fields[earlier..].iter_mut().for_each(|field| field.is_needed &= !may_skip_parts);
     bound.truncate(outer);
     Ok(())
 }
@@ -306,6 +333,8 @@ fn to_json(value: cel::Value) -> Result<Value, String> {
     })
 }
 
+const BRANCHING: [&str; 3] =
+    [operators::CONDITIONAL, operators::LOGICAL_AND, operators::LOGICAL_OR];
 const MAX_BYTES: usize = 8 << 10;
 /// The evaluator recurses, on a thread with a stack of 2 MiB.
 const MAX_DEPTH: usize = 48;

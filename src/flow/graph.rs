@@ -17,6 +17,11 @@ pub(crate) struct Graph {
     pub description: Option<String>,
     /// It differs between two flows that could decide differently.
     pub edition: u32,
+    /// Steps that can never do their work, each with its line. They fail `check`. The flow still
+    /// loads, since its other paths and the rest of the organism may work.
+    pub defects: Vec<(usize, String)>,
+    /// Why nothing can ever reach the output, if a barrier is the cause.
+    pub(super) stall: Option<String>,
     pub(super) nodes: Vec<Node>,
     pub(super) edges: Vec<Edge>,
     pub(super) known: Arc<Known>,
@@ -161,6 +166,33 @@ impl Graph {
 
     pub(super) fn edges_out(&self, node: usize) -> impl Iterator<Item = &Edge> {
         self.nodes[node].edges_out.iter().map(|&edge| &self.edges[edge])
+    }
+
+    /// The filters that would drop `item` as it leaves node `from`, each with why it could not
+    /// judge it, if it could not. `None` if the item would reach any step that needs its type.
+    pub(super) fn filters_dropping(
+        &self,
+        from: usize,
+        item: &Item,
+    ) -> Option<Vec<(usize, Option<String>)>> {
+        let (mut seen, mut next) = (vec![false; self.nodes.len()], vec![from]);
+        let mut filters = Vec::new();
+        while let Some(at) = next.pop() {
+            for to in self.edges_out(at).map(|edge| edge.to) {
+                match &self.nodes[to].op {
+                    _ if std::mem::replace(&mut seen[to], true) => {}
+                    Op::Filter(expression) => match expression.holds(item) {
+                        Ok(true) => next.push(to),
+                        verdict => filters.push((to, verdict.err())),
+                    },
+                    Op::Pass | Op::MergeAny | Op::Seed(_) => next.push(to),
+                    // The end of a nested flow.
+                    Op::Check(_) if to != OUTPUT => next.push(to),
+                    _ => return None,
+                }
+            }
+        }
+        Some(filters).filter(|filters| !filters.is_empty())
     }
 
     /// Marks `starts` and all that feeds them through nodes that are `open`.

@@ -7,13 +7,13 @@ mod build;
 mod built_in;
 mod check;
 mod expression;
+mod fields;
 mod graph;
 mod item;
 mod machine;
 mod ports;
 mod stream;
 mod types;
-mod warnings;
 mod wiring;
 
 use std::collections::HashMap;

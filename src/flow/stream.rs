@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use serde_json::Value;
 use tokio::task::JoinSet;
 
 use super::built_in::{JSON, STRING};
@@ -102,23 +103,35 @@ impl Reader {
         Self { graph, pipelines, nobody: Directory::default(), limits }
     }
 
-    pub fn read(&self, format: Format, line: String) -> Result<Item, Huh> {
+    pub fn read(&self, format: Format, line: &str) -> Result<Item, Huh> {
         let (types, limits) = (self.graph.end(INPUT), &self.limits);
         match format {
-            Format::Xml => self.read_xml(&line).or_else(|huh| self.read_untyped(&line).ok_or(huh)),
-            Format::Json => types.parse_json(&line, limits),
+            Format::Xml => self.read_xml(line).or_else(|huh| {
+                let json = types.has_plain(JSON).then(|| self.xml_as_json(line)).flatten();
+                json.and_then(|value| Item::json(&value, limits).ok()).ok_or(huh)
+            }),
+            Format::Json => types.parse_json(line, limits),
             Format::Text => types.read_json(&line.into(), limits),
         }
     }
 
-    /// A payload of none of the input's types, as `json` if that is one of them.
-    fn read_untyped(&self, line: &str) -> Option<Item> {
-        let is_wanted = self.graph.end(INPUT).has_plain(JSON);
-        let found = is_wanted.then(|| self.sender(Replies::Any).extract(line))?;
+    /// The ways in which a filter may read a line that has none of the input's types. There are
+    /// none if it cannot be parsed. In XML with no type, `5` may be a string or a number.
+    pub fn read_untyped(&self, format: Format, line: &str) -> Vec<Item> {
+        let values = match format {
+            Format::Xml => self.xml_as_json(line).map(|value| vec![with_scalars(&value), value]),
+            Format::Json => line.parse().ok().map(|value| vec![value]),
+            Format::Text => None,
+        };
+        let items = values.iter().flatten().map(|value| Item::json(value, &self.limits));
+        items.collect::<Result<_, _>>().unwrap_or_default()
+    }
+
+    fn xml_as_json(&self, line: &str) -> Option<Value> {
+        let found = self.sender(Replies::Any).extract(line);
         let [only] = &found[..] else { return None };
         let Outcome::Reply(payload) = &only.outcome else { return None };
-        let item = self.graph.known.adopt(payload.clone(), &self.limits).ok()?;
-        Item::json(&item.value(), &self.limits).ok()
+        Some(self.graph.known.adopt(payload.clone(), &self.limits).ok()?.value().into_owned())
     }
 
     fn sender<'a>(&'a self, replies: Replies<'a>) -> Sender<'a> {
@@ -148,5 +161,20 @@ impl Reader {
         };
         let huh = Huh::new(Code::InvalidPayload, error).with_attempt(line);
         Err(self.pipelines.iter().take(1).fold(huh, |huh, first| huh.with_example(&first.contract)))
+    }
+}
+
+/// With each string that spells a number or a truth value as that.
+fn with_scalars(value: &Value) -> Value {
+    match value {
+        Value::String(text) => match text.parse() {
+            Ok(scalar @ (Value::Number(_) | Value::Bool(_))) => scalar,
+            _ => value.clone(),
+        },
+        Value::Array(items) => items.iter().map(with_scalars).collect(),
+        Value::Object(members) => {
+            members.iter().map(|(key, own)| (key.clone(), with_scalars(own))).collect()
+        }
+        _ => value.clone(),
     }
 }

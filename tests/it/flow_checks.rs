@@ -55,11 +55,27 @@ fn with_steps(steps: &str, wiring: &str) -> Project {
 }
 
 #[test]
-fn a_map_to_a_field_that_its_type_lacks_is_a_warning() {
-    let ran =
-        with_steps("m: {map: {totl: total}, output: n}", "input ; m ; output").run(&["check"]);
-    assert_eq!((ran.code, ran.stderr.lines().count()), (0, 1), "{ran:?}");
-    assert_holds(ran.stderr, &["\"totl\", which <n> does not have; did you mean \"total\"?"]);
+fn a_map_that_must_fail_on_every_message_fails_check_but_not_the_other_flows() {
+    let project = |map: &str| {
+        let flows = "{g: {input: n, output: n, wiring: [input ; output]}, f:";
+        let project = with_steps(&format!("m: {{map: {map}, output: n}}"), "input ; m ; output");
+        project.write("organism.yaml", project.read("organism.yaml").replace("{f:", flows));
+        project
+    };
+    for (map, code, said) in [
+        ("{totl: total}", 2, "m0 sets \"totl\", which <n> does not have; did you mean \"total\"?"),
+        ("{total: totl + 1}", 2, "nothing that reaches m0 has a field \"totl\""),
+        ("{total: 'total > 0 ? total : totl'}", 0, "nothing that reaches m0 has"),
+        ("{total: total, more: 'total > 0 ? null : 1'}", 0, "m0 sets \"more\""),
+    ] {
+        let (project, one) = (project(map), "<n><total>1</total></n>");
+        let ran = project.run(&["check"]);
+        let start = if code == 0 { "warning: flow f: line 2" } else { "organism.yaml:2: flow f" };
+        assert_eq!((ran.code, ran.stderr.lines().count()), (code, 1), "{ran:?}");
+        assert_holds(ran.stderr, &[&format!("{start}: {said}")]);
+        let codes = ["f", "g"].map(|flow| project.pipe(&["flow", flow], one).code);
+        assert_eq!(codes, [code / 2, 0], "{map}");
+    }
 }
 
 #[test]
@@ -75,6 +91,11 @@ fn a_loop_through_a_barrier_needs_a_seed() {
     let ran = looped("id").run(&["check"]);
     assert_eq!(ran.code, 2);
     assert_holds(ran.stderr, &["pair0 can never fire: its in1", "seed"]);
+    // The file loads, and the flow does not drop its input in silence.
+    assert_eq!(looped("id").run(&["graph"]).code, 0);
+    let ran = looped("id").pipe(&["flow", "f"], "<n><total>2</total></n>");
+    assert_eq!(ran.code, 1);
+    assert_holds(ran.stderr, &["<error>pair0 can never fire"]);
     let ran =
         looped("seed(<n><total>1</total></n>)").pipe(&["flow", "f"], "<n><total>2</total></n>");
     assert_eq!(ran.stdout, "<n><total>3</total></n>\n", "{ran:?}");

@@ -15,7 +15,11 @@ flows:
   any: {input: json, output: json, wiring: [input ; format_json ; parse_json(json) ; output]}
   parse: {input: string, output: string, wiring: [input ; parse_json(json) ; filter(n > 1) ; format_json ; output]}
   typed: {input: json, output: json, wiring: [input ; same ; output]}
-  lenient: {input: [order, json], output: order, wiring: [input ; filter(count > 1) ; output]}
+  lenient: {input: order, output: order, wiring: [input ; filter(count > 1) ; output]}
+  either: {input: [order, json], output: order, wiring: [input ; filter(count > 1) ; output]}
+  nested: {input: json, output: order, wiring: [input ; filter(true) ; lenient ; output]}
+  parsed: {input: string, output: order, wiring: [input ; parse_json ; filter(count > 1) ; output]}
+  forked: {input: order, output: order, wiring: [input ; (filter(count > 1) * id) ; output]}
 "#;
 
 #[test]
@@ -45,16 +49,24 @@ fn a_filter_is_lenient_with_lines_that_are_not_of_the_inputs_type() {
     let project = Project::new(FLOWS);
     let mixed =
         "{\"count\": \"2\"}\n{\"kind\": 1}\n{\"count\": 0, \"more\": 1}\n7\n{\"count\": 3}\n";
-    let ran = project.pipe(&["flow", "lenient", "--json"], mixed);
-    assert_eq!((ran.code, &*ran.stdout), (0, "{\"count\":2}\n{\"count\":3}\n"), "{ran:?}");
-    assert_holds(ran.stderr, &["dropped 2 messages"]);
-    let ran = project.pipe(&["flow", "lenient"], "<other/>\n<order><count>2</count></order>\n");
-    assert_eq!((ran.code, &*ran.stdout), (0, "<order><count>2</count></order>\n"), "{ran:?}");
-    for (line, fault) in [("{\"count\": 2, \"more\": 1}", "more"), ("{", "not JSON")] {
-        let ran = project.pipe(&["flow", "lenient", "--json"], line);
-        assert_eq!((ran.code, &*ran.stdout), (1, ""));
-        assert_holds(ran.stderr, &[fault]);
+    for [flow, format] in
+        [["lenient", "--json"], ["either", "--json"], ["nested", "--json"], ["parsed", "--text"]]
+    {
+        let ran = project.pipe(&["flow", flow, format], mixed);
+        assert_eq!((ran.code, &*ran.stdout), (0, "{\"count\":2}\n{\"count\":3}\n"), "{ran:?}");
+        assert_holds(ran.stderr, &["dropped 2 messages"]);
+        for (line, fault) in [("{\"count\": 2, \"more\": 1}", "more"), ("{", "not JSON")] {
+            let ran = project.pipe(&["flow", flow, format], line);
+            assert_eq!((ran.code, &*ran.stdout), (1, ""));
+            assert_holds(ran.stderr, &[fault]);
+        }
     }
+    let lines = "<other/>\n<order/>\n<order><count>2</count></order>\n";
+    let ran = project.pipe(&["flow", "lenient"], lines);
+    assert_eq!((ran.code, &*ran.stdout), (0, "<order><count>2</count></order>\n"), "{ran:?}");
+    // One passes the filter, and the other has a way round it.
+    assert_eq!(project.pipe(&["flow", "lenient"], "<order><count>2</count><x/></order>").code, 1);
+    assert_eq!(project.pipe(&["flow", "forked"], "<other/>").code, 1);
 }
 
 #[test]
@@ -75,7 +87,7 @@ fn check_follows_maps_into_nested_fields_and_finds_what_cannot_convert() {
       - empty ; pair@in1
       - pair ; project(0) ; (output * pair@in1)"#,
     );
-    assert_eq!((ran.code, ran.stderr.lines().count()), (0, 4), "{ran:?}");
+    assert_eq!((ran.code, ran.stderr.lines().count()), (2, 4), "{ran:?}");
     assert_holds(
         ran.stderr,
         &[

@@ -75,7 +75,7 @@ impl<'a> Compiler<'a> {
             report.warnings.iter().map(|warning| format!("flow {}: {warning}", graph.name)),
         );
         report.faults.iter().for_each(|(line, fault)| _ = self.fault::<()>(*line, fault));
-        graph.edition = edition(&graph);
+        (graph.edition, graph.defects) = (edition(&graph), report.defects);
         report.faults.is_empty().then_some(graph)
     }
 

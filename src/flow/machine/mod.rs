@@ -159,8 +159,10 @@ impl Machine {
         self.settle();
     }
 
-    pub fn fail_input(&mut self, huh: Huh) {
-        if !self.states[INPUT].is_over {
+    /// A line that has none of the input's types fails the flow with `huh`, unless filters drop it
+    /// in each of its `untyped` readings.
+    pub fn push_invalid(&mut self, huh: Huh, untyped: Vec<Item>) {
+        if !self.states[INPUT].is_over && !self.is_filtered_out(INPUT, &untyped) {
             self.fail(INPUT, huh);
             self.settle();
         }
@@ -188,7 +190,8 @@ impl Machine {
                 );
             }
         }
-        self.failure.map_or(Ok(()), Err)
+        let stall = self.graph.stall.as_ref().filter(|_| self.taken > 0);
+        self.failure.or(stall.map(|why| Huh::failed(why.clone()))).map_or(Ok(()), Err)
     }
 
     /// Does all that can be done without waiting.

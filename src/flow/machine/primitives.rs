@@ -50,7 +50,10 @@ impl Machine {
         let limits = &self.limits.text;
         Ok(Some(match op {
             Op::Pass | Op::Seed(_) | Op::MergeAny => item,
-            Op::Check(types) => types.conform(item, limits)?,
+            Op::Check(types) => match types.conform(item.clone(), limits) {
+                Ok(item) => item,
+                Err(huh) => return self.is_filtered_out(at, &[item]).then_some(None).ok_or(huh),
+            },
             Op::Only(types) if types.0.iter().any(|ty| ty.root() == Some(item.payload.root())) => {
                 item
             }
@@ -78,10 +81,34 @@ impl Machine {
             Op::FormatJson => item.into_json(limits)?,
             Op::ParseJson { gives, is_guess } => match item.original().filter(|_| *is_guess) {
                 Some(original) => original.clone(),
-                None => gives.parse_json(&item.payload.text(), limits)?,
+                None => match gives.parse_json(&item.payload.text(), limits) {
+                    Ok(item) => item,
+                    Err(huh) => {
+                        let value = item.payload.text().parse().ok();
+                        let untyped = value.and_then(|value| Item::json(&value, limits).ok());
+                        let is_dropped = self.is_filtered_out(at, untyped.as_slice());
+                        return is_dropped.then_some(None).ok_or(huh);
+                    }
+                },
             },
             Op::Only(_) | Op::Discard | Op::Empty | Op::Barrier | Op::Call(..) => return Ok(None),
         }))
+    }
+
+    /// Whether filters drop a message that is not of the type that node `at` gives, in each of its
+    /// `readings`, before any step needs that type. If so, they count it as their own.
+    pub(super) fn is_filtered_out(&mut self, at: usize, readings: &[Item]) -> bool {
+        let each = readings.iter().map(|item| self.graph.filters_dropping(at, item));
+        let Some(filters) = each.collect::<Option<Vec<_>>>().and_then(|all| all.into_iter().next())
+        else {
+            return false;
+        };
+        for (filter, why) in filters {
+            if let Some(why) = why {
+                self.states[filter].unjudged.get_or_insert((0, why)).0 += 1;
+            }
+        }
+        true
     }
 
     /// A tuple carries on from its freshest part. A running total can thus go round once for every

@@ -1,4 +1,4 @@
-//! What is likely a mistake in a flow that can run all the same.
+//! Fields that an expression reads or a map sets, and that the type does not have.
 
 use serde_json::Value;
 
@@ -9,29 +9,33 @@ use super::graph::{Graph, Node, Op};
 use super::types::Type;
 use crate::contract::{Content, did_you_mean};
 
-pub(super) fn of(graph: &Graph) -> Vec<String> {
-    // A flow inside this one has had its own warnings.
-    let own = (0..graph.nodes.len()).filter(|&at| !graph.nodes[at].name.contains('/'));
-    own.flat_map(|at| [absent_fields(graph, at), surplus_fields(&graph.nodes[at])].concat())
-        .collect()
+/// What is wrong, and whether every message that reaches the step must fail for it.
+type Finding = (String, bool);
+
+pub(super) fn check(graph: &Graph, at: usize) -> Vec<Finding> {
+    [absent_fields(graph, at), surplus_fields(&graph.nodes[at])].concat()
 }
 
 /// A field that some messages lack is what filters are for. One that all lack is likely misspelt.
-fn absent_fields(graph: &Graph, at: usize) -> Vec<String> {
+fn absent_fields(graph: &Graph, at: usize) -> Vec<Finding> {
     let node = &graph.nodes[at];
-    let expressions: Vec<&Expression> = match &node.op {
-        Op::Filter(expression) => vec![expression],
-        Op::Map { mapping, .. } => mapping.expressions(),
+    let (expressions, takes) = match &node.op {
+        Op::Filter(expression) => (vec![&**expression], None),
+        Op::Map { mapping, takes, .. } => (mapping.expressions(), takes.as_ref()),
         _ => return Vec::new(),
     };
-    let mut keys = vec!["bool", "double", "int", "list", "map", "string", "uint"];
-    for ty in graph.edges_in(at).flat_map(|edge| &edge.carries.0) {
+    let carried = graph.edges_in(at).flat_map(|edge| &edge.carries.0);
+    let types: Vec<_> = takes.map_or_else(|| carried.collect(), |own| own.0.iter().collect());
+    let mut must_fail = matches!(node.op, Op::Map { .. }) && !types.is_empty();
+    let mut keys = vec!["bool", "bytes", "double", "int", "list", "map", "string", "uint"];
+    for ty in types {
         match ty {
             Type::Named(pipeline)
                 if !matches!(pipeline.contract.root_type().content, Content::Any)
                     && !is_built_in(&pipeline.contract, JSON) =>
             {
                 keys.extend(pipeline.contract.keys().into_iter().map(|(key, _)| key));
+                must_fail &= pipeline.contract.has_only_its_keys();
             }
             _ => return Vec::new(),
         }
@@ -39,22 +43,20 @@ fn absent_fields(graph: &Graph, at: usize) -> Vec<String> {
     let absent = expressions
         .iter()
         .flat_map(|expression| &expression.fields)
-        .filter(|field| !keys.contains(&field.as_str()));
+        .filter(|field| !keys.contains(&field.name.as_str()));
     absent
         .map(|field| {
-            let hint = did_you_mean(field, keys.iter().copied());
-            format!(
-                "nothing that reaches {}, on line {}, has a field \"{field}\"{hint}",
-                node.name, node.line
-            )
+            let (name, hint) = (&field.name, did_you_mean(&field.name, keys.iter().copied()));
+            let what = format!("nothing that reaches {} has a field \"{name}\"{hint}", node.name);
+            (what, must_fail && field.is_needed)
         })
         .collect()
 }
 
-/// A map to a field that its type lacks fails on every message that gives the field a value.
-fn surplus_fields(node: &Node) -> Vec<String> {
+/// A map to a field that its type lacks fails on every message, unless the value is null.
+fn surplus_fields(node: &Node) -> Vec<Finding> {
     let Op::Map { mapping, gives, .. } = &node.op else { return Vec::new() };
-    let mut fewest: Option<Vec<String>> = None;
+    let mut fewest: Option<Vec<Finding>> = None;
     for ty in &gives.0 {
         let Type::Named(pipeline) = ty else { return Vec::new() };
         let (contract, fields) = (&pipeline.contract, mapping.fields());
@@ -69,7 +71,7 @@ fn surplus_fields(node: &Node) -> Vec<String> {
         // Of several types, the one that it fits best is the one that was meant.
         fewest = fewest.filter(|old| old.len() <= found.len()).or(Some(found));
     }
-    let located = |what| format!("{}, on line {}, {what}", node.name, node.line);
+    let located = |(what, must_fail)| (format!("{} {what}", node.name), must_fail);
     fewest.into_iter().flatten().map(located).collect()
 }
 
@@ -78,7 +80,7 @@ fn surplus(
     mapping: &Mapping<Expression>,
     keys: &[&str],
     (name, schema): (&str, &Value),
-    found: &mut Vec<String>,
+    found: &mut Vec<Finding>,
 ) {
     for (field, inner) in mapping.fields() {
         let own = &schema["properties"][field];
@@ -86,7 +88,10 @@ fn surplus(
             own["properties"].as_object().filter(|_| own["additionalProperties"].is_null());
         if !keys.contains(&field) {
             let hint = did_you_mean(field, keys.iter().copied());
-            found.push(format!("sets \"{field}\", which <{name}> does not have{hint}"));
+            let parts = inner.unwrap_or(mapping).expressions();
+            let may_be_null = parts.iter().any(|part| part.may_give_null);
+            let what = format!("sets \"{field}\", which <{name}> does not have{hint}");
+            found.push((what, !may_be_null));
         } else if let Some((inner, known)) = inner.zip(closed) {
             let keys: Vec<_> = known.keys().map(String::as_str).collect();
             surplus(inner, &keys, (field, own), found);
