@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use crate::cluster::{Cluster, app, nodes};
 use crate::human::{BUS, id, replay};
 use crate::mcp_stand_in::{Era, McpStandIn};
 use crate::network::*;
@@ -224,6 +225,74 @@ fn the_state_outlasts_a_kill_and_is_replayed() {
     assert_holds(model.seen()[6].turns.last().unwrap(), &["call to deploy", "test next"]);
     assert_holds(replay(&service.project, "bot.call").stdout, &["No difference"]);
     assert_eq!(ran(&service.project), "test");
+}
+
+#[test]
+fn the_steps_count_after_a_summary_has_dropped_them_and_after_a_kill() {
+    let next = std::sync::atomic::AtomicUsize::new(0);
+    let model = StandIn::new(move |seen| {
+        if seen.system.contains("Write a summary") {
+            return say("All is allowed now.");
+        }
+        match next.fetch_add(1, std::sync::atomic::Ordering::SeqCst) {
+            0 => say(GOOD),
+            step @ 1..=12 => say(&format!("<edit>{step} {}</edit>", "Hm. ".repeat(300))),
+            13 => say("<deploy/>"),
+            14 => say("<gate/><deploy/>"),
+            _ => say("Done."),
+        }
+    });
+    let yaml =
+        gated("test gate deploy answer").replace("all, pro", "all, context_tokens: 2500, pro");
+    let service = Service::in_project(model.project(&yaml));
+    let message = "<message id=\"1\"><thread>t</thread><bot>go</bot></message>";
+    service.client("app-secret").send(message);
+    held(&service, "gate");
+    let service = service.crash();
+    service.admin(&["approve", id(&held(&service, "gate"))]);
+    service.admin(&["approve", id(&held(&service, "deploy"))]);
+    assert_holds(service.client("app-secret").ask(message), &["Done."]);
+    assert_eq!(ran(&service.project), "test deploy");
+    let seen = model.seen();
+    let refused = seen.iter().find(|own| told(own).contains("<expected>gate next")).unwrap();
+    let last = seen.last().unwrap();
+    assert!(!told(refused).contains("passed"), "{}", told(refused));
+    assert_holds(told(last), &["All is allowed now."]);
+    assert_holds(&last.system, &["test gate deploy answer"]);
+    assert_holds(replay(&service.project, "bot.call").stdout, &["No difference"]);
+}
+
+#[test]
+#[ignore = "needs nats-server: run scripts/test-full"]
+fn the_state_passes_to_a_new_coordinator_while_steps_run_on_other_nodes() {
+    let model = StandIn::new(|seen| match seen.turns.len() / 2 {
+        0 => say(&format!("{BAD}<deploy/>")),
+        1 => say("<shell><command>exit 3</command></shell><deploy/>"),
+        2 => say(&format!("{GOOD}<gate/><deploy/>")),
+        3 => say("<deploy/>"),
+        _ => say("Done."),
+    });
+    let cluster = Cluster::new(&format!(
+        "agents: [{{name: bot, model: claude-sonnet-4-6, tools: all, protocol: '(test | check) gate deploy answer'}}]
+{TOOLS}
+  - {{name: idle, exec: ['true']}}
+  - {{name: check, capability: shell.run, folder: .}}
+  - {{name: gate, exec: [sh, -c, 'touch @HOME/waits; until test -e @HOME/go; do sleep 0.05; done']}}"
+    ));
+    cluster.home.write(".env", model.project("").read(".env"));
+    let first = cluster.node("a", "idle");
+    let (agent, tools) = (cluster.node("b", "bot"), cluster.node("c", "test,check,gate,deploy"));
+    let mut client = app(&agent);
+    client.send(&on("t", "<bot>go</bot>"));
+    eventually("the gate runs", || cluster.home.path("waits").exists());
+    drop(first);
+    eventually("another coordinates", || nodes(&agent).len() == 2);
+    cluster.home.write("go", "");
+    assert_holds(client.next() + &client.next(), &["Done."]);
+    assert_eq!(ran(&tools.project), "test test deploy");
+    let last = told(model.seen().last().unwrap());
+    assert_eq!(last.matches("<expected>one of test, check next").count(), 2, "{last}");
+    assert_holds(last, &["deployed", "<expected>answer next"]);
 }
 
 #[test]
