@@ -44,6 +44,22 @@ pub(super) fn of(result: Called<()>) -> wasmtime::Result<i32> {
     }
 }
 
+/// As a shell would put it.
+pub(super) fn describe(number: u16) -> String {
+    match number {
+        2 | 63 => "Permission denied",
+        8 => "Bad file descriptor",
+        31 => "Is a directory",
+        37 => "File name too long",
+        44 => "No such file or directory",
+        54 => "Not a directory",
+        58 => "Not a regular file",
+        69 => "Read-only file system",
+        _ => return format!("WASI error {number}"),
+    }
+    .into()
+}
+
 impl From<Huh> for Fail {
     fn from(huh: Huh) -> Self {
         Self::OverLimit(huh)

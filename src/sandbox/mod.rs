@@ -7,13 +7,16 @@ mod codepod;
 mod descriptor;
 mod errno;
 mod folder;
+mod libc;
 mod modules;
 mod namespace;
 mod pipe;
 mod place;
 mod process;
+mod redirections;
 mod services;
 mod shell;
+mod spelling;
 mod stage;
 mod tmp;
 mod tree;
@@ -184,7 +187,7 @@ impl Sandbox {
             if let Some(line) = line {
                 let start = self.cwd.as_deref().unwrap_or(tree.namespace.home());
                 let given =
-                    shell::lines(program.module(), line, &namespace::normalize(start), &env);
+                    shell::lines(program.linked.module(), line, &namespace::normalize(start), &env);
                 lines = given.map_err(|why| Huh::failed(format!("cannot load {name}: {why}")))?;
             }
             commands.push(Command {

@@ -7,6 +7,7 @@ use std::sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError};
 
 use wasmtime::{Cache, CacheConfig, Config, Engine, Linker, Module, OptLevel};
 
+use super::libc::CwdPointer;
 use super::process::{Process, Program, runtime};
 use super::{codepod, wasi};
 use crate::message::Huh;
@@ -54,14 +55,14 @@ fn compile(path: &Path) -> wasmtime::Result<Program> {
         "it is a component, and not a WASI preview 1 module"
     );
     let mut linker = LINKER.as_ref().map_err(|why| wasmtime::Error::msg(why.clone()))?.clone();
-    let module = Module::new(linker.engine(), bytes)?;
+    let module = Module::new(linker.engine(), &bytes)?;
     wasmtime::ensure!(
         module.get_export("_start").is_some(),
         "it is not a command: it exports no _start"
     );
     // A module may import more than it calls.
     linker.define_unknown_imports_as_traps(&module)?;
-    linker.instantiate_pre(&module)
+    Ok(Program { linked: linker.instantiate_pre(&module)?, cwd: CwdPointer::find(&bytes) })
 }
 
 static LINKER: LazyLock<Result<Linker<Process>, String>> = LazyLock::new(|| {

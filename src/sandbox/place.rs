@@ -173,6 +173,10 @@ impl<'a> Place<'a> {
 
     /// The host's own programs may follow a link later, so a guest's can lead only downward.
     pub fn symlink(&self, target: &str) -> Called<()> {
+        // An absolute target is one that only guests could follow.
+        let mount = self.folder.preopened.as_deref().filter(|mount| *mount != "/");
+        let parent = mount.map(|mount| normalize(&format!("{mount}/{}/..", self.path)) + "/");
+        let target = parent.and_then(|parent| target.strip_prefix(&parent)).unwrap_or(target);
         let is_downward = |part| matches!(part, Component::Normal(_) | Component::CurDir);
         if !Path::new(target).components().all(is_downward) {
             return Err(PERM);

@@ -1,6 +1,6 @@
 //! One process: an instance on a thread of its own, from its start to its status.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -13,7 +13,10 @@ use wasmtime::{Engine, InstancePre, Memory, ResourceLimiter, Store, Trap};
 use super::descriptor::{Open, Table};
 use super::errno::Fail;
 use super::folder::{Folder, Listing};
+use super::libc::CwdPointer;
 use super::place::Place;
+use super::redirections::Redirections;
+use super::spelling::Spelling;
 use super::tree::{Reservation, Resource, Tree};
 use super::{pipe, shell};
 use crate::message::{Code, Huh};
@@ -23,7 +26,12 @@ use crate::task;
 pub(super) const KILLED: u32 = 137;
 const TRAPPED: u32 = 134;
 
-pub(super) type Program = InstancePre<Process>;
+#[derive(Clone)]
+pub(super) struct Program {
+    pub linked: InstancePre<Process>,
+    pub cwd: Option<CwdPointer>,
+}
+
 pub(super) type Loaded = Result<Program, Huh>;
 
 /// Those that a process may spawn. Each is compiled when it is first needed.
@@ -59,8 +67,10 @@ pub(super) struct Process {
     pub started: Instant,
     pub listing: Option<Listing>,
     pub is_shell: bool,
-    /// The descriptors in which a shell has saved others, to put them back later.
-    pub saved_fds: BTreeSet<u32>,
+    pub spelling: Spelling,
+    pub redirections: Redirections,
+    /// The text that a shell will run next, for `eval` or `sh -c`.
+    pub script: Option<(String, Reservation)>,
     pub unread: Option<Unread>,
     allocated: Reservation,
 }
@@ -90,7 +100,16 @@ pub(super) fn spawn(
     let (place, mut fds) = (tree.reserve(Resource::Processes, 1)?, Table::new(tree.clone()));
     let mounts = tree.namespace.mounts.iter().cloned().map(Open::Folder);
     standard.into_iter().chain(mounts).try_for_each(|open| fds.add(open).map(drop))?;
-    for folder in other_preopens(tree, &program, folder.clone()) {
+    let cwd = folder.as_ref().and_then(|own| own.cwd.as_deref()).unwrap_or(tree.namespace.home());
+    let pointer =
+        program.cwd.filter(|_| CwdPointer::can_hold(cwd)).map(|own| (own, cwd.to_owned()));
+    // If libc makes each path absolute, all that is under no mount must be looked for in the root.
+    let is_absolute = pointer.as_ref().is_some_and(|(own, _)| own.makes_paths_absolute);
+    let base = if is_absolute { Place::working_folder(tree, "/").ok() } else { folder.clone() };
+    let preopens = other_preopens(tree, &program, base);
+    let base = preopens.first().filter(|_| !is_absolute).map(|own| &**own);
+    let spelling = Spelling::new(tree, base, &arguments, pointer.is_some());
+    for folder in preopens {
         fds.add_counted_as(Open::Folder(folder), 0)?;
     }
     let process = Process {
@@ -105,17 +124,19 @@ pub(super) fn spawn(
         started: Instant::now(),
         listing: None,
         is_shell: !lines.is_empty(),
-        saved_fds: BTreeSet::new(),
+        spelling,
+        redirections: Redirections::default(),
+        script: None,
         unread: None,
         allocated: tree.reserve(Resource::Memory, held)?,
     };
     let ((pid, presence), tree, engine) =
-        (tree.enter(), tree.clone(), program.module().engine().clone());
+        (tree.enter(), tree.clone(), program.linked.module().engine().clone());
     let ((kill_on_drop, cut), (ending, status)) = (oneshot::channel::<()>(), watch::channel(None));
     let handle =
         Handle { pid, name: name.clone(), status, kill_on_drop: Some((kill_on_drop, engine)) };
     let work: Box<dyn FnOnce() + Send> = Box::new(move || {
-        let mut store = Store::new(program.module().engine(), process);
+        let mut store = Store::new(program.linked.module().engine(), process);
         store.limiter(|process| process);
         store.set_epoch_deadline(1);
         store.epoch_deadline_async_yield_and_update(1);
@@ -123,7 +144,7 @@ pub(super) fn spawn(
             tokio::select! {
                 biased;
                 _ = cut => Ok(KILLED),
-                result = run(&program, &mut store, &name, &lines) => result,
+                result = run(&program, &mut store, &name, &lines, pointer) => result,
             }
         });
         // The failure is told before the pipes close, so that no one takes their end for success.
@@ -142,7 +163,7 @@ pub(super) fn spawn(
 /// them, and may count on the numbers of its descriptors.
 fn other_preopens(tree: &Tree, program: &Program, cwd: Option<Arc<Folder>>) -> Vec<Arc<Folder>> {
     let namespace = &tree.namespace;
-    let asks = program.module().imports().any(|import| import.name() == "fd_prestat_get");
+    let asks = program.linked.module().imports().any(|import| import.name() == "fd_prestat_get");
     let cwd = cwd.or_else(|| asks.then(|| Place::working_folder(tree, namespace.home()).ok())?);
     let is_mount =
         |cwd: &Folder| cwd.cwd.as_deref() == Some("/") && namespace.mounted_at("/").is_some();
@@ -155,9 +176,14 @@ async fn run(
     store: &mut Store<Process>,
     name: &str,
     lines: &[String],
+    cwd: Option<(CwdPointer, String)>,
 ) -> Result<u32, Huh> {
     let ran = async {
-        let instance = program.instantiate_async(&mut *store).await?;
+        let instance = program.linked.instantiate_async(&mut *store).await?;
+        if let Some(((pointer, path), memory)) = cwd.zip(instance.get_memory(&mut *store, "memory"))
+        {
+            pointer.set(memory.data_mut(&mut *store), &path);
+        }
         let start = instance.get_typed_func::<(), ()>(&mut *store, "_start")?;
         match start.call_async(&mut *store, ()).await {
             Err(error) if !matches!(error.downcast_ref(), Some(Fail::Exit(0))) => Err(error),

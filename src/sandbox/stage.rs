@@ -41,7 +41,6 @@ impl Stage {
         };
         let stages: Vec<_> = line.split(is_pipe).collect();
         if let Some(word) = shell_operator(&plain) {
-            let word = word.trim_end_matches(|c| !matches!(c, '<' | '>' | '&' | ';' | '|'));
             return Err(format!(
                 "{word} needs a shell, and there is none: name one with `shell` (--shell), or put \
                  the word in quotes to pass it as an argument"
@@ -51,14 +50,14 @@ impl Stage {
     }
 }
 
-/// The first word that only a shell would understand, in a line whose quoted text is masked.
+/// The first operator that only a shell would understand, in a line whose quoted text is masked.
 fn shell_operator(plain: &str) -> Option<&str> {
-    let is_operator = |word: &&str| {
-        let rest = word.trim_start_matches(|c: char| c.is_ascii_digit());
-        rest.starts_with('>')
-            || rest.starts_with("&>")
-            || matches!(*word, "<" | "<<" | "<<<" | "&" | "&&" | ";")
-    };
-    let mut words = plain.split([' ', '\t', '\n', '|']);
-    words.find(is_operator).or(plain.contains("||").then_some("||"))
+    const SIGNS: [char; 4] = ['<', '>', '&', ';'];
+    let at = plain.find(SIGNS).into_iter().chain(plain.find("||")).min()?;
+    let end =
+        plain.len() - plain[at..].trim_start_matches(|c| SIGNS.contains(&c) || c == '|').len();
+    // A word of digits before a redirection is its descriptor.
+    let before = plain[..at].trim_end_matches(|c: char| c.is_ascii_digit());
+    let has_number = before.ends_with([' ', '\t', '\n']) && plain[at..].starts_with(['<', '>']);
+    Some(&plain[if has_number { before.len() } else { at }..end])
 }

@@ -50,8 +50,8 @@ fn three_stages_run_in_order_and_the_last_gives_the_status() {
 
 #[test]
 fn words_are_split_and_nothing_is_expanded_or_inherited() {
-    let ran = run("--env A=b", r#"./show.wasm 'a | b' "$PATH" * c\ d '>' x"#, "");
-    assert_eq!(ran.stdout, "show\0a | b\0$PATH\0*\0c d\0>\0x\0A=b\0");
+    let ran = run("--env A=b", r#"./show.wasm 'a | b' "$PATH" * c\ d '>' x\;"&&"y # a>b"#, "");
+    assert_eq!(ran.stdout, "show\0a | b\0$PATH\0*\0c d\0>\0x;&&y\0A=b\0");
     for (pipeline, error) in [
         ("cat.wasm |", "is empty"),
         ("cat.wasm 'a", "not closed"),
@@ -59,6 +59,12 @@ fn words_are_split_and_nothing_is_expanded_or_inherited() {
         ("cat.wasm 2>x | cat.wasm", "2> needs a shell"),
         ("cat.wasm && cat.wasm", "&& needs a shell"),
         ("cat.wasm || cat.wasm", "|| needs a shell"),
+        ("cat.wasm a>f", "> needs a shell"),
+        ("cat.wasm<f", "< needs a shell"),
+        ("cat.wasm 'x'&&cat.wasm", "&& needs a shell"),
+        ("cat.wasm a;cat.wasm", "; needs a shell"),
+        ("cat.wasm 2>&1|cat.wasm", "2>& needs a shell"),
+        ("cat.wasm a&", "& needs a shell"),
         ("none.wasm", "cannot load none.wasm"),
         ("organism.yaml", "not a WebAssembly module"),
     ] {
@@ -266,6 +272,8 @@ fn the_example_agent_runs_real_python() {
     assert_eq!(project.read("work/b.json"), "[1]");
     let script = "import os, tempfile\nopen('../tmp/c', 'w').write(open('b.json').read())\nprint(tempfile.gettempdir(), os.listdir('/tmp'))";
     assert_eq!(send(&format!("<python>{script}</python>")), "/tmp ['c']\n");
+    let script = "import os\nos.mkdir('tmp')\nprint(os.getcwd(), os.listdir('tmp'), sorted(os.listdir('/')))\nos.chdir('tmp')\nprint(os.path.abspath('..'))";
+    assert_eq!(send(&format!("<python>{script}</python>")), "/work [] ['tmp', 'work']\n/work\n");
     assert_holds(send("<python>open('/work/../.env')</python>"), &["Error", "exit status: 1"]);
     assert_holds(send("<python>x = bytearray(1 &lt;&lt; 30)</python>"), &["(memory)"]);
     assert_eq!(send("<task>Add the odd digits.</task>"), "25");

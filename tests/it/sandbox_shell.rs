@@ -1,5 +1,7 @@
 //! A shell in the sandbox, and what guests may reach: files by name, listed hosts, and tools.
 
+mod redirections;
+
 use std::path::PathBuf;
 
 use serde_json::json;
@@ -12,7 +14,7 @@ use crate::web_tools::{Site, page};
 /// Runs the calls as a shell, and gives their lines.
 fn in_shell(project: &Project, flags: &str, calls: &[&str]) -> (Vec<String>, Ran) {
     project.write("sh.wasm", script(calls, true));
-    let start = ["sandbox", "--shell", "sh.wasm", "--program", ".", "a > b"];
+    let start = ["sandbox", "--shell", "sh.wasm", "--program", ".", "a | b"];
     let ran = project.run(&Vec::from_iter(start.into_iter().chain(flags.split_whitespace())));
     (ran.stdout.lines().skip(2).map(str::to_owned).collect(), ran)
 }
@@ -34,7 +36,7 @@ fn a_shell_gets_its_line_and_outlives_its_programs() {
     let more = [&*spawn("broken"), "host_waitpid_nohang 4", "host_has_tool cat", "host_has_tool x"];
     let (lines, ran) = in_shell(&project, "--env A=it's", &[calls, more].concat());
     assert!(
-        ran.stdout.starts_with("export 'HOME=/tmp' 'A=it'\\''s'; cd '/tmp'\na > b\n"),
+        ran.stdout.starts_with("export 'HOME=/tmp' 'A=it'\\''s'; cd '/tmp'\na | b\n"),
         "{ran:?}"
     );
     assert_eq!(lines.join(" "), r#"2 {"exit_code":134} 3 127 4 126 1 0"#);
@@ -155,8 +157,9 @@ fn a_guest_fetches_only_from_listed_hosts() {
     assert_holds(&in_shell(&project, "", &calls).0[1], &["\"ok\":false", "is not in hosts"]);
     assert_holds(&in_shell(&project, &hosts, &calls).0[1], &["is not in allow_private"]);
     assert!(site.requests().is_empty());
-    let (lines, _) = in_shell(&project, &format!("{hosts} --allow-private 127.0.0.1"), &calls);
+    let (lines, ran) = in_shell(&project, &format!("{hosts} --allow-private 127.0.0.1"), &calls);
     assert_holds(&lines[1], &["\"status\":200", "\"body\":\"page", "\"cGFnZf8=\"", "text/plain"]);
+    assert_holds(ran.stderr, &["warning: the body is not UTF-8"]);
     assert_holds(&lines[2], &["\"body\":\"other\""]);
     assert_holds(&lines[3], &["after a redirect", "is not in hosts"]);
     assert_holds(&lines[4], &["is not in hosts"]);
@@ -229,78 +232,26 @@ fn shell_run_uses_the_shell_of_a_sandbox() {
     }
 }
 
-#[test]
-fn only_redirections_that_the_shell_would_drop_are_moved() {
-    let project = Project::empty().with("sh.wasm", script(&[], true));
-    let given = |line: &str| {
-        let stdout = project.run(&["sandbox", "--shell", "sh.wasm", line]).stdout;
-        stdout.split_once('\n').unwrap().1.strip_suffix('\n').unwrap().to_owned()
-    };
-    for (line, moved) in [
-        ("a < f | b 'é|' > g && c", "{ a < f; } | { b 'é|' > g; } && c"),
-        ("while a 'b'; do c; done > f; d", r"{ eval 'while a '\''b'\''; do c; done'  > f; }; d"),
-        ("a <<E | b\n| x > y\nE\nc", "{ a <<E\n| x > y\nE\n} | b\nc"),
-        (r#"a > "f.txt" 2>>'/tmp/g'; b"#, "a > f.txt 2>>/tmp/g; b"),
-    ] {
-        assert_eq!(given(line), moved);
-    }
-    for line in [
-        "a > f 2>&1; b 2>&1 | c # | d > e",
-        r#"a 'b | c > d' "$(e | f) | g > h" \| i > j"#,
-        "[[ a > b ]] | c; ((a > b)) | c; a <(b) | c; case a in a|b) c > f;; esac",
-        "a | b > 'not closed",
-    ] {
-        assert_eq!(given(line), line);
-    }
-    for line in [
-        "a > f | b",
-        "for a in b; do c > f; done > g",
-        "{ a >> f; } | b",
-        "a > /tmp/$i",
-        "a < 'b c'; d",
-    ] {
-        assert_holds(given(line), &["nothing was run", "exit 2"]);
-    }
-}
-
-/// Each must print what it prints in `/bin/sh`.
-const REDIRECTIONS: [&str; 17] = [
-    "echo a > \"f.txt\"; seq 2 | cat >> 'f.txt'; cat f.txt",
-    "seq 3 | sort -r > f.txt; echo end; cat f.txt",
-    "seq 2 > f.txt; seq 3 | tail -n 1 >> f.txt; sort -r < f.txt | head -n 2",
-    "seq 3 | grep 7 > f.txt || echo none; cat f.txt",
-    "seq 3 | echo builtin > f.txt; echo end; cat f.txt",
-    "for i in 1 2; do echo \"$i\" 'a  $b *'; done > f.txt && echo end; cat f.txt",
-    "seq 3 > f.txt; while read n; do last=$n; done < f.txt; echo $last",
-    "seq 3 > f.txt; while read n; do echo \"-$n\"; done < f.txt | sort -r > g.txt; cat g.txt",
-    "i=0; until [ $i = 2 ]; do i=$((i+1)); seq $i; done > f.txt; echo $i; cat f.txt",
-    "if true; then echo a; false; fi > f.txt || echo failed; cat f.txt",
-    "case b in a|b) echo one;; *) echo two;; esac > f.txt; echo end; cat f.txt",
-    "{ echo a; seq 2; } > f.txt; (echo b; seq 1) >> f.txt; echo end; cat f.txt",
-    "for i in 1; do echo a; cat none.txt; done > f.txt 2>&1; echo end; grep -c . f.txt",
-    "for i in 1; do cat none.txt; done 2>&1 | grep -c none",
-    "cat <<E | sort > f.txt\nb\na\nE\necho end; cat f.txt",
-    "while read n; do echo \"-$n\"; done <<E\na\nb\nE\necho end",
-    "f() {\n  for i in 1 2; do\n    echo \"$1$i\" | cat\n  done > f.txt\n}\nf x; echo end; cat f.txt",
-];
-
 fn codepod(path: &str) -> PathBuf {
     let checkout = PathBuf::from(std::env::var_os("CODEPOD").expect("CODEPOD is set"));
     checkout.join("packages/orchestrator/src").join(path)
 }
 
+/// Runs a line in codepod's shell, with the folder `w` as `/work`.
+fn in_codepod(project: &Project, flags: &str, line: &str) -> Ran {
+    let programs = codepod("platform/__tests__/fixtures");
+    let mut command = project.command(&["sandbox", line, "--mount", "work=w:rw", "--program"]);
+    command.arg(&programs).arg("--shell").arg(programs.join("codepod-shell-exec.wasm"));
+    command.args(flags.split_whitespace()).env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"));
+    finish(&mut command, b"")
+}
+
 #[test]
 #[ignore = "needs codepod-sandbox/codepod: run scripts/test-shell"]
 fn codepods_shell_runs_its_programs_within_the_sandbox() {
-    let (programs, site) =
-        (codepod("platform/__tests__/fixtures"), Site::new(|_| page("a/b", "hi")));
+    let site = Site::new(|_| page("a/b", "hi"));
     let project = Project::empty().with("w/.env", "KEY=1").with("w/sub/a.txt", "b\na\n");
-    let run = |flags: &str, line: &str| {
-        let mut command = project.command(&["sandbox", line, "--mount", "work=w:rw", "--program"]);
-        command.arg(&programs).arg("--shell").arg(programs.join("codepod-shell-exec.wasm"));
-        command.args(flags.split_whitespace()).env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"));
-        finish(&mut command, b"")
-    };
+    let run = |flags: &str, line: &str| in_codepod(&project, flags, line);
     let hosts = format!("--timeout 60s --host 127.0.0.1:{} --allow-private 127.0.0.1", site.port);
     for (line, stdout) in [
         (r#"seq 1 30 | grep 2 | while read n; do echo "<$n>"; done | wc -l"#, "12"),
@@ -320,25 +271,23 @@ fn codepods_shell_runs_its_programs_within_the_sandbox() {
             "127 closed b.txt",
         ),
         (&format!("curl -s {} | wc -c", site.url("/")), "2"),
+        (&format!("curl -s {} > /tmp/o; wc -c < /tmp/o", site.url("/")), "2"),
+        (&format!("echo sent | curl -d - {}", site.url("/")), "hi"),
+        ("ls /; cd sub; ls ..; find / -name a.txt", "tmp work sub /work/sub/a.txt"),
+        ("echo 1 > /tmp/n; cat ../tmp/n; touch /n || ls; cat /sub/a.txt", "1 sub"),
+        ("cd sub; ln -s a.txt c.txt; cat c.txt", "b a"),
     ] {
         let ran = run(&hosts, line);
         let words = Vec::from_iter(ran.stdout.split_whitespace()).join(" ");
         assert_eq!(words, stdout, "{line}: {ran:?}");
     }
-    std::fs::create_dir(project.path("native")).unwrap();
-    let differences = REDIRECTIONS.iter().filter_map(|line| {
-        let mut sh = std::process::Command::new("/bin/sh");
-        let sh = sh.args(["-c", line]).current_dir(project.path("native")).output().unwrap();
-        let (ran, expected) = (run(&hosts, line), String::from_utf8(sh.stdout).unwrap());
-        let is_same = ran.stdout == expected && Some(ran.code) == sh.status.code();
-        (!is_same).then(|| format!("{line}: {ran:?}, and not {expected:?}"))
-    });
-    assert_eq!(Vec::from_iter(differences), [""; 0]);
+    assert_holds(site.requests().concat(), &["content-length: 5"]);
     for (flags, line, limit) in [
         ("--memory 16MiB", "x=$(seq 100000000)", "(memory)"),
         ("--processes 3", "seq 100000000 | cat | cat | cat", "(processes)"),
         ("--output 4KiB", "seq 100000", "(output)"),
         ("--tmp 16KiB", "seq 10000 | tee /tmp/a", "(tmp)"),
+        ("--tmp 16KiB", "seq 10000 > /tmp/a", "(tmp)"),
         ("--timeout 1s", "sleep 100", "(timeout)"),
     ] {
         assert_holds(run(flags, line).stderr, &[limit]);

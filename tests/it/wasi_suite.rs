@@ -85,6 +85,62 @@ fn relative_paths_start_in_the_working_directory_and_reach_every_mount() {
     }
 }
 
+/// A module that reads its working directory as libc does. It prints the first five bytes of that,
+/// and then exits with the errno of opening its first argument under `fd`.
+fn with_libc(has_chdir: bool, fd: u32) -> Vec<u8> {
+    let cwd = "(i32.load offset=1028 (i32.const 0))";
+    let rest = match has_chdir {
+        true => format!("(i32.store16 {cwd} (i32.const 47))"),
+        false => "(drop (i32.const 48)) (drop (i32.const 68))".into(),
+    };
+    let wasi = "wasi_snapshot_preview1";
+    wat::parse_str(format!(
+        r#"(module
+(import "{wasi}" "fd_prestat_get" (func (param i32 i32) (result i32)))
+(import "{wasi}" "fd_write" (func $write (param i32 i32 i32 i32) (result i32)))
+(import "{wasi}" "path_filestat_get" (func $stat (param i32 i32 i32 i32 i32) (result i32)))
+(import "{wasi}" "args_get" (func $args (param i32 i32) (result i32)))
+(import "{wasi}" "proc_exit" (func $exit (param i32)))
+(memory (export "memory") 1)
+(data (i32.const 1024) "/\00\00\00\00\04\00\00")
+(func (drop {cwd}) {rest})
+(func (export "_start")
+  (i32.store (i32.const 2000) {cwd})
+  (i32.store (i32.const 2004) (i32.const 5))
+  (drop (call $write (i32.const 1) (i32.const 2000) (i32.const 1) (i32.const 2008)))
+  (drop (call $args (i32.const 3000) (i32.const 4000)))
+  (call $exit (call $stat (i32.const {fd}) (i32.const 1) (i32.load (i32.const 3004))
+    (i32.sub (i32.sub (i32.load (i32.const 3008)) (i32.load (i32.const 3004))) (i32.const 1))
+    (i32.const 5000)))))"#
+    ))
+    .unwrap()
+}
+
+#[test]
+fn libc_is_told_its_working_directory_and_absolute_paths_start_at_the_root() {
+    let project = Project::empty().with("w/a", "").with("w/tmp/b", "");
+    // The mount is 3, all other paths go to 4, and /tmp is 5. Each case has the path as libc
+    // would pass it, and then as the user wrote it.
+    for (has_chdir, fd, paths, errno) in [
+        (true, 4, "a /a", 44),
+        (true, 4, "./work /work", 0),
+        (true, 3, "../tmp ../tmp", 0),
+        (false, 4, "a a", 0),
+        (false, 5, "b tmp/b", 0),
+        (false, 5, "b /tmp/b", 44),
+    ] {
+        project.write("a.wasm", with_libc(has_chdir, fd));
+        let ran = project.run(&["sandbox", "--mount", "work=w", &format!("a.wasm {paths}")]);
+        assert_eq!((&*ran.stdout, ran.code), ("/work", errno), "{paths}: {ran:?}");
+    }
+    for (argument, created) in [("/new", "69"), ("new", "0")] {
+        project
+            .write("a.wasm", guests::script(&["fd_prestat_get 3 , 128", &create(4, "new")], false));
+        let ran = project.run(&["sandbox", "--mount", "work=w:rw", &format!("a.wasm {argument}")]);
+        assert_eq!(ran.stdout.lines().last(), Some(created));
+    }
+}
+
 #[test]
 fn tmp_is_private_and_bounded_and_is_removed() {
     let project = Project::empty();

@@ -10,7 +10,8 @@ use serde_json::json;
 use crate::sandbox::descriptor::{APPEND, Open};
 use crate::sandbox::errno::{ACCES, Called, Fail, IO, ISDIR, NOENT, NOTDIR, PERM, ROFS};
 use crate::sandbox::place::{OpenMode, Place};
-use crate::sandbox::tree::Tree;
+use crate::sandbox::shell::{self, INPUT, SCRIPT};
+use crate::sandbox::tree::{Resource, Tree};
 use crate::sandbox::wasi::Guest;
 
 /// Each with the number of its arguments, of which the first two are a path.
@@ -48,6 +49,9 @@ impl Guest<'_> {
         let place = |path: &str| Place::absolute(&tree, path);
         let done = match name {
             "host_stat" => return self.stat(&place(&path)?, c, d),
+            "host_read_file" if self.process.is_shell && !is_shells_data(&path) => {
+                return self.read_script(&path, c, d).await;
+            }
             "host_read_file" => return self.read_file(&place(&path)?, c, d),
             "host_readlink" => {
                 return self.tell(c, d, place(&path)?.read_link()?.as_os_str().as_bytes());
@@ -99,6 +103,31 @@ impl Guest<'_> {
         Ok(size as usize)
     }
 
+    /// The host makes a shell's redirections, so a file that the shell reads is one that it will run.
+    async fn read_script(&mut self, path: &str, out: u32, room: u32) -> Called<usize> {
+        if let Some(told) = self.tell_unread(path.as_bytes(), out, room) {
+            return told;
+        }
+        let tree = self.process.tree.clone();
+        let text = match path {
+            SCRIPT => self.process.script.take().ok_or(NOENT)?.0,
+            INPUT => self.read_text(0).await?,
+            "/dev/stdin" => shell::script(&self.read_text(0).await?),
+            _ => match Place::absolute(&tree, path)?.open(&OpenMode::default())? {
+                Open::File(file, _) => {
+                    let (size, mut text) = (file.metadata()?.len(), String::new());
+                    let _memory =
+                        tree.reserve(Resource::Memory, (size as usize).saturating_mul(2))?;
+                    (&*file).take(size).read_to_string(&mut text)?;
+                    shell::script(&text)
+                }
+                Open::Folder(_) => return Err(ISDIR),
+                Open::Stream(_) => String::new(),
+            },
+        };
+        self.tell_once(path.into(), text.into_bytes(), out, room)
+    }
+
     async fn write_file(&mut self, path: &str, at: u32, length: u32, appends: bool) -> Called<()> {
         if let Some(fd) = ["/dev/stdout", "/dev/stderr"].iter().position(|own| *own == path) {
             return self.host_write_fd(fd as u32 + 1, at, length).await.map(drop);
@@ -114,6 +143,11 @@ impl Guest<'_> {
         let open = Place::absolute(tree, path)?.open(&mode)?;
         open.write(bytes, tree).await
     }
+}
+
+/// The files of `>(…)`, `pkg` and `pip`.
+fn is_shells_data(path: &str) -> bool {
+    ["/tmp/.proc_sub_", "/etc/codepod/", "/usr/share/pkg/"].iter().any(|own| path.starts_with(own))
 }
 
 /// Reads folders, up to a bound: a process cannot be killed in the middle of this.

@@ -3,6 +3,7 @@
 mod files;
 mod outside;
 mod processes;
+mod requests;
 
 use serde_json::{Value, json};
 use wasmtime::{Caller, FuncType, Linker, Val, ValType};

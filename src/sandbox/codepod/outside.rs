@@ -42,6 +42,9 @@ impl Guest<'_> {
                 Err(error) => json!({"exit_code": 1, "stdout": "", "stderr": error + "\n"}),
             },
         };
+        if answer["body_base64"].is_string() {
+            self.warn_shell("the body is not UTF-8, and curl and wget replace such bytes").await?;
+        }
         self.tell_once(question, answer.to_string().into_bytes(), out, room)
     }
 }

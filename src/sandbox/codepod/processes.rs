@@ -15,18 +15,18 @@ use crate::sandbox::tree::Resource;
 use crate::sandbox::wasi::Guest;
 
 #[derive(Deserialize)]
-struct Request {
-    prog: String,
+pub(super) struct Request {
+    pub prog: String,
     #[serde(default)]
-    args: Vec<String>,
+    pub args: Vec<String>,
     #[serde(default)]
     env: Vec<(String, String)>,
-    cwd: Option<String>,
-    stdin_fd: Option<i32>,
-    stdout_fd: Option<i32>,
+    pub cwd: Option<String>,
+    pub stdin_fd: Option<i32>,
+    pub stdout_fd: Option<i32>,
     stderr_fd: Option<i32>,
     /// Takes the place of `stdin_fd`.
-    stdin_data: Option<String>,
+    pub stdin_data: Option<String>,
 }
 
 impl Guest<'_> {
@@ -48,7 +48,7 @@ impl Guest<'_> {
         if !told.as_ref().is_ok_and(|length| *length <= room as usize) {
             self.process.fds.close(copy)?;
         } else if self.process.is_shell {
-            self.process.saved_fds.insert(copy);
+            self.process.redirections.saved.push(copy);
         }
         told
     }
@@ -57,23 +57,29 @@ impl Guest<'_> {
         self.process.fds.duplicate(from, to)?;
         // codepod's shell does not always close a saved descriptor once it has put it back. The
         // copies would use up the limit, and keep a pipe's reader from ever seeing the end.
-        if from != to && self.process.saved_fds.contains(&from) {
+        if from != to && self.process.redirections.saved.contains(&from) {
             self.host_close_fd(from)?;
         }
         Ok(())
     }
 
     pub(super) fn host_close_fd(&mut self, fd: u32) -> Called<()> {
-        self.process.saved_fds.remove(&fd);
+        self.process.redirections.saved.retain(|saved| *saved != fd);
+        self.process.redirections.end(&mut self.process.fds, fd);
         self.process.fds.close(fd)
     }
 
-    /// Reads to the end. If the guest itself holds the write end, there will be none to wait for.
     pub(super) async fn host_read_fd(&mut self, fd: u32, out: u32, room: u32) -> Called<usize> {
         let question = [&b"read"[..], &fd.to_le_bytes()].concat();
         if let Some(told) = self.tell_unread(&question, out, room) {
             return told;
         }
+        let text = self.read_text(fd).await?;
+        self.tell_once(question, text.into_bytes(), out, room)
+    }
+
+    /// Reads to the end. If the guest itself holds the write end, there will be none to wait for.
+    pub(super) async fn read_text(&self, fd: u32) -> Called<String> {
         let open = self.process.fds.get(fd)?.clone();
         let own_pipe = open
             .reader()
@@ -88,10 +94,13 @@ impl Guest<'_> {
             bytes.extend_from_slice(&piece[..length]);
         }
         // The answer is text: a shell would drop all of it for one byte that is not.
-        let text = String::from_utf8(bytes)
-            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
-        drop(memory);
-        self.tell_once(question, text.into_bytes(), out, room)
+        match String::from_utf8(bytes) {
+            Ok(text) => Ok(text),
+            Err(error) => {
+                self.warn_shell("bytes that are not UTF-8 were replaced, to make text").await?;
+                Ok(String::from_utf8_lossy(error.as_bytes()).into_owned())
+            }
+        }
     }
 
     pub(super) async fn host_write_fd(&mut self, fd: u32, at: u32, length: u32) -> Called<usize> {
@@ -109,6 +118,10 @@ impl Guest<'_> {
         };
         let parsing = self.process.tree.reserve(Resource::Memory, held)?;
         let request: Request = serde_json::from_slice(text).map_err(|_| INVAL)?;
+        if self.process.is_shell && request.is_for_host() {
+            let status = self.serve(&request).await?;
+            return Ok(self.adopt(Handle::ended(&self.process.tree, &request.prog, status)));
+        }
         let name = request.prog.strip_suffix(".wasm").unwrap_or(&request.prog);
         if name.len() > MAX_NAME {
             return Err(NOENT);
@@ -155,11 +168,16 @@ impl Guest<'_> {
                 Handle::ended(&tree, name, status)
             }
         };
+        Ok(self.adopt(child))
+    }
+
+    fn adopt(&mut self, child: Handle) -> usize {
+        let children = &mut self.process.children;
         // A shell waits only for the last stage of each pipeline, and the others must not pile up.
-        if process.children.len() >= MAX_UNWAITED {
-            process.children.extract_if(.., |_, child| child.status().is_some()).next();
+        if children.len() >= MAX_UNWAITED {
+            children.extract_if(.., |_, child| child.status().is_some()).next();
         }
-        Ok(process.children.entry(child.pid).or_insert(child).pid as usize)
+        children.entry(child.pid).or_insert(child).pid as usize
     }
 
     pub(super) async fn host_waitpid(&mut self, pid: u32, out: u32, room: u32) -> Called<usize> {

@@ -1,11 +1,20 @@
 //! Giving a line to a shell: a module that exports `__run_command`, as codepod's does.
 
-mod redirects;
+mod commands;
+mod rewrite;
 mod tokens;
 
 use wasmtime::{Instance, Module, Store};
 
+pub(super) use self::commands::HOST;
+pub(super) use self::rewrite::script;
 use self::tokens::quoted;
+
+/// A word that starts with this is left alone by the shell's braces and globs.
+pub(super) const PLAIN: &str = "-{}";
+/// Names that the shell may read: the text last loaded, and its stdin as it is.
+pub(super) const SCRIPT: &str = "/dev/xmlpump/script";
+pub(super) const INPUT: &str = "/dev/xmlpump/input";
 
 /// What a shell is given to run `line` in `cwd`, with these variables.
 pub(super) fn lines(
@@ -22,7 +31,7 @@ pub(super) fn lines(
         setup += &format!(" {}", quoted(&format!("{name}={value}")));
     }
     setup += &format!("; cd {}", quoted(cwd));
-    Ok(vec![setup, redirects::rewrite(line).unwrap_or_else(|| line.into())])
+    Ok(vec![setup, rewrite::line(line)])
 }
 
 /// Runs the lines in turn until one fails, and gives the last status. The report on each holds all

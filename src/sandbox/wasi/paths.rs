@@ -106,7 +106,7 @@ impl Guest<'_> {
 
     fn place(&self, (fd, at, length): At) -> Called<Place<'_>> {
         let Open::Folder(folder) = self.process.fds.get(fd)? else { return Err(NOTDIR) };
-        Place::under(&self.process.tree, folder, self.memory.path(at, length)?)
+        self.process.spelling.place(&self.process.tree, folder, self.memory.path(at, length)?)
     }
 }
 
