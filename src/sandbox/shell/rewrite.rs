@@ -21,7 +21,7 @@ pub(super) fn line(text: &str) -> String {
         has_exit: words().any(|word| word == "exit"),
         functions: HashSet::new(),
         depth: 0,
-        max_bytes: 2 * text.len() + (4 << 20),
+        room: MAX_WRITTEN,
     };
     rewriter.text(text).unwrap_or_else(|why| match text.contains(['<', '>']) {
         true => format!("{HOST} fail {}", quoted(&format!("nothing was run: {why}"))),
@@ -46,8 +46,8 @@ struct Rewriter {
     /// Those that have been defined so far.
     functions: HashSet<String>,
     depth: usize,
-    /// Each `eval` within another multiplies the quotes.
-    max_bytes: usize,
+    /// What is left of [`MAX_WRITTEN`].
+    room: usize,
 }
 
 impl Rewriter {
@@ -69,9 +69,6 @@ impl Rewriter {
                 Some(Word(text @ ("then" | "elif" | "else" | "do" | "!"))) => text,
                 _ => {
                     out += &self.command(tokens, std::mem::take(&mut follows_pipe))?;
-                    if out.len() > self.max_bytes {
-                        return Err(TOO_LARGE);
-                    }
                     continue;
                 }
             };
@@ -121,6 +118,7 @@ impl Rewriter {
             }
         };
         self.depth -= 1;
+        self.room = self.room.checked_sub(out.len()).ok_or(TOO_LARGE)?;
         Ok(out)
     }
 
@@ -251,9 +249,6 @@ impl Rewriter {
             out += &text[copied..=opener];
             copied = at - 1;
             out += &self.substituted(&text[opener + 1..copied])?;
-            if out.len() > self.max_bytes {
-                return Err(TOO_LARGE);
-            }
         }
         Ok(out + &text[copied..])
     }
@@ -285,6 +280,8 @@ const KEYWORDS: [&str; 15] = [
     "continue", "case", "esac",
 ];
 const MAX_DEPTH: usize = 48;
+/// For all commands together, at every depth. Each `eval` within another multiplies the quotes.
+const MAX_WRITTEN: usize = 32 << 20;
 const NOT_CLOSED: &str = "a quote or a bracket is not closed, or the text has too many words";
 const SYNTAX: &str = "the text has a syntax error, or syntax that this shell lacks";
 const TOO_LARGE: &str = "the text is too long, or nested too deeply";

@@ -24,7 +24,8 @@ fn each_redirection_becomes_a_request_and_other_text_stays() {
         assert_eq!(given(line), line);
     }
     let deep = format!("{}a > f{}", "$(a ".repeat(60), ")".repeat(60));
-    for line in ["a > 'not closed", "a > f; fi", "a > >(b)", "a >", &deep] {
+    let quotes = format!("{}exit > f{}", "( ".repeat(30), " )".repeat(30));
+    for line in ["a > 'not closed", "a > f; fi", "a > >(b)", "a >", &deep, &quotes] {
         assert_holds(given(line), &["fail 'nothing was run"]);
     }
 }
