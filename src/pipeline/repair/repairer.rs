@@ -136,6 +136,8 @@ impl<'r, 'a> Repairer<'r, 'a> {
             self.note(repair, attribute.at);
             self.note((!attribute.quoted).then_some(RepairKind::QuotedAttribute), attribute.at);
         }
+        let is_unclosed = tag.kind == Kind::Empty && !self.text[..tag.end].ends_with("/>");
+        self.note(is_unclosed.then_some(RepairKind::SuppliedCloser), tag.start);
         self.out.push('>');
         // In `<a href=x/></a>` the slash may be the value's, and in `<a if=1>0/>` the `>` may be.
         let bare_end = attributes.last().is_some_and(|last| {
