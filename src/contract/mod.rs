@@ -143,12 +143,21 @@ impl Contract {
         document: &mut Document<'a>,
         size: usize,
     ) -> Result<String, Vec<Fault>> {
+        self.accept_within(document, size, usize::MAX).unwrap_or(Err(Vec::new()))
+    }
+
+    /// The same, unless the canonical form has more than `max_bytes`.
+    pub fn accept_within<'a>(
+        &'a self,
+        document: &mut Document<'a>,
+        size: usize,
+        max_bytes: usize,
+    ) -> Option<Result<String, Vec<Fault>>> {
         normalize::normalize(document, self.shape(), &self.root);
-        let canonical = xml::canonicalize(document.root(), size);
-        if let Some(schema) = &self.schema {
-            schema.validate_written(document.root(), &canonical)?;
-        }
-        Ok(token::trim_all(canonical, self.shape(), &self.root))
+        let (root, schema) = (document.root(), self.schema.as_ref());
+        let canonical = xml::canonicalize_within(root, size, max_bytes)?;
+        let verdict = schema.map_or(Ok(()), |schema| schema.validate_written(root, &canonical));
+        Some(verdict.map(|()| token::trim_all(canonical, self.shape(), &self.root)))
     }
 
     /// A valid payload. There is none for the rare schema whose constraints defeat the search.

@@ -49,6 +49,11 @@ pub(crate) struct Repair {
     pub offset: usize,
 }
 
+impl Repair {
+    /// A payload's later repairs are made, but not listed: the list is stored, at 40 bytes each.
+    pub const MAX_LISTED: usize = 10_000;
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum RepairKind {

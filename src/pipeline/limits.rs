@@ -24,6 +24,18 @@ impl Limits {
         Huh::new(Code::Limit, format!("{what} is larger than {max} bytes (max_message_bytes)"))
     }
 
+    /// Canonical form escapes text, and declares a prefix again on each element that uses it, so
+    /// a small message could become one of any size.
+    pub(super) fn max_canonical_bytes(&self) -> usize {
+        self.max_message_bytes.max(16 << 20) * 2
+    }
+
+    pub(super) fn grows_too_large(&self) -> Huh {
+        let (what, max) = ("in canonical form, the payload", self.max_canonical_bytes());
+        let rule = "twice max_message_bytes, or 32 MiB if that is more";
+        Huh::new(Code::Limit, format!("{what} is larger than {max} bytes ({rule})"))
+    }
+
     pub fn too_many(&self) -> Huh {
         Huh::new(
             Code::Limit,

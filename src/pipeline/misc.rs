@@ -27,7 +27,9 @@ pub(super) fn repair(
             }
             Holds::OtherValue | Holds::Children => continue,
         };
-        repairs.push(Repair { kind, offset: misc.start() - start });
+        if repairs.len() < Repair::MAX_LISTED {
+            repairs.push(Repair { kind, offset: misc.start() - start });
+        }
     }
     repairs
 }

@@ -12,7 +12,7 @@ use super::source::{Place, Source};
 use super::tag::Tag;
 use crate::contract::{Accepted, Contract, Fault, Json, LARGE_JSON_BYTES};
 use crate::message::{Code, Huh, Name, Payload, Repair, RepairKind, Repaired};
-use crate::xml::{self, Bounds, Document, Problem, SyntaxError};
+use crate::xml::{self, Document, Problem, SyntaxError};
 
 /// The checks on what goes to one listener, or on one type of reply.
 #[derive(Debug)]
@@ -67,11 +67,12 @@ impl Pipeline {
         }
         if let Some(accepted) = self.contract.read(text, 0, limits.bounds, self.makes_json(text))
             && accepted.end == text.len()
+            && accepted.xml.len() <= limits.max_canonical_bytes()
         {
             return Ok(Payload::new(accepted.xml, self.contract.clone(), accepted.value, None));
         }
         let checked = match xml::parse_document(text, limits.bounds) {
-            Ok(document) => self.accept(document, text.len(), false, None),
+            Ok(document) => self.accept(document, text.len(), limits, false, None),
             Err(error) => Err(self.unreadable(error.problem, None)),
         };
         checked.map_err(|huh| huh.with_attempt(text))
@@ -79,13 +80,13 @@ impl Pipeline {
 
     /// Reads the payload at `place`. Well-formed, valid text takes one parse and never meets repair.
     pub(super) fn read(&self, source: &mut Source<'_>, place: Place<'_>) -> Read {
-        let (text, start, bounds) = (source.text, place.start, source.limits.bounds);
+        let (text, start, limits) = (source.text, place.start, source.limits);
         if source.from_model {
             return finish(self.read_from_model(source, place), text, start);
         }
         let strict = match self
             .in_one_pass(source, place)
-            .map_or_else(|| self.parsed(text, place, bounds, false, None), Ok)
+            .map_or_else(|| self.parsed(text, place, limits, false, None), Ok)
         {
             Ok(read) => {
                 source.bytes_read += read.end - start;
@@ -132,8 +133,11 @@ impl Pipeline {
             }
         };
         let text = &text[..read.end];
-        let strict = xml::parse_element(text, place.start, place.inherited, bounds)
-            .map(|(document, end)| (self.accept(document, end - place.start, true, None), end));
+        let strict = xml::parse_element(text, place.start, place.inherited, bounds).map(
+            |(document, end)| {
+                (self.accept(document, end - place.start, source.limits, true, None), end)
+            },
+        );
         let result = match strict {
             // The validator explains a wrong structure better, and it alone follows `xsi:type`.
             Ok((Err(huh), _)) if may_defer => Err(huh),
@@ -176,11 +180,14 @@ impl Pipeline {
             .inherited
             .is_empty()
             .then(|| self.contract.read(text, 0, bounds, self.makes_json(text)));
-        let result = match accepted.flatten() {
+        let result = match accepted
+            .flatten()
+            .filter(|own| own.xml.len() <= source.limits.max_canonical_bytes())
+        {
             Some(Accepted { xml, value, .. }) => {
                 Ok(Payload::new(xml, self.contract.clone(), value, record))
             }
-            None => match self.parsed(text, place, bounds, source.from_model, record) {
+            None => match self.parsed(text, place, source.limits, source.from_model, record) {
                 Ok(read) => read.result,
                 Err(error) => Err(self.unreadable(error.problem, None)),
             },
@@ -207,10 +214,15 @@ impl Pipeline {
             source.limits.bounds,
             self.makes_json(text),
         )?;
+        if xml.len() > source.limits.max_canonical_bytes() {
+            return None;
+        }
         let mut record = None;
         if !escaped.is_empty() {
             let repair = |at| Repair { kind: RepairKind::EscapedText, offset: at - start };
-            let repairs = self.repair.then(|| escaped.into_iter().map(repair).collect())?;
+            let repairs = self
+                .repair
+                .then(|| escaped.into_iter().take(Repair::MAX_LISTED).map(repair).collect())?;
             record = Some(Box::new(Repaired { raw: text[start..end].into(), repairs }));
         }
         let payload = Payload::new(xml, self.contract.clone(), value, record);
@@ -235,24 +247,29 @@ impl Pipeline {
         &self,
         text: &str,
         place: Place<'_>,
-        bounds: Bounds,
+        limits: &Limits,
         from_model: bool,
         record: Option<Box<Repaired>>,
     ) -> Result<Read, SyntaxError> {
-        let (mut document, end) = xml::parse_element(text, place.start, place.inherited, bounds)?;
+        let (mut document, end) =
+            xml::parse_element(text, place.start, place.inherited, limits.bounds)?;
         // Repair leaves no comment in a value, so a text that it has written gains nothing here.
         let repairs = misc::repair(&mut document, &self.contract, place.start);
         let record = record.or_else(|| {
             let raw = || text[place.start..end].into();
             (!repairs.is_empty()).then(|| Box::new(Repaired { raw: raw(), repairs }))
         });
-        Ok(Read { end, result: self.accept(document, end - place.start, from_model, record) })
+        Ok(Read {
+            end,
+            result: self.accept(document, end - place.start, limits, from_model, record),
+        })
     }
 
     fn accept<'d>(
         &'d self,
         mut document: Document<'d>,
         size: usize,
+        limits: &Limits,
         from_model: bool,
         repaired: Option<Box<Repaired>>,
     ) -> Result<Payload, Huh> {
@@ -272,13 +289,14 @@ impl Pipeline {
             });
             return Err(Huh::with_faults(Code::NoRoute, vec![fault]).with_example(contract));
         }
-        let checked = if from_model { contract.check_from_model(root) } else { Ok(()) };
-        let xml =
-            checked.and_then(|()| contract.accept(&mut document, size)).map_err(|faults| {
-                Huh::with_faults(Code::InvalidPayload, faults)
-                    .with_example(contract)
-                    .about(&self.name)
-            })?;
+        let invalid = |faults| {
+            Huh::with_faults(Code::InvalidPayload, faults).with_example(contract).about(&self.name)
+        };
+        if from_model {
+            contract.check_from_model(root).map_err(invalid)?;
+        }
+        let accepted = contract.accept_within(&mut document, size, limits.max_canonical_bytes());
+        let xml = accepted.ok_or_else(|| limits.grows_too_large())?.map_err(invalid)?;
         let value =
             (self.typed && size < LARGE_JSON_BYTES).then(|| contract.to_json(document.root()));
         Ok(Payload::new(xml, contract.clone(), value, repaired))

@@ -6,15 +6,26 @@ use super::tree::{ElementRef, NO_NAMESPACE, Node, Scope};
 
 /// The canonical form of an element and all in it.
 pub(crate) fn canonicalize(root: ElementRef<'_>, capacity: usize) -> String {
-    let mut writer = Writer { out: String::with_capacity(capacity), declared: Vec::new() };
+    canonicalize_within(root, capacity, usize::MAX).unwrap_or_default()
+}
+
+/// The same, unless it has more than `max_bytes`.
+pub(crate) fn canonicalize_within(
+    root: ElementRef<'_>,
+    capacity: usize,
+    max_bytes: usize,
+) -> Option<String> {
+    let mut writer =
+        Writer { out: String::with_capacity(capacity), declared: Vec::new(), max_bytes };
     writer.element(root, NO_NAMESPACE);
-    writer.out
+    Some(writer.out).filter(|out| out.len() <= max_bytes)
 }
 
 struct Writer<'d> {
     out: String,
     /// The declarations written on the open elements, outermost first.
     declared: Vec<(&'d str, &'d str)>,
+    max_bytes: usize,
 }
 
 impl<'d> Writer<'d> {
@@ -49,6 +60,10 @@ impl<'d> Writer<'d> {
 
     /// Declares the prefixes that this element uses and that no written ancestor has declared alike.
     fn declarations(&mut self, element: ElementRef<'d>, outer: usize) {
+        // Only a declaration is written more often than it was read, so only here must writing stop.
+        if self.out.len() > self.max_bytes {
+            return;
+        }
         let document = element.document;
         let prefixed = element.attributes().filter(|(namespace, _)| !namespace.is_empty());
         let kept = &document.kept[document.kept.partition_point(|(at, _)| *at < element.index)..];

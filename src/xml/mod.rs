@@ -12,7 +12,7 @@ mod span;
 mod text;
 mod tree;
 
-pub(crate) use c14n::canonicalize;
+pub(crate) use c14n::{canonicalize, canonicalize_within};
 pub(crate) use chars::{
     Reference, first_forbidden, is_blank, is_name, is_space, local_part, name_end, position,
     reference, same, same_bytes, skip_space,

@@ -322,6 +322,7 @@ impl<'r, 'a> Repairer<'r, 'a> {
     }
 
     pub(super) fn note(&mut self, kind: Option<RepairKind>, at: usize) {
+        let kind = kind.filter(|_| self.repairs.len() < Repair::MAX_LISTED);
         self.repairs.extend(kind.map(|kind| Repair { kind, offset: at - self.origin }));
     }
 

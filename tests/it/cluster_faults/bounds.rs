@@ -77,6 +77,28 @@ fn large_json_takes_little_more_than_its_text_and_keeps_its_types() {
     assert!(after - before < 60, "from {before} MiB to {after}");
 }
 
+#[test]
+fn a_payload_that_canonical_form_would_multiply_is_refused() {
+    let project = Project::new("listeners: [{name: count, exec: [wc, -c], io: text}]");
+    let send = |count| {
+        let (uri, children) = ("u".repeat(20_000), "<p:a/>".repeat(count));
+        project.send(&format!("<count xmlns:p='{uri}'>{children}</count>")).remove(0)
+    };
+    assert_eq!(send(2)["root"], "result");
+    assert_holds(send(1700), &["limit", "canonical form", "33554432", "max_message_bytes"]);
+}
+
+#[test]
+fn every_repair_is_made_and_the_first_ten_thousand_are_listed() {
+    let project = Project::new("listeners: [{name: rows, exec: [cat]}]");
+    for (row, repaired) in [("<i>&</i>", "<i>&amp;</i>"), ("<i>x<!----></i>", "<i>x</i>")] {
+        let rows = |row: &str| format!("<rows>{}</rows>", row.repeat(10_001));
+        let found = project.pipe(&["repair", "--json"], rows(row)).json().remove(0);
+        assert!(found["payload"] == rows(repaired));
+        assert_eq!(found["repairs"].as_array().unwrap().len(), 10_000);
+    }
+}
+
 #[cfg(target_os = "linux")]
 fn peak_mib(service: &Service) -> usize {
     let status = std::fs::read_to_string(format!("/proc/{}/status", service.live.child.id()));
