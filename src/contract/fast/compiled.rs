@@ -135,7 +135,7 @@ impl CompiledSchema {
                 is_required: declared.required,
                 default: declared.default.as_deref().map(|value| self.keep(value)),
                 check: ValueCheck::new(&declared.simple, patterns)
-                    .filter(|_| declared.namespace.is_empty()),
+                    .filter(|check| declared.namespace.is_empty() && !check.is_list()),
             };
             self.attributes.push(attribute);
         }
@@ -160,8 +160,9 @@ impl CompiledSchema {
         Type {
             attributes: Span(first, self.attributes.len() as u32),
             required: ty.attributes.iter().filter(|declared| declared.required).count() as u32,
+            is_plain: ty.json == JsonForm::Plain
+                && !matches!(&body, Body::Text(check) if check.is_list()),
             body,
-            is_plain: ty.json == JsonForm::Plain,
         }
     }
 

@@ -28,6 +28,8 @@ enum Form {
     Date,
     Time,
     DateTime,
+    /// Items with one space between them. The full validator takes 200 bytes for each.
+    List(Box<ValueCheck>),
 }
 
 #[derive(Debug)]
@@ -49,6 +51,11 @@ impl ValueCheck {
         let is_bounded = simple.min.is_some() || simple.max.is_some();
         let lengths = (simple.min_length, simple.max_length);
         let form = match simple.base.as_str() {
+            _ if let Some(item) = &simple.item => {
+                // These facets mean something else on a list.
+                (lengths == (None, None) && simple.enumeration.is_empty()).then_some(())?;
+                Form::List(Box::new(Self::new(item, known)?))
+            }
             base @ ("string" | "normalizedString" | "token") => Form::Text {
                 collapsed: base != "string" || simple.is_trimmed,
                 length: (lengths != (None, None))
@@ -82,6 +89,10 @@ impl ValueCheck {
         Some(Self { form, family: simple.family(), lexical })
     }
 
+    pub fn is_list(&self) -> bool {
+        matches!(self.form, Form::List(_))
+    }
+
     pub fn accepts_all(&self) -> bool {
         matches!(self.form, Form::Text { collapsed: false, length: None }) && self.lexical.is_none()
     }
@@ -103,6 +114,9 @@ impl Form {
                 (!collapsed || text.split(' ').all(is_word))
                     && length.as_ref().is_none_or(|length| length.contains(&text.chars().count()))
             }
+            Self::List(check) => text.split(' ').all(|item| {
+                !item.is_empty() && !item.contains(char::is_whitespace) && check.accepts(item)
+            }),
             Self::Boolean => matches!(text, "true" | "false" | "1" | "0"),
             Self::Decimal(most) => decimal(text).is_some_and(|read| {
                 most.range.contains(&read.value)

@@ -147,6 +147,40 @@ fn on_values() {
     tally.assert_both_verdicts_are_common();
 }
 
+#[test]
+fn on_lists() {
+    let (random, mut accepted) = (&mut Rng::with_seed(1), 0);
+    for _ in 0..200 {
+        let (bases, words) =
+            [("string§token", WORDS), ("int§double§boolean", NUMBERS)][random.usize(..2)];
+        let (base, [of_item, of_list]) = (
+            pick(random, bases),
+            [words, WORDS].map(|words| some(random, 1, |random| facet(random, words))),
+        );
+        let body = format!(
+            "<xs:simpleType name='A'><xs:restriction base='xs:{base}'>{of_item}</xs:restriction></xs:simpleType>
+             <xs:simpleType name='L'><xs:list itemType='A'/></xs:simpleType>
+             <xs:element name='r'><xs:simpleType><xs:restriction base='L'>{of_list}</xs:restriction></xs:simpleType></xs:element>"
+        );
+        let list = |_| {
+            format!(
+                "<r>{}{}</r>",
+                some(random, 2, |random| value(random, words) + " "),
+                value(random, words)
+            )
+        };
+        let lists: Vec<_> = (0..40).map(list).collect();
+        if let Ok(schema) = Schema::from_text(schema("", &body)) {
+            let contract = Contract::new(schema, "r", None).unwrap();
+            let is_fast =
+                |text: &&String| contract.read(text, 0, Bounds::default(), false).is_some();
+            accepted += lists.iter().filter(is_fast).count();
+        }
+        Tally::default().compare(&body, lists.into_iter());
+    }
+    assert!(accepted > 300, "{accepted}");
+}
+
 fn particle(random: &mut Rng, depth: usize) -> String {
     let occurs = pick(
         random,
