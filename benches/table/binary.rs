@@ -134,13 +134,17 @@ pub fn backlog_kib() -> [f64; 2] {
     })
 }
 
-/// Sends one message of 9 MB to a listener `cat`, and reads it back.
+/// Sends messages of 9 MB to a listener `cat`, and reads their text back: one long text, and then
+/// as many nodes as that size can hold.
 pub fn large_message(project: &Project, url: &str) {
-    let text = "nine words ".repeat(9_000_000 / 11);
-    project.write("in", format!("<cat>{text}</cat>"));
-    let input = std::fs::File::open(project.folder().join("in")).expect("the input");
-    let output = project.command(&format!("send --url {url}")).stdin(input).output();
-    assert!(String::from_utf8_lossy(&output.expect("it runs").stdout).contains(&text));
+    for (part, text) in [("nine words ", "nine words "), ("x<i/>", "x")] {
+        let count = 9_000_000 / part.len();
+        project.write("in", format!("<cat>{}</cat>", part.repeat(count)));
+        let input = std::fs::File::open(project.folder().join("in")).expect("the input");
+        let output = project.command(&format!("send --url {url}")).stdin(input).output();
+        let output = output.expect("it runs").stdout;
+        assert!(String::from_utf8_lossy(&output).contains(&text.repeat(count)));
+    }
 }
 
 pub fn large_message_kib() -> f64 {
