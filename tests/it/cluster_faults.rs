@@ -165,7 +165,7 @@ fn three_replicas_outlive_each_server() {
         } else {
             server.start_again()
         }
-        eventually("every replica is up to date", || cluster.server.are_current());
+        cluster.server.await_caught_up(round);
     }
     assert_eq!(both[0].project.await_topic("echo.reply", 12).len(), 12);
 }

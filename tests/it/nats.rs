@@ -3,8 +3,9 @@
 use std::cell::RefCell;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
+use std::ops::Range;
 use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
@@ -140,7 +141,7 @@ impl Servers {
         let free = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
         let addresses = free.map(|socket| socket.local_addr().unwrap());
         let routes = addresses.map(|address| format!("nats://{address}")).join(", ");
-        let servers = Self(addresses.map(|own| {
+        let mut servers = Self(addresses.map(|own| {
             let cluster = format!("cluster {{name: three, listen: {own}, routes: [{routes}]}}");
             Server::start(&format!("server_name: s{}\n{cluster}\n{configuration}", own.port()))
         }));
@@ -155,21 +156,42 @@ impl Servers {
     }
 
     /// Waits until a stream can have three replicas. All three servers must be running.
-    pub fn await_leader(&self) {
-        let probe = r#"{"name": "probe", "num_replicas": 3}"#;
-        eventually("the servers have a leader", || {
-            let answer = self.0[0].try_request("$JS.API.STREAM.CREATE.probe", "", probe, SECOND);
-            answer.is_some_and(|answer| answer["config"].is_object())
+    fn await_leader(&mut self) {
+        self.restart_until("the servers have a leader", 0..3, |servers| {
+            let probe = r#"{"name": "probe", "num_replicas": 3}"#;
+            servers.0[0].try_request("$JS.API.STREAM.CREATE.probe", "", probe, SECOND);
+            servers.is_current("probe")
         });
     }
 
-    /// Whether every stream of the organism that has no name is up to date on all three.
-    pub fn are_current(&self) -> bool {
-        ["journal", "messages", "work", "results", "jobs"].iter().all(|stream| {
-            let subject = format!("$JS.API.STREAM.INFO.xmlpump_organism_{stream}");
-            let info = self.0[0].try_request(&subject, "", "", SECOND).unwrap_or_default();
-            (0..2).all(|other| info["cluster"]["replicas"][other]["current"] == true)
-        })
+    /// Waits until a server that was away has every stream of the organism that has no name.
+    pub fn await_caught_up(&mut self, which: usize) {
+        self.restart_until("every replica is up to date", which..which + 1, |servers| {
+            let streams = ["journal", "messages", "work", "results", "jobs"];
+            streams.iter().all(|kind| servers.is_current(&format!("xmlpump_organism_{kind}")))
+        });
+    }
+
+    /// In about one start of 30, NATS 2.10 leaves a server out of its cluster's elections, though
+    /// all its routes are up. Only a restart brings it in.
+    fn restart_until(&mut self, what: &str, servers: Range<usize>, holds: fn(&Self) -> bool) {
+        for _ in 0..6 {
+            let deadline = Instant::now() + 20 * SECOND;
+            while Instant::now() < deadline {
+                if holds(self) {
+                    return;
+                }
+                std::thread::sleep(SECOND / 20);
+            }
+            self.0[servers.clone()].iter_mut().for_each(Server::start_again);
+        }
+        panic!("gave up waiting until {what}");
+    }
+
+    fn is_current(&self, stream: &str) -> bool {
+        let subject = format!("$JS.API.STREAM.INFO.{stream}");
+        let info = self.0[0].try_request(&subject, "", "", SECOND).unwrap_or_default();
+        (0..2).all(|other| info["cluster"]["replicas"][other]["current"] == true)
     }
 
     /// Copies of the three stores at one moment.
