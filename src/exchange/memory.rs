@@ -6,7 +6,9 @@ use std::future::ready;
 use futures_util::future::BoxFuture;
 
 use super::record::is_replayed;
-use super::{Done, Exchange, Identity, Posted, Receipt, Record, RecoveredState, Steps};
+use super::{
+    Done, Exchange, Identity, Posted, Receipt, Record, RecoveredState, Steps, StoredActivity,
+};
 use crate::message::{Message, ThreadId};
 
 #[derive(Default)]
@@ -22,7 +24,7 @@ pub(crate) struct Memory {
 /// A message is made a record only if someone looks.
 enum Kept {
     Posted(Posted),
-    Activity(Box<Record>),
+    Activity(Box<StoredActivity>),
 }
 
 impl Exchange for Memory {
@@ -32,7 +34,7 @@ impl Exchange for Memory {
 
     fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>> {
         steps.ended.clear();
-        let activities = steps.activities.drain(..).map(|record| Kept::Activity(Box::new(record)));
+        let activities = steps.activities.drain(..).map(|own| Kept::Activity(Box::new(own)));
         for kept in activities.chain(steps.posted.drain(..).map(Kept::Posted)) {
             self.bytes += size(&kept);
             self.recent.push_back(kept);
@@ -82,7 +84,7 @@ impl Exchange for Memory {
     fn kept(&self) -> Vec<Record> {
         let record = |kept: &Kept| match kept {
             Kept::Posted(posted) => posted.record(self.identity),
-            Kept::Activity(record) => (**record).clone(),
+            Kept::Activity(own) => own.record(self.identity),
         };
         self.recent.iter().map(record).collect()
     }
@@ -95,10 +97,7 @@ fn size(kept: &Kept) -> usize {
                 + message.payload.repaired().map_or(0, |past| past.raw.len())
         }
         // Requests may take 16 times the room, so that they do not push out the replies.
-        Kept::Activity(record) => {
-            let request = record.metadata["pump"]["request"]["text"].as_str();
-            record.body.len() + request.map_or(0, |text| text.len() / 16)
-        }
+        Kept::Activity(own) => own.body.len() + own.metadata.len() / 16,
     }
 }
 

@@ -1,6 +1,7 @@
 //! Where messages are kept. The pump has one way to write to it: these deliveries ended, and these
 //! messages follow from them.
 
+mod activity;
 mod client;
 mod memory;
 #[cfg(feature = "nats")]
@@ -16,6 +17,7 @@ use std::time::{Duration, SystemTime};
 use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 
+pub(crate) use activity::StoredActivity;
 pub(crate) use client::{ExchangeClient, Intake, Location};
 pub(crate) use memory::Memory;
 pub(crate) use record::{
@@ -156,7 +158,7 @@ pub(crate) struct Steps {
     pub ended: Vec<(u64, Ending)>,
     pub posted: Vec<Posted>,
     /// What runs did outside the pump, such as requests to models.
-    pub activities: Vec<Record>,
+    pub activities: Vec<StoredActivity>,
     pub receipts: Vec<Receipt>,
     /// What the pump needs in order to carry on, by key; `None` forgets it. Only the pump reads it.
     pub state: foldhash::HashMap<String, Option<String>>,
@@ -168,14 +170,13 @@ impl Steps {
     pub fn records(&self, identity: Identity) -> impl Iterator<Item = Record> {
         self.activities
             .iter()
-            .cloned()
+            .map(move |own| own.record(identity))
             .chain(self.posted.iter().map(move |posted| posted.record(identity)))
     }
 
     /// The topics and conversations that are written to.
     fn subjects(&self) -> Vec<String> {
-        let activities =
-            self.activities.iter().map(|own| [own.topic.clone(), own.conversation_id.clone()]);
+        let activities = self.activities.iter().map(|own| [own.topic(), own.conversation_id()]);
         let posted = self.posted.iter().map(|own| [own.topic(), own.conversation_id()]);
         activities.chain(posted).flatten().collect()
     }

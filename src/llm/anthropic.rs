@@ -2,11 +2,12 @@
 
 use serde_json::{Value, json};
 
-use super::progress::{Progress, count, items, only, text};
-use super::prompt::{Attachment, MediaKind, ModelTurn, NativeCall, Prompt, Turn, with};
+use super::json::Json;
+use super::progress::{Progress, text};
+use super::prompt::{Attachment, Beginning, MediaKind, ModelTurn, NativeCall, Turn, with};
 use super::{Backend, Ending, Options};
 
-pub(super) fn request(backend: &Backend, prompt: Prompt, options: &Options) -> Value {
+pub(super) fn begin(backend: &Backend, prompt: Beginning, options: &Options) -> Value {
     // The mark at the top caches the history. The one on the system prompt serves other threads.
     let mut body = json!({
         "model": backend.model,
@@ -22,7 +23,6 @@ pub(super) fn request(backend: &Backend, prompt: Prompt, options: &Options) -> V
         body["tools"] =
             prompt.tools.into_iter().map(|tool| tool.into_json("input_schema")).collect();
     }
-    body["messages"] = prompt.turns.into_iter().map(message).collect();
     let adaptive = is_adaptive_only(&backend.model);
     match (options.thinking_budget, options.temperature) {
         (Some(_), _) if adaptive => {
@@ -35,10 +35,10 @@ pub(super) fn request(backend: &Backend, prompt: Prompt, options: &Options) -> V
     if let Some(effort) = &options.effort {
         body["output_config"] = json!({"effort": effort});
     }
-    body
+    with(body, "messages", json!([]))
 }
 
-fn message(turn: Turn) -> Value {
+pub(super) fn message(turn: Turn) -> Value {
     let (role, content) = match turn {
         Turn::Model(turn) => ("assistant", model_content(turn)),
         Turn::User(results, own) if results.is_empty() => {
@@ -91,9 +91,9 @@ fn attachment(attachment: Attachment) -> Value {
 }
 
 /// Reads one event of a stream, or a whole message from a server that does not stream.
-pub(super) fn read(event: &Value, progress: &mut Progress) {
+pub(super) fn read(event: &Json<'_>, progress: &mut Progress) {
     let (index, delta) = (event["index"].as_u64().unwrap_or(0), &event["delta"]);
-    for block in items(&event["content"]).iter().chain([&event["content_block"]]) {
+    for block in event["content"].items().iter().chain([&event["content_block"]]) {
         read_block(block, index, progress);
     }
     if let Some(piece) = delta["partial_json"].as_str() {
@@ -106,11 +106,11 @@ pub(super) fn read(event: &Value, progress: &mut Progress) {
         }
         progress.keep_more(key, piece);
     }
-    progress.text.push_str(text(&delta["text"]));
-    progress.thinking.push_str(text(&delta["thinking"]));
+    progress.text.push_str(delta["text"].text());
+    progress.thinking.push_str(delta["thinking"].text());
     // Counts are cumulative, and a later event may leave some out.
     for usage in [&event["message"]["usage"], &event["usage"]] {
-        let count = |key: &str| count(&usage[key]).unwrap_or(0);
+        let count = |key: &str| usage[key].count().unwrap_or(0);
         let input = count("input_tokens")
             + count("cache_creation_input_tokens")
             + count("cache_read_input_tokens");
@@ -128,25 +128,27 @@ pub(super) fn read(event: &Value, progress: &mut Progress) {
         });
         if reason == "refusal" {
             let details = if delta.is_object() { delta } else { event };
-            progress.text.push_str(text(&details["stop_details"]["explanation"]));
+            progress.text.push_str(details["stop_details"]["explanation"].text());
         }
     }
-    progress.finished |= event["type"] == "message_stop";
+    progress.finished |= event["type"].text() == "message_stop";
 }
 
-fn read_block(block: &Value, index: u64, progress: &mut Progress) {
-    match text(&block["type"]) {
+fn read_block(block: &Json<'_>, index: u64, progress: &mut Progress) {
+    match block["type"].text() {
         "tool_use" => {
             // In a stream, the input is empty here and follows in pieces.
-            let input = block["input"].as_object().filter(|fields| !fields.is_empty());
-            let input = input.map(|_| block["input"].to_string()).unwrap_or_default();
-            progress.add_to_call((index, text(&block["id"])), text(&block["name"]), &input);
-            progress.keep(only(block, &["type"]));
+            let input = match &block["input"] {
+                input @ Json::Object(fields) if !fields.is_empty() => input.to_value().to_string(),
+                _ => String::new(),
+            };
+            progress.add_to_call((index, block["id"].text()), block["name"].text(), &input);
+            progress.keep(block.only(&["type"]));
         }
         "text" | "thinking" | "redacted_thinking" => {
-            progress.text.push_str(text(&block["text"]));
-            progress.thinking.push_str(text(&block["thinking"]));
-            progress.keep(only(block, &["type", "text", "thinking", "signature", "data"]));
+            progress.text.push_str(block["text"].text());
+            progress.thinking.push_str(block["thinking"].text());
+            progress.keep(block.only(&["type", "text", "thinking", "signature", "data"]));
         }
         _ => {}
     }

@@ -2,15 +2,16 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use reqwest::header::CONTENT_TYPE;
-use serde_json::Value;
+use reqwest::Url;
+use reqwest::header::{CONTENT_TYPE, HeaderValue};
 
 use super::backend::{Calls, Protocol};
 use super::failure::{Failure, Objection, error_in, retry_after};
+use super::json::Json;
 use super::progress::Progress;
-use super::prompt::{Prompt, estimate};
+use super::prompt::estimate;
 use super::rate_limit::Permit;
-use super::{Backend, Completion, Ending, ModelRequest, Options, Requester, http_client};
+use super::{Backend, Completion, Ending, ModelRequest, Requester, http_client};
 use super::{anthropic, chat, gemini, ollama, responses};
 use crate::message::Huh;
 use crate::pump::{Update, Usage};
@@ -31,6 +32,8 @@ pub(super) struct Attempt<'a> {
     written: usize,
     /// What was sent, without the key.
     sent: String,
+    /// Set once the completion has been made of `progress`.
+    ending: Option<Ending>,
 }
 
 impl<'a> Attempt<'a> {
@@ -51,14 +54,16 @@ impl<'a> Attempt<'a> {
             progress: Progress::default(),
             written: 0,
             sent: String::new(),
+            ending: None,
         }
     }
 
     /// With the completion comes the provider's count of the prompt's tokens, or else 0.
     pub async fn run(
         mut self,
-        prompt: Prompt,
-        options: &Options,
+        url: &Url,
+        body: String,
+        timeout: Duration,
         max_bytes: usize,
     ) -> Result<(Completion, u64), Failure> {
         if let Some(variable) = &self.backend.missing_key {
@@ -68,11 +73,11 @@ impl<'a> Attempt<'a> {
             ));
         }
         let client = http_client().map_err(|huh| Failure::new(huh.to_string(), false))?;
-        let request = self.backend.post(client, self.backend.url());
-        let body = self.body(prompt, options);
+        let request = self.backend.post(client, url.clone());
         self.sent = self.backend.without_key(&body);
-        let request = request.header(CONTENT_TYPE, "application/json").body(body);
-        let mut response = with_timeout(options.timeout, request.send()).await?;
+        let request =
+            request.header(CONTENT_TYPE, HeaderValue::from_static("application/json")).body(body);
+        let mut response = with_timeout(timeout, request.send()).await?;
         let is_lines = self.protocol == Protocol::Ollama;
         let is_json = !is_lines
             && response
@@ -82,7 +87,7 @@ impl<'a> Attempt<'a> {
         self.accepted = response.status().is_success();
         let (mut decoder, mut whole) = (sse::Decoder::default(), Vec::new());
         while !self.progress.finished
-            && let Some(chunk) = with_timeout(options.timeout, response.chunk()).await?
+            && let Some(chunk) = with_timeout(timeout, response.chunk()).await?
         {
             if self.accepted && !is_json {
                 let events =
@@ -116,17 +121,6 @@ impl<'a> Attempt<'a> {
         Ok((self.completion()?, self.progress.usage.input))
     }
 
-    fn body(&self, prompt: Prompt, options: &Options) -> String {
-        let body = match self.protocol {
-            Protocol::Anthropic => anthropic::request(self.backend, prompt, options),
-            Protocol::Chat => chat::request(self.backend, prompt, options),
-            Protocol::Responses => responses::request(self.backend, prompt, options),
-            Protocol::Gemini => gemini::request(prompt, options),
-            Protocol::Ollama => ollama::request(self.backend, prompt, options),
-        };
-        body.to_string()
-    }
-
     fn completion(&mut self) -> Result<Completion, Failure> {
         if self.progress.is_context_full {
             let failure = Failure::new("the output reached the end of the context", false);
@@ -135,15 +129,16 @@ impl<'a> Attempt<'a> {
         let ending = self.progress.ending.or(self.progress.finished.then_some(Ending::Whole));
         let ending = ending
             .ok_or_else(|| Failure::new("the response ended before it was complete", true))?;
-        let calls: Vec<_> = self.progress.calls.drain(..).map(|(_, call)| call).collect();
+        let calls: Vec<_> = self.progress.calls.iter().map(|(_, call)| call.clone()).collect();
         if self.progress.expects_calls && calls.is_empty() && ending == Ending::Whole {
             return Err(Failure::new(
                 "the response ended in a tool call that it did not hold",
                 true,
             ));
         }
+        self.ending = Some(ending);
         Ok(Completion {
-            text: std::mem::take(&mut self.progress.text),
+            text: self.progress.text.clone(),
             calls,
             ending,
             is_native: self.backend.calls() == Calls::Native,
@@ -158,7 +153,7 @@ impl<'a> Attempt<'a> {
             self.progress.finished = true;
             return Ok(());
         }
-        let event: Value = serde_json::from_slice(data)
+        let event = Json::parse(data)
             .map_err(|error| Failure::new(format!("an event is not JSON: {error}"), true))?;
         if error_in(&event).is_some() {
             return Err(Failure::from_body(None, data));
@@ -198,17 +193,20 @@ impl Drop for Attempt<'_> {
             },
         };
         let took = self.started.elapsed();
+        let output =
+            (std::mem::take(&mut self.progress.text), std::mem::take(&mut self.progress.calls));
+        let (text, calls) = self.ending.map(|_| output).unwrap_or_default();
         let request = ModelRequest {
             model: self.backend.model.clone(),
             provider: self.backend.provider_name().into(),
             usage: if self.accepted { usage } else { Usage::default() },
             began: SystemTime::now() - took,
             took,
-            text: String::new(),
-            calls: Vec::new(),
+            text,
+            calls: calls.into_iter().map(|(_, call)| call).collect(),
             is_native: self.backend.calls() == Calls::Native,
             is_summary: false,
-            ending: None,
+            ending: self.ending,
         };
         self.requester.record(request, std::mem::take(&mut self.sent));
         if self.accepted {

@@ -1,15 +1,17 @@
 //! OpenAI's Chat Completions protocol, which many other servers also speak.
 
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::backend::{Provider, is_openais_own};
-use super::progress::{Progress, append, arguments_text, count, items, only, text};
-use super::prompt::{Attachment, MediaKind, ModelTurn, Prompt, Tool, Turn, with};
+use super::json::Json;
+use super::progress::{Progress, append, arguments_text, text};
+use super::prompt::{Attachment, Beginning, Items, MediaKind, ModelTurn, Tool, Turn, with};
 use super::{Backend, Ending, Options};
 use crate::pump::Usage;
 
 // No stop sequence is ever sent: several models reject them, and one would hide a truncation.
-pub(super) fn request(backend: &Backend, prompt: Prompt, options: &Options) -> Value {
+pub(super) fn begin(backend: &Backend, prompt: Beginning, options: &Options) -> Value {
     let mut body =
         json!({"model": backend.model, "stream": true, "stream_options": {"include_usage": true}});
     // OpenAI's reasoning models reject the old name, and Ollama knows no other.
@@ -43,10 +45,13 @@ pub(super) fn request(backend: &Backend, prompt: Prompt, options: &Options) -> V
             body["parallel_tool_calls"] = true.into();
         }
     }
-    let mut messages = Vec::new();
-    messages.extend((!prompt.system.is_empty()).then(|| message("system", prompt.system.into())));
-    prompt.turns.into_iter().for_each(|turn| push_turn(&mut messages, turn));
-    with(body, "messages", messages.into())
+    with_system(body, prompt.system)
+}
+
+/// Adds the list of messages, which begins with the system prompt.
+pub(super) fn with_system(body: Value, system: String) -> Value {
+    let first = (!system.is_empty()).then(|| message("system", system.into()));
+    with(body, "messages", first.into_iter().collect())
 }
 
 pub(super) fn tool(tool: Tool) -> Value {
@@ -57,37 +62,62 @@ pub(super) fn message(role: &str, content: Value) -> Value {
     with(json!({"role": role}), "content", content)
 }
 
-fn push_turn(messages: &mut Vec<Value>, turn: Turn) {
+#[derive(Default, Serialize)]
+struct Message {
+    role: &'static str,
+    content: Value,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tool_call_id: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    tool_calls: Vec<ToolCall>,
+}
+
+#[derive(Serialize)]
+struct ToolCall {
+    id: String,
+    r#type: &'static str,
+    function: Function,
+}
+
+#[derive(Serialize)]
+struct Function {
+    name: String,
+    arguments: String,
+}
+
+pub(super) fn push_turn(messages: &mut Items, turn: Turn) {
     let (results, mut own) = match turn {
-        Turn::Model(turn) => return messages.push(model_message(turn)),
+        Turn::Model(turn) => return push_model_turn(messages, turn),
         Turn::User(results, own) => (results, own),
     };
     // A tool's message holds only text, so its attachments go in the user's.
     let mut attachments = Vec::new();
     for result in results {
-        let text = message("tool", result.content.text.into());
-        messages.push(with(text, "tool_call_id", result.id.into()));
+        let (content, tool_call_id) = (result.content.text.into(), Some(result.id));
+        messages.push(&Message { role: "tool", content, tool_call_id, ..Message::default() });
         attachments.extend(result.content.attachments);
     }
     own.attachments.splice(..0, attachments);
     if !own.text.is_empty() || !own.attachments.is_empty() {
-        messages.push(message("user", own.into_value(text_part, attachment)));
+        let content = own.into_value(text_part, attachment);
+        messages.push(&Message { role: "user", content, ..Message::default() });
     }
 }
 
 /// Each item of the echo is more keys for the message, for one of its calls, or a reasoning detail.
-fn model_message(ModelTurn { text, calls, echo }: ModelTurn) -> Value {
-    let mut own = message("assistant", if text.is_empty() { Value::Null } else { text.into() });
-    if !calls.is_empty() {
-        let calls = calls.into_iter().map(|call| {
-            let mut json =
-                json!({"id": call.id, "type": "function", "function": {"name": call.name}});
-            json["function"]["arguments"] = call.into_arguments_text().into();
-            json
-        });
-        own["tool_calls"] = calls.collect();
+fn push_model_turn(messages: &mut Items, ModelTurn { text, calls, echo }: ModelTurn) {
+    let calls = calls.into_iter().map(|mut call| {
+        let (id, name) = (std::mem::take(&mut call.id), std::mem::take(&mut call.name));
+        let function = Function { name, arguments: call.into_arguments_text() };
+        ToolCall { id, r#type: "function", function }
+    });
+    let content = if text.is_empty() { Value::Null } else { text.into() };
+    let own =
+        Message { role: "assistant", content, tool_call_id: None, tool_calls: calls.collect() };
+    if echo.is_empty() {
+        return messages.push(&own);
     }
-    let mut details = Vec::new();
+    let (mut own, mut details) = (json!(own), Vec::new());
     for mut item in echo {
         if let Some(at) = item["call"].as_u64() {
             let call = own.get_mut("tool_calls").and_then(|calls| calls.get_mut(at as usize));
@@ -101,7 +131,7 @@ fn model_message(ModelTurn { text, calls, echo }: ModelTurn) -> Value {
     if !details.is_empty() {
         own["reasoning_details"] = details.into();
     }
-    own
+    messages.push(&own);
 }
 
 fn text_part(text: String) -> Value {
@@ -117,19 +147,19 @@ fn attachment(attachment: Attachment) -> Value {
 }
 
 /// Reads one chunk of a stream, or a whole completion from a server that does not stream.
-pub(super) fn read(chunk: &Value, progress: &mut Progress) {
+pub(super) fn read(chunk: &Json<'_>, progress: &mut Progress) {
     let choice = &chunk["choices"][0];
-    let part = choice.get("delta").filter(|delta| !delta.is_null()).unwrap_or(&choice["message"]);
-    let text = |key: &str| part[key].as_str().unwrap_or_default();
+    let part = &choice[if choice["delta"].is_null() { "message" } else { "delta" }];
+    let refusal = part["refusal"].text();
     read_content(&part["content"], progress);
-    progress.text.push_str(text("refusal"));
+    progress.text.push_str(refusal);
     read_reasoning(part, progress);
     read_calls(part, progress);
     read_usage(&chunk["usage"], &mut progress.usage);
     let reason = choice["finish_reason"].as_str().map(str::to_ascii_lowercase);
     progress.expects_calls |= matches!(reason.as_deref(), Some("tool_calls" | "function_call"));
     progress.ending = match reason.as_deref() {
-        _ if !text("refusal").is_empty() || progress.ending == Some(Ending::Refused) => {
+        _ if !refusal.is_empty() || progress.ending == Some(Ending::Refused) => {
             Some(Ending::Refused)
         }
         Some("content_filter") => Some(Ending::Refused),
@@ -141,8 +171,10 @@ pub(super) fn read(chunk: &Value, progress: &mut Progress) {
 }
 
 /// It is a string, or an array of parts of which some may be thinking.
-fn read_content(content: &Value, progress: &mut Progress) {
-    for part in content.as_array().map_or(std::slice::from_ref(content), Vec::as_slice) {
+fn read_content(content: &Json<'_>, progress: &mut Progress) {
+    let parts =
+        if let Json::Array(parts) = content { parts } else { std::slice::from_ref(content) };
+    for part in parts {
         match part["type"].as_str() {
             Some("thinking") => push_text(&part["thinking"], &mut progress.thinking),
             Some("reasoning") => push_text(part, &mut progress.thinking),
@@ -155,18 +187,22 @@ fn read_content(content: &Value, progress: &mut Progress) {
     }
 }
 
-fn push_text(value: &Value, out: &mut String) {
+fn push_text(value: &Json<'_>, out: &mut String) {
     match value {
-        Value::Array(parts) => parts.iter().for_each(|part| push_text(part, out)),
+        Json::Array(parts) => parts.iter().for_each(|part| push_text(part, out)),
         _ => out.push_str(value.as_str().or(value["text"].as_str()).unwrap_or_default()),
     }
 }
 
 /// It goes back in the field that it came in. OpenRouter's details have the signatures too.
-fn read_reasoning(part: &Value, progress: &mut Progress) {
-    let details = items(&part["reasoning_details"]);
-    let key = if part["reasoning_content"].is_string() { "reasoning_content" } else { "reasoning" };
-    let piece = text(&part[key]);
+fn read_reasoning(part: &Json<'_>, progress: &mut Progress) {
+    let details = part["reasoning_details"].items();
+    let key = if part["reasoning_content"].as_str().is_some() {
+        "reasoning_content"
+    } else {
+        "reasoning"
+    };
+    let piece = part[key].text();
     progress.thinking.push_str(piece);
     if details.is_empty() && !piece.is_empty() {
         if progress.echo.last().is_none_or(|last| last[key].is_null()) {
@@ -174,9 +210,9 @@ fn read_reasoning(part: &Value, progress: &mut Progress) {
         }
         progress.keep_more(key, piece);
     }
-    for detail in details.iter().filter(|detail| detail["type"].is_string()) {
+    for detail in details.iter().filter(|detail| detail["type"].as_str().is_some()) {
         let continues = |last: &Value| {
-            (&last["type"], &last["index"]) == (&detail["type"], &detail["index"])
+            ["type", "index"].into_iter().all(|key| last[key] == detail[key].to_value())
                 && detail["data"].is_null()
                 && text(&last["signature"]).is_empty()
         };
@@ -185,30 +221,32 @@ fn read_reasoning(part: &Value, progress: &mut Progress) {
                 detail[key].as_str().inspect(|piece| progress.keep_more(key, piece));
             }
         } else {
-            progress.keep(detail.clone());
+            progress.keep(detail.to_value());
         }
     }
 }
 
-fn read_calls(part: &Value, progress: &mut Progress) {
-    let old = only(part, &["function_call"]);
-    for (call, at) in items(&part["tool_calls"]).iter().zip(0..).chain([(&old, 0)]) {
-        let function = call.get("function").unwrap_or(&call["function_call"]);
+fn read_calls(part: &Json<'_>, progress: &mut Progress) {
+    let old = part["function_call"].is_object().then_some((&Json::Null, &part["function_call"], 0));
+    let calls = part["tool_calls"].items().iter().zip(0..).map(|(call, at)| {
+        (call, &call[if call["function"].is_null() { "function_call" } else { "function" }], at)
+    });
+    for (call, function, at) in calls.chain(old) {
         if !function.is_object() {
             continue;
         }
-        let key = (call["index"].as_u64().unwrap_or(at), text(&call["id"]));
+        let key = (call["index"].as_u64().unwrap_or(at), call["id"].text());
         let arguments = arguments_text(&function["arguments"]);
-        let place = progress.add_to_call(key, text(&function["name"]), &arguments);
+        let place = progress.add_to_call(key, function["name"].text(), &arguments);
         // Gemini's thought signature.
         if call["extra_content"].is_object() {
-            progress.keep(with(only(call, &["extra_content"]), "call", place.into()));
+            progress.keep(with(call.only(&["extra_content"]), "call", place.into()));
         }
     }
 }
 
-fn read_usage(given: &Value, usage: &mut Usage) {
-    let count = |key: &str| count(&given[key]);
+fn read_usage(given: &Json<'_>, usage: &mut Usage) {
+    let count = |key: &str| given[key].count();
     usage.input = count("prompt_tokens").unwrap_or(usage.input);
     usage.output = count("completion_tokens").unwrap_or(usage.output);
     // xAI and Gemini count reasoning only in the total.

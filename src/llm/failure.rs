@@ -3,9 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use reqwest::header::HeaderMap;
-use serde_json::Value;
 
-use super::progress::text;
+use super::json::Json;
 
 #[derive(Debug)]
 pub(super) struct Failure {
@@ -52,17 +51,17 @@ impl Failure {
 
     /// An error's body, with its status unless it came in the middle of a stream.
     pub fn from_body(status: Option<u16>, body: &[u8]) -> Self {
-        let parsed = serde_json::from_slice::<Value>(body).unwrap_or_default();
+        let parsed = Json::parse(body).unwrap_or_default();
         let error = error_in(&parsed).unwrap_or(&parsed);
         let message = error["message"].as_str().or(error.as_str());
         let mut message =
             message.map_or_else(|| String::from_utf8_lossy(body), Into::into).trim().to_owned();
         // OpenRouter gives the words of the provider behind it here.
         message.extend(error["metadata"]["raw"].as_str().into_iter().flat_map(|raw| [": ", raw]));
-        let (kind, code) = (text(&error["type"]), text(&error["code"]));
+        let (kind, code) = (error["type"].text(), error["code"].text());
         // These come as 429, but no wait will mend them.
         let is_out_of_money = [kind, code].contains(&"insufficient_quota")
-            || error["details"]["error_code"] == "enforced_spend_limit_reached";
+            || error["details"]["error_code"].text() == "enforced_spend_limit_reached";
         let stated = error["code"].as_u64().filter(|code| (400..600).contains(code));
         let meant = status.map(u64::from).or(stated);
         let words = format!("{message} {kind} {code}").to_ascii_lowercase().replace('_', " ");
@@ -101,10 +100,10 @@ const PERMANENT: [&str; 5] = [
 ];
 
 /// The error in a body or an event, wherever its protocol puts it.
-pub(super) fn error_in(event: &Value) -> Option<&Value> {
+pub(super) fn error_in<'j>(event: &'j Json<'j>) -> Option<&'j Json<'j>> {
     let holders = [event, &event[0], &event["response"], &event["choices"][0]];
     let held = holders.into_iter().map(|holder| &holder["error"]).find(|error| !error.is_null());
-    held.or((event["type"] == "error").then_some(event))
+    held.or((event["type"].text() == "error").then_some(event))
 }
 
 pub(super) fn retry_after(headers: &HeaderMap) -> Option<Duration> {

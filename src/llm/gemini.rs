@@ -2,11 +2,12 @@
 
 use serde_json::{Value, json};
 
-use super::progress::{Progress, count, items, only, text};
-use super::prompt::{Attachment, ModelTurn, NativeCall, Prompt, Turn, with};
+use super::json::Json;
+use super::progress::Progress;
+use super::prompt::{Attachment, Beginning, ModelTurn, NativeCall, Turn, with};
 use super::{Ending, Options};
 
-pub(super) fn request(prompt: Prompt, options: &Options) -> Value {
+pub(super) fn begin(prompt: Beginning, options: &Options) -> Value {
     let mut config = json!({"maxOutputTokens": options.max_tokens});
     if let Some(temperature) = options.temperature {
         config["temperature"] = temperature.into();
@@ -26,10 +27,10 @@ pub(super) fn request(prompt: Prompt, options: &Options) -> Value {
         let all = prompt.tools.into_iter().map(|tool| tool.into_json("parametersJsonSchema"));
         body["tools"] = vec![with(json!({}), "functionDeclarations", all.collect())].into();
     }
-    with(body, "contents", prompt.turns.into_iter().map(content).collect())
+    with(body, "contents", json!([]))
 }
 
-fn content(turn: Turn) -> Value {
+pub(super) fn content(turn: Turn) -> Value {
     let (results, mut own) = match turn {
         Turn::Model(turn) => return with(json!({"role": "model"}), "parts", model_parts(turn)),
         Turn::User(results, own) => (results, own),
@@ -81,17 +82,17 @@ fn attachment(attachment: Attachment) -> Value {
 }
 
 /// Reads one event of a stream. A server that does not stream gives one of them, or an array.
-pub(super) fn read(event: &Value, progress: &mut Progress) {
-    items(event).iter().for_each(|event| read(event, progress));
+pub(super) fn read(event: &Json<'_>, progress: &mut Progress) {
+    event.items().iter().for_each(|event| read(event, progress));
     let candidate = &event["candidates"][0];
-    items(&candidate["content"]["parts"]).iter().for_each(|part| read_part(part, progress));
+    candidate["content"]["parts"].items().iter().for_each(|part| read_part(part, progress));
     let (usage, spent) = (&event["usageMetadata"], &mut progress.usage);
-    let count = |key: &str| count(&usage[key]).unwrap_or(0);
+    let count = |key: &str| usage[key].count().unwrap_or(0);
     spent.input = spent.input.max(count("promptTokenCount"));
     spent.output = spent.output.max(count("candidatesTokenCount") + count("thoughtsTokenCount"));
     spent.output = spent.output.max(count("totalTokenCount").saturating_sub(spent.input));
-    progress.ending = match text(&candidate["finishReason"]) {
-        _ if event["promptFeedback"]["blockReason"].is_string() => Some(Ending::Refused),
+    progress.ending = match candidate["finishReason"].text() {
+        _ if event["promptFeedback"]["blockReason"].as_str().is_some() => Some(Ending::Refused),
         "" | "FINISH_REASON_UNSPECIFIED" => progress.ending,
         "STOP" => Some(Ending::Whole),
         "SAFETY" | "RECITATION" | "BLOCKLIST" | "PROHIBITED_CONTENT" | "SPII" | "MODEL_ARMOR" => {
@@ -105,17 +106,17 @@ pub(super) fn read(event: &Value, progress: &mut Progress) {
 }
 
 /// A signature must go back on the part that it came on, so such a part is joined to no other.
-fn read_part(part: &Value, progress: &mut Progress) {
-    let (call, piece) = (&part["functionCall"], text(&part["text"]));
+fn read_part(part: &Json<'_>, progress: &mut Progress) {
+    let (call, piece) = (&part["functionCall"], part["text"].text());
     if call.is_object() {
         progress.add_call(&call["id"], &call["name"], &call["args"]);
-        return progress.keep(with(only(part, &["thoughtSignature"]), "functionCall", json!({})));
+        return progress.keep(with(part.only(&["thoughtSignature"]), "functionCall", json!({})));
     }
-    let is_thought = part["thought"] == true;
+    let is_thought = part["thought"].is_true();
     (if is_thought { &mut progress.thinking } else { &mut progress.text }).push_str(piece);
     let is_plain = |last: &Value| last["thoughtSignature"].is_null() && last["text"].is_string();
-    if part["thoughtSignature"].is_string() {
-        progress.keep(with(only(part, &["thought", "thoughtSignature"]), "text", piece.into()));
+    if part["thoughtSignature"].as_str().is_some() {
+        progress.keep(with(part.only(&["thought", "thoughtSignature"]), "text", piece.into()));
     } else if !is_thought && !piece.is_empty() {
         if !progress.echo.last().is_some_and(is_plain) {
             progress.keep(json!({}));

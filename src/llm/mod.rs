@@ -3,15 +3,18 @@
 mod anthropic;
 mod attempt;
 mod backend;
+mod body;
 mod chat;
 mod delta;
 mod failure;
 mod gemini;
+mod json;
 mod model;
 mod ollama;
 mod progress;
 mod prompt;
 mod rate_limit;
+mod recent;
 mod request;
 mod request_log;
 mod responses;
@@ -21,11 +24,13 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 pub(crate) use backend::{Api, Backend, Calls, Provider};
+pub(crate) use body::{Body, Prompt};
 pub(crate) use model::{Model, Route};
 pub(crate) use prompt::{
-    Attachment, Content, MediaKind, ModelTurn, NativeCall, Prompt, Tool, ToolResult, Turn,
+    Attachment, Beginning, Content, MediaKind, ModelTurn, NativeCall, Tool, ToolResult, Turn,
 };
 pub(crate) use rate_limit::{RateLimiter, RateLimiters, Rates};
+pub(crate) use recent::Recent;
 pub(crate) use request::{Ending, ModelRequest};
 pub(crate) use request_log::{RequestChain, RequestLog, exact_request};
 
@@ -90,7 +95,8 @@ pub(crate) struct Completion {
 pub(crate) trait Requester: Sync {
     fn conversation(&self) -> ThreadId;
 
-    /// Asked for every request, since backends differ in how their models make calls.
+    /// Asked for every request, since backends differ in how their models make calls. From the
+    /// second time on, its body holds no turn, so that their echoes can be dropped.
     fn prompt(&self, backend: &Backend) -> Prompt;
 
     /// Asked before every request, after any wait. An error ends the attempt for good.
@@ -99,8 +105,8 @@ pub(crate) trait Requester: Sync {
     /// [`Update::Usage`] comes once for every request that cost anything, even a cancelled one.
     fn report(&self, update: Update);
 
-    /// Told once for every request, when it has ended or been dropped. It has no text yet. Its
-    /// `body` is empty if none was sent.
+    /// Told once for every request, when it has ended or been dropped. Its `body` is empty
+    /// if none was sent.
     fn record(&self, request: ModelRequest, body: String);
 }
 

@@ -20,6 +20,7 @@ pub(crate) struct Model {
 /// A backend, and what is known of it.
 pub(crate) struct Route {
     backend: Backend,
+    url: reqwest::Url,
     limiter: Arc<RateLimiter>,
     /// Whether its server is known to show the model its tools, or has been reported for not doing so.
     is_template_checked: AtomicBool,
@@ -28,7 +29,7 @@ pub(crate) struct Route {
 impl Route {
     pub fn new(backend: Backend, limiter: Arc<RateLimiter>) -> Self {
         let is_template_checked = AtomicBool::new(!backend.is_self_hosted());
-        Self { backend, limiter, is_template_checked }
+        Self { url: backend.url(), backend, limiter, is_template_checked }
     }
 }
 
@@ -59,7 +60,7 @@ impl Model {
     /// A huh ends the run, while a failure leaves it to the next backend.
     async fn ask(
         &self,
-        Route { backend, limiter, is_template_checked }: &Route,
+        Route { backend, url, limiter, is_template_checked }: &Route,
         max_bytes: usize,
         requester: &dyn Requester,
     ) -> Result<Result<Completion, Failure>, Huh> {
@@ -72,7 +73,7 @@ impl Model {
                 prompt.turns.iter_mut().for_each(Turn::drop_echo);
             }
             let mut fewest_tokens = 0;
-            if !prompt.tools.is_empty() && !is_template_checked.load(Relaxed) {
+            if prompt.has_tools() && !is_template_checked.load(Relaxed) {
                 let shows_tools = match backend.provider {
                     Provider::LlamaCpp => {
                         template::shows_tools(backend, self.options.timeout).await
@@ -86,31 +87,32 @@ impl Model {
                         tracing::warn!("{reason}");
                         return Ok(Err(Failure::new(reason, false)));
                     }
-                    None => fewest_tokens = template::fewest_tokens(&prompt),
+                    None => fewest_tokens = prompt.fewest_tokens(),
                 }
             }
-            let (has_attachments, has_echo) = (prompt.has_attachments(), prompt.has_echo());
-            let estimate = prompt.estimate();
+            let has_attachments = prompt.turns.iter().any(Turn::has_attachments);
+            let (estimate, has_echo) = prompt.estimate();
             let permits = [
                 self.limiter.acquire(requester.conversation(), estimate).await,
                 limiter.acquire(requester.conversation(), estimate).await,
             ];
             requester.may_spend()?;
             let attempt = Attempt::new(backend, estimate, requester, permits);
-            let failure = match attempt.run(prompt, &self.options, max_bytes).await {
-                Ok((completion, counted)) => {
-                    if !completion.calls.is_empty() {
-                        is_template_checked.store(true, Relaxed);
-                    } else if (1..fewest_tokens).contains(&counted) {
-                        is_template_checked.store(true, Relaxed);
-                        let sign = format!("{counted} tokens are too few for the prompt");
-                        let why = format!("{sign}. Most likely {}", template::DROPS_TOOLS);
-                        tracing::warn!("{}", named(&why));
+            let failure =
+                match attempt.run(url, prompt.into_text(), self.options.timeout, max_bytes).await {
+                    Ok((completion, counted)) => {
+                        if !completion.calls.is_empty() {
+                            is_template_checked.store(true, Relaxed);
+                        } else if (1..fewest_tokens).contains(&counted) {
+                            is_template_checked.store(true, Relaxed);
+                            let sign = format!("{counted} tokens are too few for the prompt");
+                            let why = format!("{sign}. Most likely {}", template::DROPS_TOOLS);
+                            tracing::warn!("{}", named(&why));
+                        }
+                        return Ok(Ok(Completion { drops_earlier_echo: drops_echo, ..completion }));
                     }
-                    return Ok(Ok(Completion { drops_earlier_echo: drops_echo, ..completion }));
-                }
-                Err(failure) => failure,
-            };
+                    Err(failure) => failure,
+                };
             let reason = named(&failure.reason);
             // What it objects to stays in the history, and would otherwise fail every later request.
             match (failure.objection, failure.wait(retry).filter(|_| retry < self.options.retries))

@@ -2,15 +2,16 @@
 
 use serde_json::{Value, json};
 
-use super::chat::{message, tool};
-use super::progress::{Progress, count, items, text};
-use super::prompt::{Content, ModelTurn, Prompt, Turn, with};
+use super::chat::{message, tool, with_system};
+use super::json::Json;
+use super::progress::Progress;
+use super::prompt::{Beginning, Content, Items, ModelTurn, Turn, with};
 use super::{Backend, Ending, Options};
 
 /// It holds an agent's default `max_history_bytes`, or nearly. Ollama's own default may be 4,096.
 const DEFAULT_CONTEXT: usize = 32_768;
 
-pub(super) fn request(backend: &Backend, prompt: Prompt, options: &Options) -> Value {
+pub(super) fn begin(backend: &Backend, prompt: Beginning, options: &Options) -> Value {
     // Without `truncate` and `shift`, it drops the oldest messages of a full context in silence.
     let mut body = json!({
         "model": backend.model,
@@ -33,20 +34,20 @@ pub(super) fn request(backend: &Backend, prompt: Prompt, options: &Options) -> V
     if !prompt.tools.is_empty() {
         body["tools"] = prompt.tools.into_iter().map(tool).collect();
     }
-    let mut messages = Vec::new();
-    messages.extend((!prompt.system.is_empty()).then(|| message("system", prompt.system.into())));
-    for turn in prompt.turns {
-        match turn {
-            Turn::Model(turn) => messages.push(model_message(turn)),
-            Turn::User(results, own) => {
-                messages.extend(results.into_iter().map(|result| {
-                    with(shown("tool", result.content), "tool_name", result.name.into())
-                }));
-                messages.extend((!own.text.is_empty()).then(|| shown("user", own)));
-            }
-        }
+    with_system(body, prompt.system)
+}
+
+pub(super) fn push_turn(messages: &mut Items, turn: Turn) {
+    let (results, own) = match turn {
+        Turn::Model(turn) => return messages.push(&model_message(turn)),
+        Turn::User(results, own) => (results, own),
+    };
+    for result in results {
+        messages.push(&with(shown("tool", result.content), "tool_name", result.name.into()));
     }
-    with(body, "messages", messages.into())
+    if !own.text.is_empty() {
+        messages.push(&shown("user", own));
+    }
 }
 
 fn shown(role: &str, Content { text, attachments }: Content) -> Value {
@@ -73,9 +74,9 @@ fn model_message(ModelTurn { text, calls, mut echo }: ModelTurn) -> Value {
 }
 
 /// Reads one line of a response.
-pub(super) fn read(line: &Value, progress: &mut Progress) {
-    let (message, thinking) = (&line["message"], text(&line["message"]["thinking"]));
-    progress.text.push_str(text(&message["content"]));
+pub(super) fn read(line: &Json<'_>, progress: &mut Progress) {
+    let (message, thinking) = (&line["message"], line["message"]["thinking"].text());
+    progress.text.push_str(message["content"].text());
     if !thinking.is_empty() {
         progress.thinking.push_str(thinking);
         if progress.echo.is_empty() {
@@ -83,13 +84,13 @@ pub(super) fn read(line: &Value, progress: &mut Progress) {
         }
         progress.keep_more("thinking", thinking);
     }
-    for call in items(&message["tool_calls"]) {
+    for call in message["tool_calls"].items() {
         progress.add_call(&call["id"], &call["function"]["name"], &call["function"]["arguments"]);
     }
-    if line["done"] == true {
-        progress.usage.input = count(&line["prompt_eval_count"]).unwrap_or(0);
-        progress.usage.output = count(&line["eval_count"]).unwrap_or(0);
-        let is_whole = matches!(text(&line["done_reason"]), "stop" | "");
+    if line["done"].is_true() {
+        progress.usage.input = line["prompt_eval_count"].count().unwrap_or(0);
+        progress.usage.output = line["eval_count"].count().unwrap_or(0);
+        let is_whole = matches!(line["done_reason"].text(), "stop" | "");
         progress.ending = Some(if is_whole { Ending::Whole } else { Ending::Cut });
         progress.finished = true;
     }

@@ -1,7 +1,10 @@
 //! What the events of a response have told so far.
 
+use std::borrow::Cow;
+
 use serde_json::Value;
 
+use super::json::Json;
 use super::prompt::NativeCall;
 use super::request::Ending;
 use crate::pump::Usage;
@@ -57,9 +60,9 @@ impl Progress {
     }
 
     /// Adds a call that comes in one piece.
-    pub fn add_call(&mut self, id: &Value, name: &Value, arguments: &Value) {
-        let key = (self.calls.len() as u64, text(id));
-        self.add_to_call(key, text(name), &arguments_text(arguments));
+    pub fn add_call(&mut self, id: &Json<'_>, name: &Json<'_>, arguments: &Json<'_>) {
+        let key = (self.calls.len() as u64, id.text());
+        self.add_to_call(key, name.text(), &arguments_text(arguments));
     }
 
     /// Adds an item to the echo.
@@ -89,28 +92,11 @@ pub(super) fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_default()
 }
 
-/// Empty if it is no array.
-pub(super) fn items(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
-}
-
-/// A count of tokens, bounded so that no sum of them overflows.
-pub(super) fn count(value: &Value) -> Option<u64> {
-    value.as_u64().map(|count| count.min(u32::MAX.into()))
-}
-
-/// An object with those of `keys` that `object` has.
-pub(super) fn only(object: &Value, keys: &[&str]) -> Value {
-    let present = keys.iter().filter(|key| !object[**key].is_null());
-    Value::Object(present.map(|key| ((*key).to_owned(), object[*key].clone())).collect())
-}
-
 /// Some servers give arguments as JSON text, and others as JSON.
-pub(super) fn arguments_text(arguments: &Value) -> String {
+pub(super) fn arguments_text<'j>(arguments: &'j Json<'_>) -> Cow<'j, str> {
     match arguments {
-        Value::String(text) => text.clone(),
-        Value::Null => String::new(),
-        parsed => parsed.to_string(),
+        Json::String(_) | Json::Null => arguments.text().into(),
+        parsed => parsed.to_value().to_string().into(),
     }
 }
 

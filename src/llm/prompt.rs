@@ -4,16 +4,19 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+/// What stands before the turns. It is the same on every request, and so can be cached.
 #[derive(Debug, Default)]
-pub(crate) struct Prompt {
-    /// It is the same on every request, and so can be cached. It may be empty.
+pub(crate) struct Beginning {
+    /// It may be empty.
     pub system: String,
     pub tools: Vec<Tool>,
     /// GBNF that the output must match.
     pub grammar: Option<String>,
-    /// They alternate, begin and end with the user's, and none is empty.
-    pub turns: Vec<Turn>,
 }
+
+/// A request's text, up to the end of an item in its list of turns.
+#[derive(Clone)]
+pub(super) struct Items(pub String);
 
 /// A function that the model may call in its provider's format.
 #[derive(Debug)]
@@ -24,14 +27,14 @@ pub(crate) struct Tool {
     pub parameters: Value,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) enum Turn {
     /// There is one result for each call of the turn before, in the same order.
     User(Vec<ToolResult>, Content),
     Model(ModelTurn),
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct ModelTurn {
     pub text: String,
     pub calls: Vec<NativeCall>,
@@ -50,7 +53,7 @@ pub(crate) struct NativeCall {
     pub arguments: String,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct ToolResult {
     pub id: String,
     pub name: String,
@@ -58,14 +61,14 @@ pub(crate) struct ToolResult {
     pub has_failed: bool,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Content {
     pub text: String,
     pub attachments: Vec<Attachment>,
 }
 
 /// A picture or a PDF. The text refers to it by its number.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Attachment {
     pub number: usize,
     pub media_type: &'static str,
@@ -78,92 +81,42 @@ pub(crate) enum MediaKind {
     Pdf,
 }
 
-impl Prompt {
-    /// Its tokens, for when a provider has not said.
-    pub(super) fn estimate(&self) -> u64 {
-        let attachments = self.contents().map(|content| content.attachments.len()).sum::<usize>();
-        estimate(self.texts().map(str::len).sum::<usize>() + attachments * Attachment::WEIGHT)
-    }
-
-    /// About how many bytes of text it comes to, with the schemas, the thinking and the turns' marks.
-    pub fn size(&self) -> usize {
-        const MARKS: usize = 64;
-        let schemas = self.tools.iter().map(|tool| &tool.parameters);
-        let json = schemas.chain(self.model_turns().flat_map(|turn| &turn.echo));
-        let calls = self.model_turns().map(|turn| turn.calls.len()).sum::<usize>();
-        self.estimate() as usize * 4
-            + json.map(|value| value.to_string().len()).sum::<usize>()
-            + (self.turns.len() + self.tools.len() + 2 * calls) * MARKS
-    }
-
-    /// All its text, but for the schemas of the tools.
-    pub(super) fn texts(&self) -> impl Iterator<Item = &str> {
-        let tools = self.tools.iter().flat_map(|tool| [&tool.name, &tool.description]);
-        let written = self
-            .model_turns()
-            .flat_map(|turn| turn.calls.iter().map(|call| &call.arguments).chain([&turn.text]));
-        let shown = self.contents().map(|content| &content.text);
-        [&self.system].into_iter().chain(tools).chain(written).chain(shown).map(String::as_str)
-    }
-
-    pub(super) fn has_attachments(&self) -> bool {
-        self.contents().any(|content| !content.attachments.is_empty())
-    }
-
-    pub(super) fn has_echo(&self) -> bool {
-        self.model_turns().any(|turn| !turn.echo.is_empty())
-    }
-
-    /// Takes out the attachments of other kinds than `taken`, and the oldest of too many. The text
-    /// then says what is left out, and why.
-    pub(super) fn limit_attachments(&mut self, taken: &[MediaKind]) {
-        // Providers refuse a larger request, or shrink what they allow for each picture.
-        const MAX_BYTES: usize = 18 << 20;
-        const MAX_COUNT: usize = 20;
-        let (mut bytes, mut count) = (0, 0);
-        let mut limit = |content: &mut Content| {
-            let mut notes = Vec::new();
-            for attachment in std::mem::take(&mut content.attachments).into_iter().rev() {
-                let why = if taken.contains(&attachment.kind()) {
-                    (bytes, count) = (bytes + attachment.base64.len(), count + 1);
-                    if count == 1 || (bytes <= MAX_BYTES && count <= MAX_COUNT) {
-                        content.attachments.insert(0, attachment);
-                        continue;
-                    }
-                    "later attachments have taken its place"
-                } else {
-                    "this model cannot take it"
-                };
-                let Attachment { number, media_type, .. } = attachment;
-                notes.push(format!("\n[Attachment {number} ({media_type}) is left out: {why}.]"));
-            }
-            content.text.extend(notes.into_iter().rev());
-        };
-        for turn in self.turns.iter_mut().rev() {
-            if let Turn::User(results, content) = turn {
-                limit(content);
-                results.iter_mut().rev().for_each(|result| limit(&mut result.content));
-            }
+impl Items {
+    pub fn push(&mut self, item: &impl Serialize) {
+        if !self.0.ends_with('[') {
+            self.0.push(',');
         }
-    }
-
-    fn model_turns(&self) -> impl Iterator<Item = &ModelTurn> {
-        self.turns.iter().filter_map(|turn| match turn {
-            Turn::Model(turn) => Some(turn),
-            Turn::User(..) => None,
-        })
-    }
-
-    fn contents(&self) -> impl Iterator<Item = &Content> {
-        let shown = self.turns.iter().filter_map(|turn| match turn {
-            Turn::User(results, content) => Some((results, content)),
-            Turn::Model(_) => None,
-        });
-        shown.flat_map(|(results, own)| results.iter().map(|result| &result.content).chain([own]))
+        self.0.push_str(&serde_json::to_string(item).expect("it has only text keys"));
     }
 }
 
 impl Turn {
+    pub fn has_attachments(&self) -> bool {
+        self.contents().any(|content| !content.attachments.is_empty())
+    }
+
+    /// Those of its text.
+    pub fn bytes(&self) -> usize {
+        self.texts().map(str::len).sum()
+    }
+
+    pub(super) fn texts(&self) -> impl Iterator<Item = &str> {
+        let (text, calls) = match self {
+            Self::Model(turn) => (Some(&turn.text), &turn.calls[..]),
+            Self::User(..) => (None, &[][..]),
+        };
+        let written = calls.iter().map(|call| &call.arguments).chain(text);
+        written.chain(self.contents().map(|content| &content.text)).map(String::as_str)
+    }
+
+    pub(super) fn contents(&self) -> impl Iterator<Item = &Content> {
+        let (results, own) = match self {
+            Self::User(results, own) => (&results[..], Some(own)),
+            Self::Model(_) => (&[][..], None),
+        };
+        results.iter().map(|result| &result.content).chain(own)
+    }
+
     pub fn drop_echo(&mut self) {
         if let Self::Model(turn) = self {
             turn.echo.clear();

@@ -3,10 +3,9 @@
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use super::prompt::NativeCall;
-use crate::pump::{Activity, Usage};
+use crate::pump::{Activity, Details, Usage};
 
 #[derive(Debug, Clone)]
 pub(crate) struct ModelRequest {
@@ -44,51 +43,53 @@ impl ModelRequest {
     /// `None` if the activity is of another kind.
     pub fn from_activity(activity: &Activity) -> Option<Self> {
         let Activity { kind, usage, began, took, text, details } = activity;
-        let name = |key| details.get(key).and_then(|name| name.as_str()).unwrap_or_default().into();
-        (kind == Self::KIND).then(|| Self {
-            model: name("model"),
-            provider: name("provider"),
+        if kind != Self::KIND {
+            return None;
+        }
+        let Stored { model, provider, ending, calls, native, purpose } = details.read();
+        Some(Self {
+            model,
+            provider,
             usage: *usage,
             began: *began,
             took: *took,
             text: text.clone(),
-            calls: details
-                .get("calls")
-                .and_then(|calls| Vec::deserialize(calls).ok())
-                .unwrap_or_default(),
-            is_native: details.get("native").is_some_and(|is_native| *is_native == true),
-            is_summary: details.get("purpose").is_some_and(|purpose| *purpose == "summary"),
-            ending: details.get("ending").and_then(|ending| Ending::deserialize(ending).ok()),
+            calls,
+            is_native: native,
+            is_summary: purpose == SUMMARY,
+            ending,
         })
     }
 
-    /// Completes the activity of a request that has been answered.
-    pub fn set_output(activity: &mut Activity, text: &str, calls: &[NativeCall], ending: Ending) {
-        activity.text = text.into();
-        activity.details.insert("ending".into(), json!(ending));
-        activity.details.extend((!calls.is_empty()).then(|| ("calls".into(), json!(calls))));
-    }
-
     pub fn into_activity(self) -> Activity {
-        let Self {
-            model,
-            provider,
-            usage,
-            began,
-            took,
-            text,
-            calls,
-            is_native,
-            is_summary,
-            ending,
-        } = self;
-        let details =
-            [("model", json!(model)), ("provider", json!(provider)), ("ending", json!(ending))];
-        let calls = (!calls.is_empty()).then(|| ("calls", json!(calls)));
-        let native = is_native.then(|| ("native", json!(true)));
-        let purpose = is_summary.then(|| ("purpose", json!("summary")));
-        let details = details.into_iter().chain(calls).chain(native).chain(purpose);
-        let details = details.map(|(key, value)| (key.into(), value)).collect();
+        let Self { usage, began, took, text, calls, .. } = self;
+        let mut details = Details::default();
+        details.add("model", &self.model);
+        details.add("provider", &self.provider);
+        details.add("ending", &self.ending);
+        if !calls.is_empty() {
+            details.add("calls", &calls);
+        }
+        if self.is_native {
+            details.add("native", &true);
+        }
+        if self.is_summary {
+            details.add("purpose", SUMMARY);
+        }
         Activity { kind: Self::KIND.into(), usage, began, took, text, details }
     }
 }
+
+/// What an activity's details say of a request.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Stored {
+    model: String,
+    provider: String,
+    ending: Option<Ending>,
+    calls: Vec<NativeCall>,
+    native: bool,
+    purpose: String,
+}
+
+const SUMMARY: &str = "summary";

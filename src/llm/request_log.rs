@@ -3,30 +3,21 @@
 //! A body is stored as a change to the one before it on its thread, so a step writes only what it
 //! adds. That earlier body is held in memory. Without it, as after a restart, a body is stored whole.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::delta::Delta;
+use super::recent::Recent;
 use crate::exchange::Record;
-use crate::message::ThreadId;
 use crate::pump::{Activity, Delivery};
 
 /// The latest request on each of an agent's threads.
 pub(crate) struct RequestLog {
     is_durable: bool,
-    recent: Mutex<Recent>,
-}
-
-/// When `young` is full it takes the place of `old`, which bounds both.
-#[derive(Default)]
-struct Recent {
-    young: HashMap<ThreadId, Base>,
-    old: HashMap<ThreadId, Base>,
-    young_bytes: usize,
-    runs: u64,
+    recent: Recent<Base>,
+    runs: AtomicU64,
 }
 
 /// The requests of one run.
@@ -60,7 +51,7 @@ const KEY: &str = "request";
 
 impl RequestLog {
     pub fn new(is_durable: bool) -> Self {
-        Self { is_durable, recent: Mutex::default() }
+        Self { is_durable, recent: Recent::default(), runs: 0.into() }
     }
 
     pub fn open(&self, delivery: &Delivery) -> RequestChain {
@@ -68,17 +59,12 @@ impl RequestLog {
         const MAX_AGE: Duration = Duration::from_secs(3600);
         const MAX_RUNS_IN_MEMORY: u64 = 32;
         const MAX_CHANGED_TIMES: usize = 16;
-        let (mut recent, thread) = (self.recent(), delivery.thread());
-        recent.runs += 1;
-        let young = recent.young.remove(&thread);
-        recent.young_bytes -= young.as_ref().map_or(0, |base| base.body.len());
-        let (base, run) = (young.or_else(|| recent.old.remove(&thread)), recent.runs);
-        drop(recent);
+        let (base, run) = (self.recent.take(delivery.thread()), self.runs.fetch_add(1, Relaxed));
         // A run's message joins the history in the commit that stores its activities.
         let base = base.filter(|base| {
             base.began.elapsed() < MAX_AGE
                 && base.changed / MAX_CHANGED_TIMES < base.body.len()
-                && (self.is_durable || run - base.first_run < MAX_RUNS_IN_MEMORY)
+                && (self.is_durable || run.saturating_sub(base.first_run) < MAX_RUNS_IN_MEMORY)
                 && delivery.history().iter().rev().any(|past| past.id == base.message)
         });
         RequestChain { base, run }
@@ -86,20 +72,9 @@ impl RequestLog {
 
     /// For a run that has ended by itself, since one that is cut short may leave no activity.
     pub fn close(&self, chain: &mut RequestChain, delivery: &Delivery) {
-        const MAX_BYTES: usize = 32 << 20;
-        const MAX_THREADS: usize = 4096;
         let Some(base) = chain.base.take() else { return };
-        let mut recent = self.recent();
-        if recent.young_bytes > MAX_BYTES || recent.young.len() >= MAX_THREADS {
-            recent.old = std::mem::take(&mut recent.young);
-            recent.young_bytes = 0;
-        }
-        recent.young_bytes += base.body.len();
-        recent.young.insert(delivery.thread(), Base { message: delivery.message().id, ..base });
-    }
-
-    fn recent(&self) -> MutexGuard<'_, Recent> {
-        self.recent.lock().unwrap_or_else(PoisonError::into_inner)
+        let (bytes, message) = (base.body.len(), delivery.message().id);
+        self.recent.put(delivery.thread(), Base { message, ..base }, bytes);
     }
 }
 
@@ -111,7 +86,7 @@ impl RequestChain {
         let delta = Delta::new(self.base.as_ref().map_or("", |base| &base.body), &body);
         let size = delta.text.len();
         let stored = Stored { id, base: self.base.as_ref().map(|base| base.id), delta };
-        activity.details.extend(serde_json::to_value(stored).map(|value| (KEY.into(), value)));
+        activity.details.add(KEY, &stored);
         if is_continued {
             let (began, first_run) = (Instant::now(), self.run);
             self.base = Some(match self.base.take() {

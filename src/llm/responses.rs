@@ -4,11 +4,12 @@
 use serde_json::{Value, json};
 
 use super::chat::message;
-use super::progress::{Progress, count, items, only, text};
-use super::prompt::{Attachment, MediaKind, ModelTurn, NativeCall, Prompt, Turn, with};
+use super::json::Json;
+use super::progress::{Progress, text};
+use super::prompt::{Attachment, Beginning, Items, MediaKind, ModelTurn, NativeCall, Turn, with};
 use super::{Backend, Ending, Options};
 
-pub(super) fn request(backend: &Backend, prompt: Prompt, options: &Options) -> Value {
+pub(super) fn begin(backend: &Backend, prompt: Beginning, options: &Options) -> Value {
     let mut body = json!({
         "model": backend.model,
         "stream": true,
@@ -36,25 +37,25 @@ pub(super) fn request(backend: &Backend, prompt: Prompt, options: &Options) -> V
         });
         body["tools"] = tools.collect();
     }
-    let mut input = Vec::new();
-    for turn in prompt.turns {
-        match turn {
-            Turn::Model(turn) => push_model_turn(&mut input, turn),
-            Turn::User(results, own) => {
-                input.extend(results.into_iter().map(|result| {
-                    let item = json!({"type": "function_call_output", "call_id": result.id});
-                    with(item, "output", result.content.into_value(text_part, attachment))
-                }));
-                if !own.text.is_empty() {
-                    input.push(message("user", own.into_value(text_part, attachment)));
-                }
-            }
-        }
-    }
-    with(body, "input", input.into())
+    with(body, "input", json!([]))
 }
 
-fn push_model_turn(input: &mut Vec<Value>, ModelTurn { text, calls, mut echo }: ModelTurn) {
+pub(super) fn push_turn(input: &mut Items, turn: Turn) {
+    let (results, own) = match turn {
+        Turn::Model(turn) => return model_items(turn).iter().for_each(|item| input.push(item)),
+        Turn::User(results, own) => (results, own),
+    };
+    for result in results {
+        let item = json!({"type": "function_call_output", "call_id": result.id});
+        input.push(&with(item, "output", result.content.into_value(text_part, attachment)));
+    }
+    if !own.text.is_empty() {
+        input.push(&message("user", own.into_value(text_part, attachment)));
+    }
+}
+
+fn model_items(ModelTurn { text, calls, mut echo }: ModelTurn) -> Vec<Value> {
+    let mut input = Vec::new();
     let is_reasoning = |item: &Value| item["type"] == "reasoning";
     // Reasoning is refused with nothing after it, and an item's id without the reasoning before it.
     while echo.last().is_some_and(is_reasoning) {
@@ -79,6 +80,7 @@ fn push_model_turn(input: &mut Vec<Value>, ModelTurn { text, calls, mut echo }: 
         }
     }
     input.extend(calls.map(|call| function_call(json!({"type": "function_call"}), call)));
+    input
 }
 
 fn text_part(text: String) -> Value {
@@ -96,29 +98,29 @@ fn attachment(attachment: Attachment) -> Value {
 }
 
 /// Reads one event of a stream, or a whole response from a server that does not stream.
-pub(super) fn read(event: &Value, progress: &mut Progress) {
-    match text(&event["type"]) {
+pub(super) fn read(event: &Json<'_>, progress: &mut Progress) {
+    match event["type"].text() {
         "response.output_text.delta" | "response.refusal.delta" => {
-            progress.text.push_str(text(&event["delta"]));
+            progress.text.push_str(event["delta"].text());
         }
         "response.reasoning_summary_text.delta" | "response.reasoning_text.delta" => {
-            progress.thinking.push_str(text(&event["delta"]));
+            progress.thinking.push_str(event["delta"].text());
         }
         "response.output_item.done" => read_item(&event["item"], progress),
         "response.completed" | "response.incomplete" => read_end(&event["response"], progress),
-        "" if event["status"].is_string() => read_end(event, progress),
+        "" if event["status"].as_str().is_some() => read_end(event, progress),
         _ => {}
     }
 }
 
-fn read_item(item: &Value, progress: &mut Progress) {
-    let keys: &[&str] = match text(&item["type"]) {
+fn read_item(item: &Json<'_>, progress: &mut Progress) {
+    let keys: &[&str] = match item["type"].text() {
         "function_call" => {
             progress.add_call(&item["call_id"], &item["name"], &item["arguments"]);
             &["type", "id"]
         }
         "message" => {
-            if items(&item["content"]).iter().any(|part| part["type"] == "refusal") {
+            if item["content"].items().iter().any(|part| part["type"].text() == "refusal") {
                 progress.ending = Some(Ending::Refused);
             }
             &["type", "id", "role", "status", "phase", "content"]
@@ -126,24 +128,24 @@ fn read_item(item: &Value, progress: &mut Progress) {
         "reasoning" => &["type", "id", "summary", "encrypted_content"],
         _ => return,
     };
-    progress.keep(only(item, keys));
+    progress.keep(item.only(keys));
 }
 
-fn read_end(response: &Value, progress: &mut Progress) {
+fn read_end(response: &Json<'_>, progress: &mut Progress) {
     if progress.echo.is_empty() {
-        items(&response["output"]).iter().for_each(|item| read_item(item, progress));
+        response["output"].items().iter().for_each(|item| read_item(item, progress));
     }
     if progress.text.is_empty() {
-        let parts = progress.echo.iter().flat_map(|item| items(&item["content"]));
+        let parts = progress.echo.iter().filter_map(|item| item["content"].as_array()).flatten();
         progress.text.extend(parts.flat_map(|part| [text(&part["text"]), text(&part["refusal"])]));
     }
-    let count = |key: &str| count(&response["usage"][key]).unwrap_or(0);
+    let count = |key: &str| response["usage"][key].count().unwrap_or(0);
     progress.usage.input = count("input_tokens");
     progress.usage.output =
         count("output_tokens").max(count("total_tokens").saturating_sub(count("input_tokens")));
-    progress.ending = progress.ending.or(Some(match text(&response["status"]) {
+    progress.ending = progress.ending.or(Some(match response["status"].text() {
         "completed" => Ending::Whole,
-        _ if response["incomplete_details"]["reason"] == "content_filter" => Ending::Refused,
+        _ if response["incomplete_details"]["reason"].text() == "content_filter" => Ending::Refused,
         _ => Ending::Cut,
     }));
     progress.finished = true;

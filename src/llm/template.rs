@@ -5,7 +5,7 @@ use std::time::Duration;
 use reqwest::header::CONTENT_TYPE;
 use serde_json::{Value, json};
 
-use super::prompt::Prompt;
+use super::prompt::Beginning;
 use super::{Backend, http_client};
 
 pub(super) const DROPS_TOOLS: &str = "the server's chat template drops `tools`, so the model sees \
@@ -35,10 +35,13 @@ pub(super) async fn shows_tools(backend: &Backend, timeout: Duration) -> Option<
 
 /// A server that counts fewer tokens than this has left something out: a word takes at least one.
 /// A template may write a schema more briefly than JSON does, so only half of its words count.
-pub(super) fn fewest_tokens(prompt: &Prompt) -> u64 {
-    let words = |text: &str| {
-        text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).count()
-    };
-    let schemas = prompt.tools.iter().map(|tool| words(&tool.parameters.to_string()) / 2);
-    prompt.texts().map(words).chain(schemas).sum::<usize>() as u64
+pub(super) fn fewest_tokens(beginning: &Beginning) -> u64 {
+    let tools = beginning.tools.iter().map(|tool| {
+        words(&tool.name) + words(&tool.description) + words(&tool.parameters.to_string()) / 2
+    });
+    words(&beginning.system) + tools.sum::<u64>()
+}
+
+pub(super) fn words(text: &str) -> u64 {
+    text.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).count() as u64
 }

@@ -12,6 +12,7 @@ use prometheus::{
 };
 
 use crate::exchange::Posted;
+use crate::llm::ModelRequest;
 use crate::message::{Code, Kind, SYSTEM};
 use crate::pump::{Mark, Observer, Pump, Table};
 
@@ -106,11 +107,9 @@ impl Observer for Metrics {
             if *failure != Some(Code::Denied) {
                 self.seconds.with_label_values(&[message.to()]).observe(took.as_secs_f64());
             }
-            for one in activities {
-                let model =
-                    one.details.get("model").and_then(|name| name.as_str()).unwrap_or_default();
+            for one in activities.iter().filter_map(ModelRequest::from_activity) {
                 for (kind, count) in [("input", one.usage.input), ("output", one.usage.output)] {
-                    self.tokens.with_label_values(&[message.to(), model, kind]).inc_by(count);
+                    self.tokens.with_label_values(&[message.to(), &one.model, kind]).inc_by(count);
                 }
             }
         }

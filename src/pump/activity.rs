@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
@@ -24,7 +25,46 @@ pub(crate) struct Activity {
     /// What came of it.
     pub text: String,
     #[serde(flatten)]
-    pub details: Map<String, Value>,
+    pub details: Details,
+}
+
+/// The members of a JSON object, as text. They are written at every step of an agent, and seldom read.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(from = "Map<String, Value>", into = "Map<String, Value>")]
+pub(crate) struct Details(String);
+
+impl Details {
+    /// `key` must be new.
+    pub fn add(&mut self, key: &str, value: &(impl Serialize + ?Sized)) {
+        let json = |written: serde_json::Result<String>| written.expect("it has only text keys");
+        let (key, value) = (json(serde_json::to_string(key)), json(serde_json::to_string(value)));
+        self.0.reserve((key.len() + value.len()).max(128) + 2);
+        self.0.extend([",", &key, ":", &value]);
+    }
+
+    /// Each member has a comma before it.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn read<T: DeserializeOwned + Default>(&self) -> T {
+        let members = self.0.get(1..).unwrap_or_default();
+        serde_json::from_str(&["{", members, "}"].concat()).unwrap_or_default()
+    }
+}
+
+impl From<Map<String, Value>> for Details {
+    fn from(members: Map<String, Value>) -> Self {
+        let mut details = Self::default();
+        members.iter().for_each(|(key, value)| details.add(key, value));
+        details
+    }
+}
+
+impl From<Details> for Map<String, Value> {
+    fn from(details: Details) -> Self {
+        details.read()
+    }
 }
 
 /// That of a stored activity that names none.

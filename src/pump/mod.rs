@@ -34,7 +34,7 @@ use futures_util::future::BoxFuture;
 
 pub use self::core::Status;
 pub(crate) use self::core::{Approver, ListenerStatus, ThreadStatus};
-pub(crate) use activity::{Account, Activity, ActivityLog, Meter, Usage};
+pub(crate) use activity::{Account, Activity, ActivityLog, Details, Meter, Usage};
 pub use client::Client;
 pub(crate) use client::{Caller, new_label};
 pub use delivery::Delivery;

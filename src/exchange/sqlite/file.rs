@@ -21,7 +21,7 @@ pub(super) struct Store {
     pub connection: Connection,
     pub path: PathBuf,
     /// Writers queue on this in the kernel. SQLite's own wait polls, and starves some of a crowd.
-    turnstile: File,
+    write_lock: File,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -36,16 +36,16 @@ pub(super) enum Opener {
 impl Store {
     pub fn open(path: &Path, opener: Opener) -> Done<Self> {
         let path = real_path(path).map_err(|error| failure(path, error))?;
-        let turnstile = side_file(&path, "write.lock").map_err(|error| failure(&path, error))?;
-        turnstile.lock().map_err(|error| failure(&path, error))?;
+        let write_lock = side_file(&path, "write.lock").map_err(|error| failure(&path, error))?;
+        write_lock.lock().map_err(|error| failure(&path, error))?;
         // Checking all of it is too slow for every script, so they do it only once someone has failed.
         let doubt = side_folder(&path).join("doubted");
         let version = inspect(&path, opener != Opener::Script || doubt.exists())
             .inspect_err(|_| drop(File::create(&doubt)))?;
         std::fs::remove_file(doubt).ok();
         let connection = connect(&path, opener, version).map_err(|error| explain(&path, &error))?;
-        turnstile.unlock().map_err(|error| failure(&path, error))?;
-        Ok(Self { connection, path, turnstile })
+        write_lock.unlock().map_err(|error| failure(&path, error))?;
+        Ok(Self { connection, path, write_lock })
     }
 
     /// Runs `work` in one transaction, which takes the write lock at its start.
@@ -53,7 +53,7 @@ impl Store {
         &mut self,
         work: impl FnOnce(&Transaction<'_>) -> rusqlite::Result<T>,
     ) -> Done<T> {
-        self.turnstile.lock().map_err(|error| failure(&self.path, error))?;
+        self.write_lock.lock().map_err(|error| failure(&self.path, error))?;
         let result = self
             .connection
             .transaction_with_behavior(TransactionBehavior::Immediate)
@@ -61,7 +61,7 @@ impl Store {
                 let value = work(&transaction)?;
                 transaction.commit().map(|()| value)
             });
-        self.turnstile.unlock().ok();
+        self.write_lock.unlock().ok();
         self.checked(result)
     }
 

@@ -11,7 +11,8 @@ use super::receipts::Receipts;
 use super::segments::{self, Scan};
 use super::{claims, client, messages, now, retention};
 use crate::exchange::{
-    ClaimStatus, Ending, Identity, Posted, Record, RecoveredState, Retention, Steps, job_id,
+    ClaimStatus, Ending, Identity, Posted, Record, RecoveredState, Retention, Steps,
+    StoredActivity, job_id,
 };
 
 pub(super) struct Writer {
@@ -76,17 +77,16 @@ impl Writer {
             has_rows: false,
         };
         // Entries are found by their serials, so they must be in that order.
-        let serial = |record: &Record| self.identity.serial_of(&record.id).unwrap_or(0);
-        let mut activities = steps.activities.iter().map(|own| (serial(own), own)).peekable();
+        let mut activities = steps.activities.iter().peekable();
         let mut posted: Vec<_> = steps.posted.iter().collect();
         posted.sort_by_key(|posted| posted.message.id);
         for posted in posted {
-            while let Some((serial, record)) = activities.next_if(|own| own.0 < posted.message.id) {
-                batch.add_activity(serial, record)?;
+            while let Some(activity) = activities.next_if(|own| own.serial < posted.message.id) {
+                batch.add_activity(activity)?;
             }
             batch.add_posted(posted)?;
         }
-        activities.try_for_each(|(serial, record)| batch.add_activity(serial, record))?;
+        activities.try_for_each(|activity| batch.add_activity(activity))?;
         let at = now();
         for &(serial, ending) in &steps.ended {
             match ending {
@@ -180,26 +180,27 @@ impl Batch<'_> {
         Ok(())
     }
 
-    fn add_activity(&mut self, serial: u64, record: &Record) -> rusqlite::Result<()> {
-        let metadata = record.metadata.to_string();
-        let parent = record.parent_id.as_deref().and_then(|id| self.identity.serial_of(id));
-        match parent.zip(conversation_bytes(&record.conversation_id)) {
-            Some((parent, conversation))
-                if record.body.len() + metadata.len() <= MAX_ENTRY_BYTES =>
-            {
-                let fields = Fields {
-                    parent,
-                    conversation,
-                    topic: record.topic.as_bytes(),
-                    producer: record.producer.as_deref().unwrap_or_default().as_bytes(),
-                    metadata: metadata.as_bytes(),
-                    body: record.body.as_bytes(),
-                };
-                self.add(serial, record.created_at, Content::Message(fields));
-                Ok(())
-            }
-            _ => self.add_row(record, &record.body),
-        }
+    fn add_activity(&mut self, activity: &StoredActivity) -> rusqlite::Result<()> {
+        let StoredActivity { serial, parent, listener, origin, body, metadata, .. } = activity;
+        let conversation = match origin {
+            Some(origin) => conversation_bytes(&origin.conversation_id),
+            None => activity.conversation.as_bytes().try_into().ok(),
+        };
+        let is_small = body.len() + metadata.len() <= MAX_ENTRY_BYTES;
+        let Some(conversation) = conversation.filter(|_| is_small) else {
+            return self.add_row(&activity.record(self.identity), body);
+        };
+        let topic = activity.topic();
+        let fields = Fields {
+            parent: *parent,
+            conversation,
+            topic: topic.as_bytes(),
+            producer: listener.as_bytes(),
+            metadata: metadata.as_bytes(),
+            body: body.as_bytes(),
+        };
+        self.add(*serial, activity.created_at, Content::Message(fields));
+        Ok(())
     }
 
     fn add(&mut self, serial: u64, at: i64, content: Content<'_>) {

@@ -22,7 +22,7 @@ pub(super) struct Compaction {
 
 /// What the history may take, in bytes.
 #[derive(Clone, Copy)]
-pub(super) struct Room {
+pub(super) struct ByteLimits {
     pub prompt: usize,
     pub result: usize,
     /// In the pump, where results are whole.
@@ -36,7 +36,7 @@ impl Compaction {
     /// The newest steps stay whole in a quarter of the room, and those before them stay with their
     /// results cleared in a fifth. With the summary, that leaves room for many more steps, so the
     /// prompt's beginning seldom changes.
-    pub fn plan(history: &History, room: Room) -> Self {
+    pub fn plan(history: &History, room: ByteLimits) -> Self {
         let (messages, task) = (&history.messages, history.task());
         let size = |start: usize, end: usize, result_bytes: usize| -> usize {
             let places = (start..end).filter(|at| !task.contains(at));

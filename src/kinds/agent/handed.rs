@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use super::history::is_handoff;
 use super::results::{self, Call};
-use super::toolbox::BuiltIn;
+use super::toolset::BuiltIn;
 use super::turns::{Turns, only_text};
 use crate::message::{Kind, Message, Role, SYSTEM, Style, readable};
 

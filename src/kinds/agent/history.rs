@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::note::{Note, Summary};
+use super::note::{Note, Summary, is_note};
 use super::repeats::{self, Step};
 use super::settings::Terms;
 use crate::llm::Attachment;
@@ -29,10 +29,11 @@ impl History {
     pub fn new(delivery: &Delivery, terms: &Terms) -> Self {
         let all = || delivery.history().iter().chain([delivery.message()]);
         let start = first_shown(all(), terms);
-        let (mut messages, mut unused, mut latest) = (Vec::new(), Vec::new(), None);
+        let mut messages = Vec::with_capacity(delivery.history().len() + 1);
+        let (mut unused, mut latest) = (Vec::new(), None);
         let mut has_gap = false;
         for (at, message) in all().enumerate() {
-            if message.role == Role::Note && message.payload().root() == FORGOTTEN {
+            if is_note(message, FORGOTTEN) {
                 has_gap = true;
             } else if at < start {
                 has_gap = true;
@@ -124,13 +125,16 @@ pub(super) fn weight(message: &Message, max_result_bytes: usize) -> usize {
 
 /// The present exchange is shown, and whole ones before it. Leaving one out changes the prompt's
 /// beginning, so each time enough go to make room for several more.
-fn first_shown<'m>(messages: impl Iterator<Item = &'m Message>, terms: &Terms) -> usize {
+fn first_shown<'m>(messages: impl Iterator<Item = &'m Message> + Clone, terms: &Terms) -> usize {
     const DEFAULT_BYTES: usize = 128 << 10;
     let max = match (terms.max_history_bytes, terms.context_tokens) {
         _ if terms.amnesiac => 0,
         (None, Some(_)) => return 0,
         (max, _) => max.unwrap_or(DEFAULT_BYTES),
     };
+    if messages.clone().map(|own| own.payload().xml().len()).sum::<usize>() <= max {
+        return 0;
+    }
     // Where each exchange that is kept starts, with the bytes before it.
     let (mut kept, mut bytes) = (VecDeque::from([(0, 0)]), 0);
     for (at, message) in messages.enumerate().filter(|(_, own)| own.role != Role::Note) {

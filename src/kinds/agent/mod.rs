@@ -1,5 +1,6 @@
-//! An LLM agent. It keeps nothing: each run rebuilds the prompt from the thread's messages.
+//! An LLM agent. Its prompt follows from the thread's messages alone, so any node can take any run.
 
+mod checkpoint;
 mod compaction;
 mod handed;
 mod history;
@@ -19,20 +20,21 @@ mod settings;
 mod skills;
 mod summarize;
 pub(crate) mod system;
-mod toolbox;
 mod tools;
+mod toolset;
 mod turns;
 mod xml_turns;
 
 use std::sync::Arc;
 
+use self::checkpoint::{Beginnings, Checkpoint};
 use self::run::AgentRun;
 pub(crate) use self::settings::{AgentKeys, AgentSettings, Backends, CheckedKeys, backend, budget};
 use super::kind::LONG_TIMEOUT;
 use super::{Built, Context, Links, Made, PayloadType};
 use crate::contract::{Content, Contract, did_you_mean};
 use crate::flow::{Callee, Spec};
-use crate::llm::{Backend, Model, RateLimiter, RateLimiters, Rates, RequestLog, Route};
+use crate::llm::{Backend, Model, RateLimiter, RateLimiters, Rates, Recent, RequestLog, Route};
 use crate::message::{ANSWER, Code, Huh};
 use crate::pipeline::Visibility;
 use crate::pump::{Delivery, Handled, Handler, Listener, Membership, Meter, Output};
@@ -93,6 +95,8 @@ struct Agent {
     model: Model,
     meter: Arc<Meter>,
     requests: RequestLog,
+    beginnings: Beginnings,
+    checkpoints: Recent<Checkpoint>,
 }
 
 impl Handler for Agent {
@@ -118,7 +122,8 @@ impl Agent {
             }),
             options: settings.options.clone(),
         };
-        Self { settings, model, meter: Arc::default(), requests }
+        let (meter, beginnings, checkpoints) = Default::default();
+        Self { settings, model, meter, requests, beginnings, checkpoints }
     }
 
     async fn run(&self, delivery: Delivery) -> Result<Output, Huh> {

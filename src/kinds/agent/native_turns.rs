@@ -1,38 +1,48 @@
 //! A thread's history as calls and results in the provider's format. Every call gets one result in
 //! the very next turn, as providers demand, and nothing that a prompt has shown is changed later.
 
-use std::collections::{HashMap, HashSet};
+use foldhash::HashSet;
 
-use super::note::{Fate, NativeOutput, Note};
+use super::note::{Disposition, NativeOutput, Note};
 use super::results::{self, Call};
 use super::takes_prose;
 use super::tools::{Functions, function_name};
 use super::turns::{Turns, only_text};
-use crate::llm::{Content, ModelTurn, NativeCall, ToolResult, Turn};
+use crate::llm::{Backend, Content, ModelTurn, NativeCall, ToolResult};
 use crate::message::{ANSWER, Code, Kind, Message, Payload, Role, Style, readable};
 use crate::pump::{Gather, Listener};
 
 pub(super) struct NativeTurns<'a> {
-    agent: &'a Listener,
-    functions: &'a Functions<'a>,
+    pub agent: &'a Listener,
+    /// Asked only if a model has written XML on this thread.
+    pub functions: &'a dyn Fn() -> &'a Functions<'a>,
+    pub state: NativeState,
+}
+
+/// What the messages so far mean for the later ones.
+pub(super) struct NativeState {
     /// That of the backend which is asked.
     origin: String,
-    calls: HashMap<u64, Call<'a>>,
     ids: HashSet<String>,
     /// The messages whose runs have a note with their huhs.
     noted: HashSet<u64>,
+    /// The id of the latest message in this part of the history, or 0.
+    last: u64,
 }
 
 const NOT_RUN: &str = "A call was not run, because another in the same output was refused.";
 
-impl<'a> NativeTurns<'a> {
-    pub fn new(agent: &'a Listener, functions: &'a Functions<'a>, origin: String) -> Self {
-        let (calls, ids, noted) = Default::default();
-        Self { agent, functions, origin, calls, ids, noted }
+impl NativeState {
+    pub fn new(backend: &Backend) -> Self {
+        let (ids, noted, last) = Default::default();
+        Self { origin: backend.origin(), ids, noted, last }
     }
+}
 
-    pub fn add(&mut self, turns: &mut Turns, mut rest: &[&'a Message]) {
-        let mut last = 0;
+impl NativeTurns<'_> {
+    /// `follows` says that no message is left out between those added before and these.
+    pub fn add(&mut self, turns: &mut Turns, mut rest: &[&Message], follows: bool) {
+        let mut last = if follows { self.state.last } else { 0 };
         while let Some(first) = rest.first() {
             let start = usize::from(first.begins_exchange() || first.role == Role::Note);
             let mut end = start;
@@ -48,29 +58,32 @@ impl<'a> NativeTurns<'a> {
                 // After a summary, the message that the first run handled may be gone.
                 let huhs = rest[middle..end].iter().filter(|own| own.role == Role::Correction);
                 let handled = huhs.filter(|_| last == 0).map(|huh| huh.in_reply_to).chain([last]);
-                self.noted.extend(handled.filter(|_| output.is_some()));
+                self.state.noted.extend(handled.filter(|_| output.is_some()));
                 let sent = &rest[start..middle];
                 let output = output.unwrap_or_else(|| self.converted(sent));
                 self.add_output(turns, first.id, output, sent, &rest[middle..end]);
             }
             (last, rest) = (rest[end - 1].id, &rest[end..]);
         }
+        self.state.last = last;
     }
 
     /// What a model has written as XML, as if it had made native calls.
     fn converted(&self, sent: &[&Message]) -> NativeOutput {
         let mut output = NativeOutput::default();
         for message in sent {
-            let fate = match message.kind() {
-                Kind::Call => Fate { sent: 1, ..Fate::default() },
+            let disposition = match message.kind() {
+                Kind::Call => Disposition { sent: 1, ..Disposition::default() },
                 _ if takes_prose(self.agent) && message.payload().root() == ANSWER => {
                     output.text += if output.text.is_empty() { "" } else { "\n" };
                     output.text += &message.payload().text();
                     continue;
                 }
-                _ => Fate { told: vec![results::DELIVERED.into()], ..Fate::default() },
+                _ => {
+                    Disposition { told: vec![results::DELIVERED.into()], ..Disposition::default() }
+                }
             };
-            output.calls.push((self.functions.call_for(message), fate));
+            output.calls.push(((self.functions)().call_for(message), disposition));
         }
         output
     }
@@ -81,22 +94,22 @@ impl<'a> NativeTurns<'a> {
         turns: &mut Turns,
         key: u64,
         output: NativeOutput,
-        sent: &[&'a Message],
+        sent: &[&Message],
         responses: &[&Message],
     ) {
         let NativeOutput { origin, text, echo, drops_earlier_echo, mut written, mut calls } =
             output;
-        refuse_answers(&mut written, &mut calls, sent, responses, &self.noted);
-        let is_own = origin == self.origin;
+        refuse_answers(&mut written, &mut calls, sent, responses, &self.state.noted);
+        let is_own = origin == self.state.origin;
         if is_own && drops_earlier_echo {
-            turns.all.iter_mut().for_each(Turn::drop_echo);
+            turns.drop_echo();
         }
         let sent = sent.iter().filter(|message| message.kind() == Kind::Call).zip(1..);
         let sent: Vec<_> = sent.map(|(message, number)| Call { number, message }).collect();
-        self.calls.extend(sent.iter().map(|call| (call.message.id, *call)));
+        sent.iter().for_each(|call| turns.add_call(*call));
         let (mut huhs, mut replies): (Vec<&Message>, Vec<_>) =
             responses.iter().partition(|message| message.role == Role::Correction);
-        huhs.retain(|huh| !self.noted.contains(&huh.in_reply_to));
+        huhs.retain(|huh| !self.state.noted.contains(&huh.in_reply_to));
         replies.sort_by_key(|reply| reply.in_reply_to);
         let has_ended = replies.iter().any(|reply| results::is_done(reply));
         let missing = match self.agent.gather {
@@ -117,22 +130,22 @@ impl<'a> NativeTurns<'a> {
         let mut turn = ModelTurn { text, calls: Vec::new(), echo };
         turn.echo.retain(|_| is_own);
         let mut results = Vec::new();
-        for (call, fate) in calls {
+        for (call, disposition) in calls {
             let own;
-            (own, rest) = rest.split_at(fate.sent.min(rest.len()));
+            (own, rest) = rest.split_at(disposition.sent.min(rest.len()));
             let answers =
                 |reply: &mut &Message| own.iter().any(|call| call.message.id == reply.in_reply_to);
             let answered: Vec<_> = replies.extract_if(.., answers).collect();
-            let (mut content, has_failed) = self.result(turns, fate, own.len(), &answered);
+            let (mut content, has_failed) = Self::result(turns, disposition, own.len(), &answered);
             if content.text.is_empty() {
                 content.text = missing.into();
             }
             // Another provider's ids may be too long, or hold characters that this one refuses.
             let mut id = call.id;
-            if !is_own || id.is_empty() || self.ids.contains(&id) {
+            if !is_own || id.is_empty() || self.state.ids.contains(&id) {
                 id = format!("c{key:05x}{:03x}", results.len());
             }
-            while !self.ids.insert(id.clone()) {
+            while !self.state.ids.insert(id.clone()) {
                 id.push('x');
             }
             let name = function_name(&call.name);
@@ -142,8 +155,7 @@ impl<'a> NativeTurns<'a> {
         turns.model_calls(turn, results);
 
         for reply in replies {
-            let call = self.calls.get(&reply.in_reply_to).copied();
-            let shown = turns.show_result(reply, call, false);
+            let shown = turns.show_reply(reply, false);
             turns.user_says(shown);
         }
         let huhs = huhs.iter().map(|huh| readable(huh.payload().xml(), Style::Unambiguous));
@@ -152,33 +164,32 @@ impl<'a> NativeTurns<'a> {
 
     /// All that one call has brought, and whether that is only failure.
     fn result(
-        &self,
         turns: &mut Turns,
-        mut fate: Fate,
+        mut disposition: Disposition,
         sent: usize,
         replies: &[&Message],
     ) -> (Content, bool) {
-        if sent < fate.sent {
-            fate.told.push(NOT_RUN.into());
-            fate.has_failed = true;
+        if sent < disposition.sent {
+            disposition.told.push(NOT_RUN.into());
+            disposition.has_failed = true;
         }
-        let (mut content, is_alone) = (Content::default(), replies.len() + fate.told.len() == 1);
+        let (mut content, is_alone) =
+            (Content::default(), replies.len() + disposition.told.len() == 1);
         for reply in replies {
-            let call = self.calls.get(&reply.in_reply_to).copied();
-            content.append(turns.show_result(reply, call, is_alone));
+            content.append(turns.show_reply(reply, is_alone));
         }
-        fate.told.into_iter().for_each(|text| content.append(text.into()));
-        let has_failed = (fate.has_failed || !replies.is_empty())
+        disposition.told.into_iter().for_each(|text| content.append(text.into()));
+        let has_failed = (disposition.has_failed || !replies.is_empty())
             && replies.iter().all(|reply| reply.payload().huh().is_some());
         (content, has_failed)
     }
 }
 
 /// The pump refuses an answer that is out of order only after the run has noted it as delivered.
-/// `noted` is as in [`NativeTurns`].
+/// `noted` is as in [`NativeState`].
 fn refuse_answers(
-    written: &mut Fate,
-    calls: &mut [(NativeCall, Fate)],
+    written: &mut Disposition,
+    calls: &mut [(NativeCall, Disposition)],
     sent: &[&Message],
     responses: &[&Message],
     noted: &HashSet<u64>,
@@ -187,13 +198,16 @@ fn refuse_answers(
     let huhs = huhs.filter(|own| noted.contains(&own.in_reply_to));
     let huhs = huhs.filter_map(|own| own.payload().huh());
     let delivered = sent.iter().filter(|own| own.kind() == Kind::Reply).count();
-    let answers = calls.iter_mut().filter(|(_, fate)| fate.told == [results::DELIVERED]);
+    let answers =
+        calls.iter_mut().filter(|(_, disposition)| disposition.told == [results::DELIVERED]);
     let mut refused = answers.skip(delivered);
     for huh in huhs.filter(|huh| huh.code() == Code::OutOfOrder) {
         let huh = Payload::from_huh(huh.clone().without_attempt());
         let told = readable(huh.xml(), Style::Unambiguous);
         match refused.next() {
-            Some((_, fate)) => (fate.told, fate.has_failed) = (vec![told], true),
+            Some((_, disposition)) => {
+                (disposition.told, disposition.has_failed) = (vec![told], true)
+            }
             None => written.told.push(told),
         }
     }

@@ -3,6 +3,8 @@
 //!
 //! It is part of the stored format: a field may be added with a default, but none may be renamed.
 
+use std::ops::Not;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -15,8 +17,10 @@ use crate::xml;
 #[serde(default)]
 pub(super) struct Note {
     /// What the prompt ended with, such as the time.
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub context: String,
     /// `None` unless the model had `calls: native`.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub output: Option<NativeOutput>,
     /// With `context_tokens`, the prompt's bytes, and its tokens as the provider counted them.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -28,21 +32,26 @@ pub(super) struct Note {
 pub(super) struct NativeOutput {
     /// See [`crate::llm::Backend::origin`].
     pub origin: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
     pub text: String,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub echo: Vec<Value>,
+    #[serde(skip_serializing_if = "Not::not")]
     pub drops_earlier_echo: bool,
     /// What became of the text.
-    pub written: Fate,
-    pub calls: Vec<(NativeCall, Fate)>,
+    pub written: Disposition,
+    pub calls: Vec<(NativeCall, Disposition)>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Fate {
-    /// How many calls to listeners it came to. The history has them in the order of the fates.
+pub(super) struct Disposition {
+    /// How many calls to listeners it came to. The history has them in the order of the dispositions.
     pub sent: usize,
     /// What the agent itself has to tell the model of it, such as a huh.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub told: Vec<String>,
+    #[serde(skip_serializing_if = "Not::not")]
     pub has_failed: bool,
 }
 
@@ -76,7 +85,7 @@ const SUMMARY: &str = "summary";
 
 impl Note {
     pub fn is_in(message: &Message) -> bool {
-        message.role == Role::Note && message.payload().root() == ROOT
+        is_note(message, ROOT)
     }
 
     /// `None` if the message is no note, or a note of another kind.
@@ -95,7 +104,7 @@ impl Note {
 
 impl Summary {
     pub fn is_in(message: &Message) -> bool {
-        message.role == Role::Note && message.payload().root() == SUMMARY
+        is_note(message, SUMMARY)
     }
 
     pub fn read(note: &Message) -> Option<Self> {
@@ -107,6 +116,12 @@ impl Summary {
         let ids = replaces.iter().map(u64::to_string).collect::<Vec<_>>().join(" ");
         payload(SUMMARY, &format!(" replaces=\"{ids}\""), serde_json::to_string(self).ok()?)
     }
+}
+
+/// The pump's and the agent's notes have no prefix, which saves finding the end of each one's name.
+pub(super) fn is_note(message: &Message, root: &str) -> bool {
+    let after = || message.payload().xml()[1..].strip_prefix(root);
+    message.role == Role::Note && after().is_some_and(|rest| rest.starts_with(['>', ' ']))
 }
 
 fn payload(root: &str, attributes: &str, mut json: String) -> Option<Payload> {

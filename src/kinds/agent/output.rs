@@ -1,6 +1,6 @@
 //! What a model's output amounts to.
 
-use super::note::{Fate, NativeOutput};
+use super::note::{Disposition, NativeOutput};
 use super::tools::Functions;
 use super::{results, takes_prose};
 use crate::llm::{Completion, Ending, NativeCall};
@@ -72,8 +72,8 @@ impl Reading {
     pub fn record(&self, completion: Completion, functions: &Functions<'_>) -> NativeOutput {
         let Completion { text, calls, echo, origin, drops_earlier_echo, .. } = completion;
         let is_final = self.is_final();
-        let fate = |outcomes: &[Outcome], call: Option<&NativeCall>| {
-            let mut fate = Fate::default();
+        let disposition = |outcomes: &[Outcome], call: Option<&NativeCall>| {
+            let mut disposition = Disposition::default();
             for outcome in outcomes {
                 let told = match (outcome, call) {
                     (Outcome::Refused(huh), Some(call)) => shown(functions.restate(huh, call)),
@@ -81,23 +81,25 @@ impl Reading {
                     (Outcome::Reply(_), _) if !is_final => TOO_EARLY.into(),
                     (Outcome::Reply(_), Some(_)) => results::DELIVERED.into(),
                     _ => {
-                        fate.sent += usize::from(matches!(outcome, Outcome::Call { .. }));
+                        disposition.sent += usize::from(matches!(outcome, Outcome::Call { .. }));
                         continue;
                     }
                 };
-                fate.has_failed |= !is_final;
-                fate.told.push(told);
+                disposition.has_failed |= !is_final;
+                disposition.told.push(told);
             }
-            fate
+            disposition
         };
         let is_withheld = self.called.len() < calls.len();
-        let mut written = if is_withheld { Fate::default() } else { fate(&self.written, None) };
+        let mut written =
+            if is_withheld { Disposition::default() } else { disposition(&self.written, None) };
         if self.all().next().is_none() && !text.trim().is_empty() {
             written.told.push(TOO_EARLY.into());
         }
         let calls = calls.into_iter().enumerate().map(|(at, call)| {
-            let fate = fate(self.called.get(at).unwrap_or(&self.written), Some(&call));
-            (call, fate)
+            let disposition =
+                disposition(self.called.get(at).unwrap_or(&self.written), Some(&call));
+            (call, disposition)
         });
         NativeOutput { origin, text, echo, drops_earlier_echo, written, calls: calls.collect() }
     }

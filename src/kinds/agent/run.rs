@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::Deserialize;
 
 use super::Agent;
-use super::compaction::{self, Compaction, Room};
+use super::checkpoint::Checkpoint;
+use super::compaction::{self, ByteLimits, Compaction};
 use super::history::History;
 use super::note::Note;
 use super::output::{self, Reading};
@@ -14,33 +15,38 @@ use super::prompt::{self, Sources};
 use super::repeats::{self, Cycle};
 use super::requester::{Accounting, Request, lock};
 use super::summarize::{self, Summarizer};
-use super::toolbox::Toolbox;
 use super::tools::Functions;
+use super::toolset::Toolset;
 use crate::flow;
-use crate::llm::{Backend, Completion, Ending, ModelRequest, Prompt};
+use crate::llm::{Backend, Completion, Ending, ModelRequest, Prompt, Turn};
 use crate::message::{Code, Huh, Payload, SYSTEM};
 use crate::pipeline::Outcome;
 use crate::pump::{Access, Account, Delivery, Listener, Output, Table};
 
 pub(super) struct AgentRun<'a> {
     agent: &'a Agent,
-    /// As the pump has them. The delivery has the toolbox's table.
+    /// As the pump has them. The delivery has the toolset's table.
     listener: Arc<Listener>,
     table: Arc<Table>,
     delivery: Delivery,
     history: History,
-    toolbox: Toolbox,
+    toolset: Toolset,
     accounting: Accounting,
     cycle: Option<Cycle>,
     /// See [`prompt::context`].
     context: String,
     compactions: Vec<Compaction>,
+    checkpoint: Option<Checkpoint>,
     /// The bytes of the latest prompt, if they were needed.
     size: usize,
 }
 
-/// The key of a run's compactions in its last activity.
-const COMPACTIONS: &str = "compactions";
+/// What a run adds to the details of its last activity.
+#[derive(Default, Deserialize)]
+struct Recorded {
+    compactions: Vec<Compaction>,
+}
+
 /// English takes a little more, and code a little less.
 const BYTES_PER_TOKEN: usize = 4;
 
@@ -54,8 +60,8 @@ impl<'a> AgentRun<'a> {
         let (terms, table) = (&agent.settings.terms, delivery.table.clone());
         let budget = terms.budget.into_iter().chain(table.limits.budget).min();
         let history = History::new(&delivery, terms);
-        let toolbox = Toolbox::new(&listener, &table, terms, &history)?;
-        delivery.table = toolbox.table.clone();
+        let toolset = Toolset::new(&listener, &table, terms, &history)?;
+        delivery.table = toolset.table.clone();
         let cycle = Cycle::find(&history.steps(repeats::window(terms.max_repeats)));
         let warning = cycle.as_ref().map(|cycle| cycle.warning(terms.max_repeats));
         let context = prompt::context(&agent.settings, &delivery, &account, budget, warning);
@@ -69,12 +75,13 @@ impl<'a> AgentRun<'a> {
             counted: 0.into(),
         };
         Ok(Box::new(Self {
+            checkpoint: agent.checkpoints.take(delivery.thread()),
             agent,
             listener,
             table,
             delivery,
             history,
-            toolbox,
+            toolset,
             accounting,
             cycle,
             context,
@@ -93,9 +100,9 @@ impl<'a> AgentRun<'a> {
         let mut outcomes = Vec::new();
         for outcome in self.conclude(completion)? {
             match &outcome {
-                Outcome::Call { to, payload } if let Some(tool) = self.toolbox.built_in(to) => {
+                Outcome::Call { to, payload } if let Some(tool) = self.toolset.built_in(to) => {
                     let terms = &self.agent.settings.terms;
-                    let reply = self.toolbox.answer(tool, payload.value(), terms, &self.history);
+                    let reply = self.toolset.answer(tool, payload.value(), terms, &self.history);
                     let reply = reply.await;
                     // With no contract, it reads the same now as it will after a restart.
                     let call = Payload::restore(payload.xml().into(), None);
@@ -110,6 +117,12 @@ impl<'a> AgentRun<'a> {
         let is_answer = matches!(outcomes.last(), Some(Outcome::Reply(_)));
         if !(is_answer && self.delivery.access == Access::Listener) {
             self.agent.requests.close(&mut lock(&self.accounting.chain), &self.delivery);
+            // A summary counts only once it is stored, and a checkpoint cannot tell two apart.
+            if let Some(next) = self.checkpoint.take().filter(|_| self.compactions.is_empty()) {
+                let bytes =
+                    next.body.bytes() + next.turns.all.iter().map(Turn::bytes).sum::<usize>();
+                self.agent.checkpoints.put(self.delivery.thread(), next, bytes);
+            }
         }
         Ok(Output::checked(outcomes))
     }
@@ -119,8 +132,8 @@ impl<'a> AgentRun<'a> {
         let Some(log) = self.delivery.activities.clone() else { return Ok(None) };
         let log = log.lock();
         log.iter().for_each(|past| self.accounting.account.meter.add(past.usage));
-        let stored = log.last().and_then(|last| last.details.get(COMPACTIONS));
-        for compaction in stored.and_then(|all| Vec::deserialize(all).ok()).unwrap_or_default() {
+        let recorded: Recorded = log.last().map(|last| last.details.read()).unwrap_or_default();
+        for compaction in recorded.compactions {
             self.compact(compaction, None, false)?;
         }
         Ok(log.last().and_then(ModelRequest::from_activity).and_then(|last| {
@@ -141,18 +154,18 @@ impl<'a> AgentRun<'a> {
     async fn complete(&mut self) -> Result<Completion, Huh> {
         const MAX_REFUSALS: usize = 6;
         let mut prepared = match self.capacity() {
-            Some(capacity) => Some(self.fit(capacity).await?),
-            None => None,
+            Some(capacity) => self.fit(capacity).await?,
+            None => self.first_prompt(),
         };
         let mut refusals = 0;
         loop {
             let build = |backend: &Backend| self.sources().build(backend, &self.context);
-            let huh = match self.ask(prepared, &build, false).await {
+            let huh = match self.ask(Some(prepared), &build, false).await {
                 Err(huh) if huh.code() == Code::ContextFull && refusals < MAX_REFUSALS => huh,
                 answer => return answer,
             };
             let (refused, before) = (self.first_prompt().size(), self.compactions.len());
-            prepared = Some(self.fit(refused).await?);
+            prepared = self.fit(refused).await?;
             if self.compactions.len() == before {
                 return Err(huh);
             }
@@ -207,7 +220,7 @@ impl<'a> AgentRun<'a> {
             if self.size <= fixed + room && !is_large(self) {
                 break;
             }
-            let left = Room { prompt: room >> round, result: terms.result_bytes(), stored };
+            let left = ByteLimits { prompt: room >> round, result: terms.result_bytes(), stored };
             let compaction = Compaction::plan(&self.history, left);
             let has_tools = self.history.summary.as_ref().is_some_and(|own| !own.tools.is_empty());
             if compaction.changes(&self.history) || (round > 0 && has_tools) {
@@ -230,7 +243,11 @@ impl<'a> AgentRun<'a> {
             return Ok(None);
         };
         while let Some((request, count)) = summarizer.request() {
-            match self.ask(None, &|_| summarize::prompt(&request), true).await {
+            let options = &self.agent.settings.options;
+            match self
+                .ask(None, &|backend| summarize::prompt(backend, options, &request), true)
+                .await
+            {
                 Ok(Completion { ending: Ending::Refused, .. }) => summarizer.accept("", count),
                 Ok(Completion { text, .. }) => {
                     let sender = self.table.sender_for(&self.listener);
@@ -257,15 +274,16 @@ impl<'a> AgentRun<'a> {
         let start = history.covered.max(history.own_start());
         let covered = history.messages.get(start..compaction.covered).unwrap_or_default();
         let mut tools = history.summary.as_ref().map(|own| own.tools.clone()).unwrap_or_default();
-        for root in self.toolbox.loads(covered).into_iter().flat_map(|(_, roots)| roots) {
+        for root in self.toolset.loads(covered).into_iter().flat_map(|(_, roots)| roots) {
             tools.retain(|other| other != root);
             tools.push(root.into());
         }
         tools.drain(..tools.len().saturating_sub(if keeps_tools { MAX_KEPT_TOOLS } else { 0 }));
         compaction.apply(history, text, tools, terms.max_repeats);
         self.compactions.push(compaction);
-        self.toolbox = Toolbox::new(&self.listener, &self.table, terms, history)?;
-        self.delivery.table = self.toolbox.table.clone();
+        self.checkpoint = None;
+        self.toolset = Toolset::new(&self.listener, &self.table, terms, history)?;
+        self.delivery.table = self.toolset.table.clone();
         Ok(())
     }
 
@@ -280,29 +298,37 @@ impl<'a> AgentRun<'a> {
             Request { accounting, delivery, prepared: prepared.into(), build, is_summary };
         let max_bytes = self.table.limits.text.max_message_bytes;
         let completion = Box::pin(self.agent.model.complete(max_bytes, &request)).await?;
-        if let Some(log) = &delivery.activities
+        if !is_summary
+            && !self.compactions.is_empty()
+            && let Some(log) = &delivery.activities
             && let Some(last) = log.lock().last_mut()
         {
-            ModelRequest::set_output(last, &completion.text, &completion.calls, completion.ending);
-            if !is_summary && !self.compactions.is_empty() {
-                last.details.insert(COMPACTIONS.into(), serde_json::to_value(&self.compactions)?);
-            }
+            last.details.add("compactions", &self.compactions);
         }
         Ok(completion)
     }
 
     fn sources(&self) -> Sources<'_> {
-        let Self { agent, delivery, toolbox, history, .. } = self;
-        Sources { settings: &agent.settings, delivery, toolbox, history }
+        let Self { agent, delivery, toolset, history, .. } = self;
+        Sources { settings: &agent.settings, delivery, toolset, history }
     }
 
-    fn first_prompt(&self) -> Prompt {
-        self.sources().build(&self.agent.settings.backends[0], &self.context)
+    fn first_prompt(&mut self) -> Prompt {
+        let mut checkpoint = self.checkpoint.take();
+        let (Self { agent, table, context, .. }, sources) = (&*self, self.sources());
+        let prompt = sources.build_from(&mut checkpoint, &agent.beginnings, table, context);
+        if cfg!(debug_assertions) {
+            let both = [prompt.clone(), sources.build(&agent.settings.backends[0], context)];
+            let [continued, fresh] = both.map(|own| (own.size(), own.into_text()));
+            assert_eq!(continued, fresh, "a checkpoint has changed the prompt");
+        }
+        self.checkpoint = checkpoint;
+        prompt
     }
 
     fn conclude(&self, completion: Completion) -> Result<Vec<Outcome>, Huh> {
-        let Self { agent: Agent { settings, .. }, delivery, toolbox, history, .. } = self;
-        let (agent, table) = (&*toolbox.agent, &*toolbox.table);
+        let Self { agent: Agent { settings, .. }, delivery, toolset, history, .. } = self;
+        let (agent, table) = (&*toolset.agent, &*toolset.table);
         let functions =
             completion.is_native.then(|| Functions::new(agent, table, settings.lists_itself));
         let reading = output::read(&completion, functions.as_ref(), agent, delivery)?;
@@ -329,7 +355,7 @@ impl<'a> AgentRun<'a> {
         let calls = || {
             reading.all().filter_map(|outcome| match outcome {
                 Outcome::Call { to, payload } => {
-                    Some((self.toolbox.built_in(to).map_or(to.as_str(), |_| SYSTEM), payload))
+                    Some((self.toolset.built_in(to).map_or(to.as_str(), |_| SYSTEM), payload))
                 }
                 _ => None,
             })

@@ -7,7 +7,7 @@ use super::history::History;
 use super::note::Note;
 use super::paging;
 use super::results::{self, Call};
-use crate::llm::{Prompt, Turn};
+use crate::llm::{Backend, Beginning, Body, Options, Prompt, Turn};
 use crate::message::{Kind, Message, Role, Style, head_and_tail, readable};
 use crate::xml;
 
@@ -110,9 +110,10 @@ impl Summarizer {
     }
 }
 
-pub(super) fn prompt(request: &str) -> Prompt {
+pub(super) fn prompt(backend: &Backend, options: &Options, request: &str) -> Prompt {
     let turns = vec![Turn::User(Vec::new(), request.to_owned().into())];
-    Prompt { system: INSTRUCTIONS.into(), turns, ..Prompt::default() }
+    let beginning = Beginning { system: INSTRUCTIONS.into(), ..Beginning::default() };
+    Prompt { body: Body::begin(backend, options, beginning), turns }
 }
 
 /// Each text stands inside an element, so that none can pass for another entry.

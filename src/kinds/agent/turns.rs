@@ -1,9 +1,8 @@
 //! Collects the turns of a prompt, and takes the pictures and PDFs out of the messages in them.
 
-use std::collections::HashMap;
-
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use foldhash::HashMap;
 
 use super::paging::{self, Paging};
 use super::results::{self, Call};
@@ -17,14 +16,27 @@ pub(super) struct Turns {
     pub squeezed: Option<(usize, Vec<u64>)>,
     /// What is shown in place of a result's own text, by its id.
     pub rewritten: HashMap<u64, String>,
+    /// Whether the echo of all turns so far has been dropped.
+    pub has_dropped_echo: bool,
+    /// The model's own calls by their ids, each with its number in its output.
+    calls: HashMap<u64, (usize, Message)>,
     attachments: usize,
     max_media_bytes: usize,
 }
 
 impl Turns {
     pub fn new(max_media_bytes: usize, paging: Paging) -> Self {
-        let (all, squeezed, rewritten) = Default::default();
-        Self { all, paging, squeezed, rewritten, attachments: 0, max_media_bytes }
+        let (all, squeezed, rewritten, has_dropped_echo, calls, attachments) = Default::default();
+        Self {
+            all,
+            paging,
+            squeezed,
+            rewritten,
+            has_dropped_echo,
+            calls,
+            attachments,
+            max_media_bytes,
+        }
     }
 
     pub fn user_says(&mut self, more: Content) {
@@ -55,8 +67,30 @@ impl Turns {
         self.all.extend((!results.is_empty()).then(|| Turn::User(results, Content::default())));
     }
 
+    pub fn drop_echo(&mut self) {
+        self.all.iter_mut().for_each(Turn::drop_echo);
+        self.has_dropped_echo = true;
+    }
+
+    /// Ends a prompt with what is true only of its run.
+    pub fn end(&mut self, context: &str) {
+        self.user_says(context.to_owned().into());
+        self.end_with_user();
+    }
+
+    pub fn add_call(&mut self, call: Call<'_>) {
+        self.calls.insert(call.message.id, (call.number, call.message.clone()));
+    }
+
+    /// [`Self::show_result`], for a result of one of the model's own calls.
+    pub fn show_reply(&mut self, reply: &Message, is_alone: bool) -> Content {
+        let call = self.calls.get(&reply.in_reply_to).cloned();
+        let call = call.as_ref().map(|(number, message)| Call { number: *number, message });
+        self.show_result(reply, call, is_alone)
+    }
+
     /// With `gather: each`, an agent may be woken by a huh that its model has been shown already.
-    pub fn end_with_user(&mut self) {
+    fn end_with_user(&mut self) {
         if !matches!(self.all.last(), Some(Turn::User(..))) {
             self.user_says(String::from("No more results will come.").into());
         }

@@ -1,6 +1,6 @@
 //! A thread's history as turns of text, for a model that writes its calls as XML.
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use super::note::Note;
 use super::results::{self, Call};
@@ -33,7 +33,7 @@ pub(super) fn add(turns: &mut Turns, all: &[&Message], sender: Sender<'_>, agent
     // The pump gives ids to an output's calls and huhs in the order in which they were written.
     let is_huh = |message: &&&Message| message.role == Role::Correction;
     let mut attempts = messages[recent..].iter().filter(is_huh).peekable();
-    let (mut calls, mut unanswered, mut at) = (HashMap::new(), Vec::new(), 0);
+    let (mut unanswered, mut at) = (Vec::new(), 0);
     for group in messages.chunk_by(|a, b| a.is_response() == b.is_response()) {
         at += group.len();
         if !group[0].is_response() {
@@ -53,7 +53,7 @@ pub(super) fn add(turns: &mut Turns, all: &[&Message], sender: Sender<'_>, agent
                 if message.kind() == Kind::Call {
                     number += 1;
                     let call = Call { number, message };
-                    calls.insert(message.id, call);
+                    turns.add_call(call);
                     unanswered.push(call);
                 }
                 turns.model_says(&written(message, sender));
@@ -80,12 +80,12 @@ pub(super) fn add(turns: &mut Turns, all: &[&Message], sender: Sender<'_>, agent
             shown.extend(huhs.iter().map(|huh| (huh.id, Ok(*huh))));
             shown.sort_by_key(|(call, _)| *call);
             let is_shown = !shown.is_empty();
-            for (id, reply) in shown {
+            for (_, reply) in shown {
                 let content = match reply {
                     Ok(huh) if huh.role == Role::Correction => {
                         readable(huh.payload().xml(), Style::Unambiguous).into()
                     }
-                    Ok(reply) => turns.show_result(reply, calls.get(&id).copied(), false),
+                    Ok(reply) => turns.show_reply(reply, false),
                     Err(call) => results::show_nothing(call).into(),
                 };
                 turns.user_says(content);

@@ -139,6 +139,6 @@ fn activity(record: &Record) -> Activity {
         began: SystemTime::now(),
         took: Duration::ZERO,
         text: record.body.clone(),
-        details,
+        details: details.into(),
     }
 }

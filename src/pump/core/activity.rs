@@ -1,11 +1,11 @@
 //! What is recorded of a run beside its messages: its activities, and marks for observers.
 
-use serde_json::json;
+use serde::Serialize;
 use tokio::time::Instant;
 
 use super::{Core, Work};
-use crate::exchange::{Posted, millis};
-use crate::message::{Code, Kind, Message, Payload, ThreadId};
+use crate::exchange::{StoredActivity, millis};
+use crate::message::{Code, Message, ThreadId};
 use crate::pump::{Activity, ActivityLog, Mark};
 
 impl Core {
@@ -39,7 +39,6 @@ impl Core {
         });
     }
 
-    /// It is stored like a message from the listener, on a topic of its own, but goes to no one.
     fn record(
         &mut self,
         thread: ThreadId,
@@ -48,38 +47,33 @@ impl Core {
         activity: &Activity,
     ) -> Option<()> {
         let Activity { kind, usage, began, took, text, details } = activity;
-        let message = Message::new(
-            self.next_id(),
-            Kind::Reply,
-            asked.to.clone(),
-            asked.to.clone(),
-            Payload::done(),
-        );
-        let (turn, serial) = (self.turns.get(&turn)?, message.id);
-        let (conversation, origin) = (turn.conversation, turn.reply_to.origin.clone());
-        let posted = Posted {
-            message,
+        let (serial, turn) = (self.next_id(), self.turns.get(&turn)?);
+        let (input_tokens, output_tokens, seconds) =
+            (usage.input, usage.output, took.as_secs_f64());
+        let own = Metadata { serial, kind, thread, input_tokens, output_tokens, seconds };
+        let own = serde_json::to_string(&own).ok()?;
+        self.steps.activities.push(StoredActivity {
+            serial,
             parent: asked.id,
-            conversation,
-            thread,
-            answers: None,
-            origin,
-            at: self.wall,
-        };
-        let mut record = posted.record(self.identity);
-        (record.topic, record.body, record.created_at) =
-            (format!("{}.{kind}", asked.to), text.clone(), millis(*began));
-        record.metadata["pump"] = json!({
-        "serial": serial,
-        "kind": kind,
-        "thread": thread.to_string(),
-
-        "input_tokens": usage.input,
-        "output_tokens": usage.output,
-        "seconds": took.as_secs_f64(),
+            listener: asked.to.clone(),
+            kind: kind.clone(),
+            conversation: turn.conversation,
+            origin: turn.reply_to.origin.clone(),
+            created_at: millis(*began),
+            body: text.clone(),
+            metadata: [r#"{"pump":"#, own.strip_suffix('}')?, details.as_str(), "}}"].concat(),
         });
-        record.metadata["pump"].as_object_mut()?.extend(details.clone());
-        self.steps.activities.push(record);
         Some(())
     }
+}
+
+/// What is stored of every activity, before its details.
+#[derive(Serialize)]
+struct Metadata<'a> {
+    serial: u64,
+    kind: &'a str,
+    thread: ThreadId,
+    input_tokens: u64,
+    output_tokens: u64,
+    seconds: f64,
 }

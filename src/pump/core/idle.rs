@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::{Cause, Changed, Conversation, Core, Thread};
-use crate::exchange::Posted;
-use crate::message::{Code, Kind, Message, Name, Payload, ThreadId};
+use crate::exchange::{StoredActivity, millis};
+use crate::message::{Code, Kind, Name, Payload, ThreadId};
 use crate::pump::Gather;
 use crate::pump::hash::HashMap;
 use crate::pump::packed::Packed;
@@ -211,15 +211,18 @@ impl Core {
         // An exchange is sized for records no larger than a message.
         let most = self.table.limits.text.max_message_bytes.max(MAX_ARCHIVED_BYTES);
         let bytes = Some(body.len()).filter(|bytes| *bytes <= most)?;
-        let topic = format!("{listener}.history");
-        let message =
-            Message::new(serial, Kind::Reply, listener.clone(), listener, Payload::done());
-        let (answers, origin, at) = (None, None, self.wall);
-        let posted = Posted { message, parent: turn, conversation, thread, answers, origin, at };
-        let mut record = posted.record(self.identity);
-        (record.topic, record.body) = (topic, body);
-        record.metadata["pump"] = json!({"serial": serial, "kind": "history", "thread": thread});
-        self.steps.activities.push(record);
+        let metadata = json!({"pump": {"serial": serial, "kind": "history", "thread": thread}});
+        self.steps.activities.push(StoredActivity {
+            serial,
+            parent: turn,
+            listener,
+            kind: "history".into(),
+            conversation,
+            origin: None,
+            created_at: millis(self.wall),
+            body,
+            metadata: metadata.to_string(),
+        });
         Some(bytes)
     }
 }

@@ -18,12 +18,12 @@ use crate::pipeline::{Pipeline, Visibility};
 use crate::pump::{Listener, Table};
 use crate::{task, xml};
 
-pub(super) struct Toolbox {
+pub(super) struct Toolset {
     /// Both are the pump's own, unless the agent has built-in tools or hand-offs.
     pub table: Arc<Table>,
     pub agent: Arc<Listener>,
     pub deferred: Deferred,
-    built_in: Vec<(BuiltIn, Name)>,
+    pub built_in: Vec<(BuiltIn, Name)>,
     /// If not, a model that writes XML learns of paging from the result that is cut, and its system
     /// prompt stays as it was.
     pub describes_paging: bool,
@@ -36,7 +36,7 @@ pub(super) enum BuiltIn {
     LoadSkill,
 }
 
-impl Toolbox {
+impl Toolset {
     pub fn new(
         agent: &Arc<Listener>,
         table: &Arc<Table>,
