@@ -47,11 +47,15 @@ pub fn python_tool(count: usize) -> f64 {
 }
 
 /// Calls a second, from the client that also calls Restate.
-pub fn python_tool_over_http() -> Result<f64, String> {
+pub fn python_tool_over_http(client: &str) -> Result<f64, String> {
     let project = with_python_tool(&format!("exchange: sqlite\n{BUS}"));
     let (_server, url) = project.serve();
     let url = url.trim_end_matches('/').replacen("ws", "http", 1);
-    peers::figure(&format!("durable.py xmlpump {url}/listeners/sums.add"), 0, "round_trips_per_s")
+    peers::figure(
+        &format!("durable.py {client} xmlpump {url}/listeners/sums.add"),
+        0,
+        "round_trips_per_s",
+    )
 }
 
 fn with_python_tool(settings: &str) -> Project {

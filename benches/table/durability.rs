@@ -12,10 +12,13 @@ pub fn rows() {
     let written = (0..runs()).map(|_| binary::written(scaled(100_000))).collect();
     println!("| KiB written to disk for a round trip, under load | {} | | |", spread(written, ""));
     agents();
-    Row::new("Calls a second over HTTP to a Python tool, durable", "Restate")
-        .print(&binary::python_tool_over_http, &|| {
-            peers::figure("durable.py restate restate-server", 0, "round_trips_per_s")
+    for client in ["asyncio", "aiohttp"] {
+        let measure = format!("Calls a second over HTTP to a Python tool, durable, from {client}");
+        let restate = format!("durable.py {client} restate restate-server");
+        Row::new(&measure, "Restate").print(&|| binary::python_tool_over_http(client), &|| {
+            peers::figure(&restate, 0, "round_trips_per_s")
         });
+    }
     let autogen = || peers::rate("autogen-core");
     Row::new("Round trips a second in memory", "autogen-core")
         .print(&|| Ok(binary::lines("memory", scaled(1_000_000)).recip()), &autogen);
