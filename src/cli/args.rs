@@ -31,6 +31,7 @@ pub(super) struct Arguments {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(super) enum Command {
     /// Boot the organism and serve (the default)
     Run(RunArguments),

@@ -70,6 +70,15 @@ impl ExchangeClient {
         }
     }
 
+    /// For a command that does one thing at a time. Its calls to SQLite block the thread.
+    pub async fn open_blocking(location: &Location) -> Done<Self> {
+        match location {
+            Location::File(path) => sqlite::ExchangeClient::open_blocking(path).map(Self::Sqlite),
+            #[cfg(feature = "nats")]
+            Location::Nats(_) => Self::open(location).await,
+        }
+    }
+
     /// Also gives the path of the copy, if it has just made one of plugboard's own database.
     pub async fn open_for_plugboard(path: PathBuf) -> Done<(Self, Option<PathBuf>)> {
         let opened = crate::task::blocking(move || sqlite::open_for_plugboard(&path)).await;

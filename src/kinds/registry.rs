@@ -33,6 +33,7 @@ pub(super) struct Registration {
     capabilities: &'static [&'static str],
     read: fn(&mut Section<'_>) -> Option<Arc<dyn Kind>>,
     schema: fn() -> ObjectSchema,
+    keys: fn() -> Vec<&'static str>,
 }
 
 inventory::collect!(Registration);
@@ -59,6 +60,7 @@ impl Registration {
             capabilities,
             read: |section| Some(Arc::new(K::read(section)?)),
             schema: ObjectSchema::of::<K>,
+            keys: ObjectSchema::keys_of::<K>,
         }
     }
 
@@ -198,7 +200,7 @@ fn choosing_keys() -> Vec<&'static str> {
 /// Each with its keys. They are sorted, since the order of registration is the linker's.
 static KINDS: LazyLock<Vec<(&Registration, Vec<&str>)>> = LazyLock::new(|| {
     let all = inventory::iter::<Registration>.into_iter();
-    let mut kinds: Vec<_> = all.map(|kind| (kind, (kind.schema)().keys().collect())).collect();
+    let mut kinds: Vec<_> = all.map(|kind| (kind, (kind.keys)())).collect();
     kinds.sort_by_key(|(kind, _)| (kind.key, kind.capabilities));
     kinds
 });

@@ -63,6 +63,8 @@ pub(crate) struct ObjectSchema {
     pub one_of: Vec<&'static str>,
     /// Pairs of those. The first does not count where the second is given.
     pub yielding: Vec<(&'static str, &'static str)>,
+    /// Every start needs the keys of each kind, and their schemas would take most of its time.
+    has_only_keys: bool,
 }
 
 impl ObjectSchema {
@@ -73,7 +75,8 @@ impl ObjectSchema {
     }
 
     pub fn add<T: 'static>(&mut self, key: &'static str, description: &str, reader: &Reader<T>) {
-        self.properties.push((key, description.trim().into(), reader.schema()));
+        let schema = if self.has_only_keys { Value::Null } else { reader.schema() };
+        self.properties.push((key, description.trim().into(), schema));
         self.required.extend(reader.is_required.then_some(key));
     }
 
@@ -94,8 +97,10 @@ impl ObjectSchema {
         }
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = &'static str> {
-        self.properties.iter().map(|(key, ..)| *key)
+    pub fn keys_of<K: Keys>() -> Vec<&'static str> {
+        let mut schema = Self { has_only_keys: true, ..Self::default() };
+        K::describe(&mut schema);
+        schema.properties.iter().map(|(key, ..)| *key).collect()
     }
 
     fn into_json(self) -> Value {

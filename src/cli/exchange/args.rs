@@ -28,6 +28,7 @@ pub(in crate::cli) struct ExchangeArguments {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub(in crate::cli) enum Verb {
     /// Add a message to a topic
     Publish {

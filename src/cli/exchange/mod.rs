@@ -57,8 +57,11 @@ pub(super) fn run(arguments: ExchangeArguments, config: Option<&Path>) -> Done {
             })
         }
         verb => signals::run_here(Box::pin(async {
-            let session =
-                Session { exchange: ExchangeClient::open(&location).await?, json, recheck };
+            let session = Session {
+                exchange: ExchangeClient::open_blocking(&location).await?,
+                json,
+                recheck,
+            };
             let done = session.execute(verb).await;
             session.exchange.flush().await;
             done

@@ -17,12 +17,19 @@ use crate::task;
 pub(crate) struct ExchangeClient {
     store: Arc<Mutex<Store>>,
     path: PathBuf,
+    /// Whether its work may block the task that asks for it.
+    may_block: bool,
 }
 
 impl ExchangeClient {
     pub fn open(path: &Path) -> Done<Self> {
+        Ok(Self { may_block: false, ..Self::open_blocking(path)? })
+    }
+
+    /// For a command that does one thing at a time, and so needs no other thread.
+    pub fn open_blocking(path: &Path) -> Done<Self> {
         let store = Store::open(path, Opener::Script)?;
-        Ok(Self { path: store.path.clone(), store: Arc::new(Mutex::new(store)) })
+        Ok(Self { path: store.path.clone(), store: Arc::new(Mutex::new(store)), may_block: true })
     }
 
     /// A notifier for a topic, a conversation or [`exchange::JOBS`].
@@ -74,14 +81,14 @@ impl ExchangeClient {
         self.with(move |store| store.read(|connection| find(connection, &id))).await
     }
 
-    /// Runs blocking work on the connection, off the async threads.
+    /// Runs blocking work on the connection.
     pub(super) async fn with<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Store) -> Done<T> + Send + 'static,
     ) -> Done<T> {
         let store = self.store.clone();
-        task::blocking(move || work(&mut store.lock().unwrap_or_else(PoisonError::into_inner)))
-            .await
+        let work = move || work(&mut store.lock().unwrap_or_else(PoisonError::into_inner));
+        if self.may_block { work() } else { task::blocking(work).await }
     }
 
     pub(super) fn store(&self) -> &Arc<Mutex<Store>> {

@@ -40,10 +40,10 @@ impl Store {
         write_lock.lock().map_err(|error| failure(&path, error))?;
         // Checking all of it is too slow for every script, so they do it only once someone has failed.
         let doubt = side_folder(&path).join("doubted");
-        let version = inspect(&path, opener != Opener::Script || doubt.exists())
+        let connection = inspect(&path, opener != Opener::Script || doubt.exists())
+            .and_then(|version| connect(&path, opener, version).map_err(|e| explain(&path, &e)))
             .inspect_err(|_| drop(File::create(&doubt)))?;
         std::fs::remove_file(doubt).ok();
-        let connection = connect(&path, opener, version).map_err(|error| explain(&path, &error))?;
         write_lock.unlock().map_err(|error| failure(&path, error))?;
         Ok(Self { connection, path, write_lock })
     }
@@ -174,11 +174,10 @@ fn inspect(path: &Path, thoroughly: bool) -> Done<usize> {
         let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         connection.busy_timeout(TIMEOUT)?;
         let number = |query| connection.query_row(query, [], |row| row.get::<_, i64>(0));
-        let facts = (
-            number("PRAGMA application_id")?,
-            number("PRAGMA user_version")?,
-            number("SELECT count(*) FROM sqlite_schema")?,
-        );
+        let (id, version) = (number("PRAGMA application_id")?, number("PRAGMA user_version")?);
+        // Counting them parses the whole schema.
+        let tables = if id == 0 { number("SELECT count(*) FROM sqlite_schema")? } else { 0 };
+        let facts = (id, version, tables);
         let check =
             || connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0));
         Ok((facts, if thoroughly { check()? } else { "ok".to_owned() }))
@@ -205,6 +204,8 @@ fn inspect(path: &Path, thoroughly: bool) -> Done<usize> {
 fn connect(path: &Path, opener: Opener, version: usize) -> rusqlite::Result<Connection> {
     let mut connection = Connection::open(path)?;
     connection.busy_timeout(TIMEOUT)?;
+    // A file whose schema cannot be read stays as it is.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     connection.set_prepared_statement_cache_capacity(64);
     let synchronous = if opener == (Opener::Pump { relaxed: true }) { "NORMAL" } else { "FULL" };
     // On macOS, only `fullfsync` empties the drive's own cache. Elsewhere it changes nothing.
@@ -224,6 +225,7 @@ fn connect(path: &Path, opener: Opener, version: usize) -> rusqlite::Result<Conn
         ))?;
         transaction.commit()?;
     }
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
     Ok(connection)
 }
 
