@@ -33,6 +33,7 @@
 #![warn(missing_docs)]
 
 // In the order of their layers: each imports only from those before it.
+mod json;
 mod task;
 mod xml;
 

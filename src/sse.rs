@@ -17,7 +17,11 @@ impl Decoder {
     /// The data of each event that `chunk` completes.
     pub fn push(&mut self, chunk: &[u8]) -> Vec<Vec<u8>> {
         let mut events = Vec::new();
-        for piece in chunk.split_inclusive(|&byte| byte == b'\n') {
+        let mut rest = chunk;
+        while !rest.is_empty() {
+            let piece;
+            (piece, rest) =
+                rest.split_at(memchr::memchr(b'\n', rest).map_or(rest.len(), |at| at + 1));
             self.line.extend_from_slice(piece);
             if !piece.ends_with(b"\n") {
                 break;

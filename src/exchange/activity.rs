@@ -19,7 +19,7 @@ pub(crate) struct StoredActivity {
     pub created_at: i64,
     pub body: String,
     /// JSON.
-    pub metadata: String,
+    pub metadata: Vec<u8>,
 }
 
 impl StoredActivity {
@@ -33,7 +33,7 @@ impl StoredActivity {
             parent_id: (self.parent > 0).then(|| identity.message_id(self.parent)),
             conversation_id: self.conversation_id(),
             producer: Some(self.listener.to_string()),
-            metadata: self.metadata.parse().unwrap_or_default(),
+            metadata: serde_json::from_slice(&self.metadata).unwrap_or_default(),
         }
     }
 

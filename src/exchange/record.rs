@@ -299,7 +299,7 @@ impl Posted {
 
     pub(super) fn write_metadata(&self, out: &mut Vec<u8>) {
         out.clear();
-        serde_json::to_writer(out, &self.metadata()).expect("it has only text keys");
+        crate::json::append(out, &self.metadata());
     }
 
     fn metadata(&self) -> Metadata<'_> {

@@ -6,8 +6,8 @@ use reqwest::Url;
 use reqwest::header::{CONTENT_TYPE, HeaderValue};
 
 use super::backend::{Calls, Protocol};
+use super::event::Json;
 use super::failure::{Failure, Objection, error_in, retry_after};
-use super::json::Json;
 use super::progress::Progress;
 use super::prompt::estimate;
 use super::rate_limit::Permit;

@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::backend::{Provider, is_openais_own};
-use super::json::Json;
+use super::event::Json;
 use super::progress::{Progress, append, arguments_text, text};
 use super::prompt::{Attachment, Beginning, Items, MediaKind, ModelTurn, Tool, Turn, with};
 use super::{Backend, Ending, Options};

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use reqwest::header::HeaderMap;
 
-use super::json::Json;
+use super::event::Json;
 
 #[derive(Debug)]
 pub(super) struct Failure {

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::json::Json;
+use super::event::Json;
 use super::progress::Progress;
 use super::prompt::{Attachment, Beginning, ModelTurn, NativeCall, Turn, with};
 use super::{Ending, Options};

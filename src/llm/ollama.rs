@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::chat::{message, tool, with_system};
-use super::json::Json;
+use super::event::Json;
 use super::progress::Progress;
 use super::prompt::{Beginning, Content, Items, ModelTurn, Turn, with};
 use super::{Backend, Ending, Options};

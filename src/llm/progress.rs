@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use super::json::Json;
+use super::event::Json;
 use super::prompt::NativeCall;
 use super::request::Ending;
 use crate::pump::Usage;

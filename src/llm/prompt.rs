@@ -86,7 +86,7 @@ impl Items {
         if !self.0.ends_with('[') {
             self.0.push(',');
         }
-        self.0.push_str(&serde_json::to_string(item).expect("it has only text keys"));
+        self.0.push_str(&crate::json::to_string(item));
     }
 }
 

@@ -4,7 +4,7 @@
 use serde_json::{Value, json};
 
 use super::chat::message;
-use super::json::Json;
+use super::event::Json;
 use super::progress::{Progress, text};
 use super::prompt::{Attachment, Beginning, Items, MediaKind, ModelTurn, NativeCall, Turn, with};
 use super::{Backend, Ending, Options};

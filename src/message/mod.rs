@@ -98,6 +98,11 @@ impl ThreadId {
         self.0.as_bytes()
     }
 
+    /// As `Display` writes it, but quicker.
+    pub(crate) fn encode<'b>(&self, buffer: &'b mut [u8; 36]) -> &'b str {
+        self.0.hyphenated().encode_lower(buffer)
+    }
+
     pub(crate) fn parse(text: &str) -> Option<Self> {
         text.parse().ok().map(Self)
     }

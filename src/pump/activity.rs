@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use crate::json;
 use crate::message::{Name, ThreadId};
 
 /// Something that a run did outside the pump and that cannot be done again for free, such as a
@@ -31,25 +32,26 @@ pub(crate) struct Activity {
 /// The members of a JSON object, as text. They are written at every step of an agent, and seldom read.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(from = "Map<String, Value>", into = "Map<String, Value>")]
-pub(crate) struct Details(String);
+pub(crate) struct Details(Vec<u8>);
 
 impl Details {
     /// `key` must be new.
     pub fn add(&mut self, key: &str, value: &(impl Serialize + ?Sized)) {
-        let json = |written: serde_json::Result<String>| written.expect("it has only text keys");
-        let (key, value) = (json(serde_json::to_string(key)), json(serde_json::to_string(value)));
-        self.0.reserve((key.len() + value.len()).max(128) + 2);
-        self.0.extend([",", &key, ":", &value]);
+        self.0.reserve(256);
+        self.0.push(b',');
+        json::append(&mut self.0, key);
+        self.0.push(b':');
+        json::append(&mut self.0, value);
     }
 
     /// Each member has a comma before it.
-    pub fn as_str(&self) -> &str {
+    pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
 
     pub fn read<T: DeserializeOwned + Default>(&self) -> T {
         let members = self.0.get(1..).unwrap_or_default();
-        serde_json::from_str(&["{", members, "}"].concat()).unwrap_or_default()
+        serde_json::from_slice(&[b"{", members, b"}"].concat()).unwrap_or_default()
     }
 }
 

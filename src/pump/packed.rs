@@ -12,7 +12,7 @@ use crate::xml;
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Packed {
     pub id: u64,
-    kind: String,
+    kind: Name,
     role: Role,
     from: Name,
     to: Name,
@@ -67,7 +67,7 @@ impl Packed {
     pub fn new(message: &Message) -> Self {
         Self {
             id: message.id,
-            kind: message.kind.as_str().to_owned(),
+            kind: Name::new_static(message.kind.as_str()),
             role: message.role,
             from: message.from.clone(),
             to: message.to.clone(),

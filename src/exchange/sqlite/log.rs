@@ -119,6 +119,9 @@ fn apply(connection: &Connection, mut changes: HashMap<&str, &str>) -> rusqlite:
     let before = used_bytes(connection)?;
     forgotten.into_iter().try_for_each(|key| delete.execute([key]).map(drop))?;
     let mut insert = connection.prepare_cached("INSERT OR REPLACE INTO state VALUES (?, ?)")?;
+    // In order, a thread's records find their page of the index at hand.
+    let mut changes = Vec::from_iter(changes);
+    changes.sort_unstable();
     changes.into_iter().try_for_each(|change| insert.execute(change).map(drop))?;
     let state_bytes: i64 = setting(connection, STATE_BYTES)?.unwrap_or(0);
     set(connection, STATE_BYTES, state_bytes + used_bytes(connection)? - before)

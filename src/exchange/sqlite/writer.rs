@@ -196,7 +196,7 @@ impl Batch<'_> {
             conversation,
             topic: topic.as_bytes(),
             producer: listener.as_bytes(),
-            metadata: metadata.as_bytes(),
+            metadata,
             body: body.as_bytes(),
         };
         self.add(*serial, activity.created_at, Content::Message(fields));

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::llm::NativeCall;
 use crate::message::{Message, Payload, Role};
-use crate::xml;
+use crate::{json, xml};
 
 /// It stands in the history just before what the run sent.
 #[derive(Default, Serialize, Deserialize)]
@@ -98,7 +98,7 @@ impl Note {
         if self.context.is_empty() && self.output.is_none() && self.size.is_none() {
             return None;
         }
-        payload(ROOT, "", serde_json::to_string(&self).ok()?)
+        Some(payload(ROOT, "", json::to_string(&self)))
     }
 }
 
@@ -112,9 +112,9 @@ impl Summary {
     }
 
     /// `replaces` are the ids of messages in the history.
-    pub fn to_payload(&self, replaces: &[u64]) -> Option<Payload> {
+    pub fn to_payload(&self, replaces: &[u64]) -> Payload {
         let ids = replaces.iter().map(u64::to_string).collect::<Vec<_>>().join(" ");
-        payload(SUMMARY, &format!(" replaces=\"{ids}\""), serde_json::to_string(self).ok()?)
+        payload(SUMMARY, &format!(" replaces=\"{ids}\""), json::to_string(self))
     }
 }
 
@@ -124,12 +124,14 @@ pub(super) fn is_note(message: &Message, root: &str) -> bool {
     message.role == Role::Note && after().is_some_and(|rest| rest.starts_with(['>', ' ']))
 }
 
-fn payload(root: &str, attributes: &str, mut json: String) -> Option<Payload> {
+fn payload(root: &str, attributes: &str, mut json: String) -> Payload {
     // JSON has escaped all other characters that XML cannot hold.
     if xml::first_forbidden(&json).is_some() {
         json = json.replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff");
     }
-    let mut element = format!("<{root}{attributes}>");
+    let mut element = String::with_capacity(json.len() + attributes.len() + 2 * root.len() + 5);
+    element.extend(["<", root, attributes, ">"]);
     xml::push_text(&mut element, &json);
-    Payload::restore(format!("{element}</{root}>"), None)
+    element.extend(["</", root, ">"]);
+    Payload::from_system(element, None)
 }

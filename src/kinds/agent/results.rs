@@ -1,12 +1,14 @@
 //! The result of a call, as a model is shown it.
 
+use std::borrow::Cow;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use crate::message::{self, Message, Payload, Style, readable};
-use crate::xml;
+use crate::{json, xml};
 
 /// One of the calls in an output, with its number there.
 #[derive(Clone, Copy)]
@@ -50,7 +52,8 @@ fn frame(from: &str, call: Option<Call<'_>>, has_failed: bool, text: &str) -> St
         name.push('-');
         name.extend(Sha256::digest(text)[..8].iter().map(|byte| format!("{byte:02x}")));
     }
-    let mut out = format!("<{name}");
+    let mut out = String::with_capacity(text.len() + 128);
+    out.extend(["<", &name]);
     xml::push_attribute(&mut out, "from", from);
     if let Some(Call { number, message }) = call {
         xml::push_attribute(&mut out, "call", &format!("{number}: {}", summary(message.payload())));
@@ -75,21 +78,28 @@ fn mentions_frame(text: &str) -> bool {
 fn summary(call: &Payload) -> String {
     const MAX_VALUE_BYTES: usize = 60;
     const MAX_BYTES: usize = 200;
-    let brief = |value: &Value| {
-        let text = value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_owned());
+    let push_brief = |out: &mut String, value: &Value| {
+        let text: Cow<_> =
+            value.as_str().map_or_else(|| json::to_string(value).into(), |text| text.trim().into());
         let shown = text
-            .split_once(|c: char| c.is_control() || "<&\"".contains(c))
+            .split_once(|c: char| c.is_control() || matches!(c, '<' | '&' | '"'))
             .map(|(start, _)| format!("{start}…"));
-        xml::clip(shown.as_ref().unwrap_or(&text), MAX_VALUE_BYTES).into_owned()
+        out.push_str(&xml::clip(shown.as_deref().unwrap_or(&text), MAX_VALUE_BYTES));
     };
-    let arguments = match call.value() {
-        Value::Object(fields) => {
-            fields.iter().map(|(name, value)| format!(" {name}={}", brief(value))).collect()
+    let mut out = String::with_capacity(MAX_BYTES);
+    out.push_str(call.root());
+    match call.value() {
+        Value::Object(fields) => fields.iter().for_each(|(name, value)| {
+            out.extend([" ", name, "="]);
+            push_brief(&mut out, value);
+        }),
+        Value::Null => {}
+        value => {
+            out.push(' ');
+            push_brief(&mut out, value);
         }
-        Value::Null => String::new(),
-        value => format!(" {}", brief(value)),
-    };
-    xml::clip(format!("{}{arguments}", call.root()).trim_end(), MAX_BYTES).into_owned()
+    }
+    xml::clip(out.trim_end(), MAX_BYTES).into_owned()
 }
 
 pub(super) fn text(payload: &Payload) -> String {

@@ -335,7 +335,7 @@ impl<'a> AgentRun<'a> {
         self.check_limits(&reading)?;
 
         let summary = history.summary.as_ref().filter(|_| !self.compactions.is_empty());
-        let summary = summary.and_then(|summary| summary.to_payload(&history.unused));
+        let summary = summary.map(|summary| summary.to_payload(&history.unused));
         let size = (self.size as u64, self.accounting.counted.load(Relaxed));
         let note = Note {
             context: self.context.clone(),

@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 use cap_std::fs::Dir;
 
 use crate::contract::did_you_mean;
+use crate::kinds::files::existing_folder;
 use crate::kinds::io::text_result;
 use crate::message::Huh;
-use crate::settings::reader::{list, path};
+use crate::settings::reader::list;
 use crate::settings::{self, Guard, GuardedCall, Reader, Yaml};
 use crate::xml;
 
@@ -31,13 +32,8 @@ struct Skill {
 
 /// The value of the key `skills`: one folder, or a list.
 pub(super) fn reader() -> Reader<Skills> {
-    let folder = || {
-        path().check(|item, folder| match folder.is_dir() {
-            true => Some(folder),
-            false => item.fault(format!("there is no folder {}", item.text()?)),
-        })
-    };
-    let folders = folder().map(|one| vec![one]).or_when(|item| item.is_list(), list(folder()));
+    let one = existing_folder().map(|one| vec![one]);
+    let folders = one.or_when(|item| item.is_list(), list(existing_folder()));
     folders.check(|item, folders| {
         let guard = Guard::new(item.project, false);
         let mut skills = Skills { all: Vec::new(), warnings: Vec::new(), guard };

@@ -5,6 +5,7 @@ use tokio::time::Instant;
 
 use super::{Core, Work};
 use crate::exchange::{StoredActivity, millis};
+use crate::json;
 use crate::message::{Code, Message, ThreadId};
 use crate::pump::{Activity, ActivityLog, Mark};
 
@@ -51,7 +52,12 @@ impl Core {
         let (input_tokens, output_tokens, seconds) =
             (usage.input, usage.output, took.as_secs_f64());
         let own = Metadata { serial, kind, thread, input_tokens, output_tokens, seconds };
-        let own = serde_json::to_string(&own).ok()?;
+        let mut metadata = Vec::with_capacity(256 + details.as_bytes().len());
+        metadata.extend_from_slice(br#"{"pump":"#);
+        json::append(&mut metadata, &own);
+        metadata.pop();
+        metadata.extend_from_slice(details.as_bytes());
+        metadata.extend_from_slice(b"}}");
         self.steps.activities.push(StoredActivity {
             serial,
             parent: asked.id,
@@ -61,7 +67,7 @@ impl Core {
             origin: turn.reply_to.origin.clone(),
             created_at: millis(*began),
             body: text.clone(),
-            metadata: [r#"{"pump":"#, own.strip_suffix('}')?, details.as_str(), "}}"].concat(),
+            metadata,
         });
         Some(())
     }

@@ -65,7 +65,7 @@ impl Core {
             return;
         }
         let mut newly_held = Vec::new();
-        for (&id, thread) in &self.threads {
+        for (&id, thread) in self.threads.iter() {
             if self.table.get(&thread.listener).is_some_and(|listener| listener.needs_approval)
                 && !thread.awaits_turn()
             {
@@ -82,7 +82,7 @@ impl Core {
     /// Denies the queued calls that their senders could make under the `old` table, but no longer can.
     pub(super) fn deny_revoked(&mut self, old: &Table) {
         let mut revoked = Vec::new();
-        for (&id, thread) in &self.threads {
+        for (&id, thread) in self.threads.iter() {
             for work in &thread.calls {
                 let Message { from, to, .. } = &work.message;
                 // No one could answer the question any more.
@@ -220,7 +220,7 @@ impl Core {
         let thread = self.threads.get_mut(&id)?;
         let place = thread.calls.iter().position(|work| work.message.id == call)?;
         let work = thread.calls.remove(place)?;
-        self.queues.entry(thread.listener.clone()).or_default().queued -= 1;
+        self.queues.get_or_default(&thread.listener).queued -= 1;
         let (turn, conversation, caller) = (work.cause.turn, thread.conversation, thread.parent);
         let is_metered =
             self.table.get(&work.message.to).is_some_and(|listener| listener.meter.is_some());

@@ -80,7 +80,7 @@ impl Core {
             return;
         }
         let lost: Vec<Work> = thread.replies.drain(1..).collect();
-        self.queues.entry(thread.listener.clone()).or_default().queued -= lost.len();
+        self.queues.get_or_default(&thread.listener).queued -= lost.len();
         let children = thread.children.iter().copied().collect();
         // The reply that came first stands in their place.
         self.discard(children);
@@ -101,7 +101,7 @@ impl Core {
                 self.close_step(caller, id, Step::Failed);
             }
             roots.extend(thread.children);
-            let queue = self.queues.entry(thread.listener.clone()).or_default();
+            let queue = self.queues.get_or_default(&thread.listener);
             queue.queued -= thread.calls.len() + thread.replies.len();
             work.extend(thread.calls.into_iter().chain(thread.replies));
             if let State::Running { run, since, deadline, work: running, activities } = thread.state

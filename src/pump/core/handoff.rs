@@ -93,7 +93,7 @@ impl Core {
             return self.set_listener(id, addressed);
         };
         let Some(work) = thread.calls.pop_front() else { return };
-        self.queues.entry(listener.name().clone()).or_default().queued -= 1;
+        self.queues.get_or_default(listener.name()).queued -= 1;
         let to = listener.name().clone();
         let call = Message { id: self.next_id(), to, payload, ..work.message.clone() };
         let may_deliver = self.may_deliver(work.cause, &call);
@@ -113,7 +113,7 @@ impl Core {
             self.set_gate(id, place, Gate::Unasked);
         }
         self.queues.entry(listener).or_default().queued += queued;
-        self.queues.entry(old.clone()).or_default().queued -= queued;
+        self.queues.get_or_default(&old).queued -= queued;
         self.offer(&old);
         self.changed(Changed::Thread(id));
     }

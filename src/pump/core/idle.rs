@@ -221,7 +221,7 @@ impl Core {
             origin: None,
             created_at: millis(self.wall),
             body,
-            metadata: metadata.to_string(),
+            metadata: metadata.to_string().into(),
         });
         Some(bytes)
     }

@@ -63,7 +63,7 @@ impl Core {
         (thread.gather, thread.handler) = (None, None);
         let (history, unread) = (thread.history.take(), std::mem::take(&mut thread.replies));
         let children = thread.children.iter().copied().collect();
-        self.queues.entry(thread.listener.clone()).or_default().queued -= unread.len();
+        self.queues.get_or_default(&thread.listener).queued -= unread.len();
         self.changed(Changed::Thread(id));
         self.forget_memories(id, history.as_deref().map_or(&[], Vec::as_slice));
         self.discard(children);

@@ -7,6 +7,7 @@
 mod activity;
 mod approve;
 mod cancel;
+mod deadlines;
 mod emit;
 mod handoff;
 mod history;
@@ -40,13 +41,14 @@ pub(crate) use approve::Approver;
 pub use inspect::Status;
 pub(crate) use inspect::{ListenerStatus, ThreadStatus};
 
+use self::deadlines::Deadlines;
 use self::idle::Expired;
 use self::inspect::Counts;
 use self::saved::{Changed, Unsaved};
 use self::thread::{Cause, Gate, Keyed, State, Thread, Work};
 use self::timers::Timers;
 use super::fair::FairQueue;
-use super::hash::HashMap;
+use super::hash::{CachedMap, HashMap};
 use super::outbox::{Outbox, Outgoing, ReturnAddress};
 use super::submission::{Intent, Submission};
 use super::{Account, Delivery, Listener, Mark, Table};
@@ -76,13 +78,13 @@ pub(crate) struct Core {
     wall: SystemTime,
     /// The source of message, turn and run ids.
     serial: u64,
-    conversations: HashMap<ThreadId, Conversation>,
-    turns: HashMap<u64, Turn>,
-    threads: HashMap<ThreadId, Box<Thread>>,
-    queues: HashMap<Name, ListenerQueue>,
+    conversations: CachedMap<ThreadId, Conversation>,
+    turns: CachedMap<u64, Turn>,
+    threads: CachedMap<ThreadId, Box<Thread>>,
+    queues: CachedMap<Name, ListenerQueue>,
     /// The queues that have a ready thread and a free slot, in the order of their next turn.
     runnable: VecDeque<Name>,
-    deadlines: BTreeMap<(Instant, u64), ThreadId>,
+    deadlines: Deadlines,
     timers: Timers,
     /// Finished conversations that have a history or an account, by when they expire.
     idle: BTreeMap<(Instant, u64), ThreadId>,
@@ -118,10 +120,15 @@ pub(crate) struct Core {
 /// label then gives the same threads with nothing kept in between, and no one can guess them.
 pub(super) fn derive(identity: Identity, parts: &[&[u8]]) -> ThreadId {
     // One write is much cheaper than one for each part.
-    let mut bytes = Vec::with_capacity(parts.iter().map(|part| 8 + part.len()).sum());
+    let size: usize = parts.iter().map(|part| 8 + part.len()).sum();
+    let mut bytes = SmallVec::<[u8; 96]>::from_buf_and_len([0; 96], size.min(96));
+    bytes.resize(size, 0);
+    let mut rest = &mut bytes[..];
     for part in parts {
-        bytes.extend_from_slice(&(part.len() as u64).to_le_bytes());
-        bytes.extend_from_slice(part);
+        let own;
+        (own, rest) = rest.split_at_mut(8 + part.len());
+        own[..8].copy_from_slice(&(part.len() as u64).to_le_bytes());
+        own[8..].copy_from_slice(part);
     }
     ThreadId::from_bits(SipHasher13::new_with_key(&identity.secret).hash(&bytes).as_u128())
 }
@@ -208,12 +215,12 @@ impl Core {
             now,
             wall,
             serial,
-            conversations: HashMap::default(),
-            turns: HashMap::default(),
-            threads: HashMap::default(),
-            queues: HashMap::default(),
+            conversations: CachedMap::default(),
+            turns: CachedMap::default(),
+            threads: CachedMap::default(),
+            queues: CachedMap::default(),
             runnable: VecDeque::new(),
-            deadlines: BTreeMap::new(),
+            deadlines: Deadlines::default(),
             timers: Timers::default(),
             idle: BTreeMap::new(),
             expired: Expired::default(),
@@ -263,7 +270,7 @@ impl Core {
         }
         self.changed(Changed::Conversation(id));
         let open = || Conversation::new(reply_to.client.clone(), reply_to.label.clone());
-        let conversation = self.conversations.entry(id).or_insert_with(open);
+        let (conversation, _) = self.conversations.get_or_insert_with(id, open);
         conversation.turns.push(turn);
         conversation.is_one_shot = matches!(intent, Intent::Send { is_one_shot: true, .. });
         if conversation.idle.take().and_then(|key| self.idle.remove(&key)).is_some() {
@@ -315,7 +322,7 @@ impl Core {
 
     /// When `advance` next has something to do.
     pub(super) fn next_deadline(&self) -> Option<Instant> {
-        let timeout = self.deadlines.first_key_value().map(|((at, _), _)| *at);
+        let timeout = self.deadlines.first().map(|(at, ..)| at);
         let expiry = self.idle.first_key_value().map(|((at, _), _)| *at);
         let isolation = self.isolate_from.filter(|_| !self.crashed.is_empty());
         [timeout, expiry, isolation, self.timers.next(), self.next_question_deadline()]
@@ -363,7 +370,7 @@ impl Core {
     }
 
     pub(super) fn take_return_addresses(&mut self) -> impl Iterator<Item = ReturnAddress> {
-        self.turns.drain().map(|(_, turn)| turn.reply_to)
+        self.turns.drain(..).map(|(_, turn)| turn.reply_to)
     }
 
     fn next_id(&mut self) -> u64 {

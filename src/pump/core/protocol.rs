@@ -132,7 +132,7 @@ impl Core {
     /// Brings the threads in line with the table, after a reload from `old` or after a restart.
     pub(super) fn adopt_protocols(&mut self, old: &Table) {
         let mut callers = Vec::new();
-        for (&id, thread) in &mut self.threads {
+        for (&id, thread) in self.threads.iter_mut() {
             let owner = thread.protocol.as_ref().map_or(&thread.listener, |own| &own.owner).clone();
             let (listener, had_one) = (self.table.get(&owner), thread.protocol.is_some());
             let is_busy = !thread.children.is_empty() || thread.all_work().next().is_some();

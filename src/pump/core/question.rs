@@ -54,7 +54,7 @@ impl Core {
             _ => Outcome::Reply(payload),
         };
         let work = self.take_unrun(id, call, None)?;
-        self.queues.entry(listener.name().clone()).or_default().handled += 1;
+        self.queues.get_or_default(listener.name()).handled += 1;
         self.begin_call(id, &listener, &work);
         // What a person hands back is no loop.
         self.threads.entry(id).and_modify(|own| own.handoffs = own.handoffs.and(Some(0)));

@@ -53,7 +53,7 @@ impl Core {
         }
         self.conversations.values_mut().for_each(|own| own.turns.sort_unstable());
         let mut threads = Vec::with_capacity(self.threads.len());
-        for (&id, thread) in &mut self.threads {
+        for (&id, thread) in self.threads.iter_mut() {
             thread.history = histories.remove(&id).map(|mut history| {
                 history.sort_by_key(|(order, _)| *order);
                 Arc::new(history.into_iter().map(|(_, message)| message).collect())
@@ -116,7 +116,7 @@ impl Core {
                     (self.now + self.table.limits.idle_timeout.saturating_sub(age), self.next_id())
                 });
                 self.idle.extend(idle.map(|key| (key, id)));
-                let new = Conversation::new(client.into(), label.into());
+                let new = Conversation::new(client, label);
                 self.conversations
                     .insert(id, Conversation { idle, account, limited_since, is_one_shot, ..new });
             }
@@ -184,7 +184,7 @@ impl Core {
                     calls_taken,
                     owing,
                     keyed: keyed.map(Box::new),
-                    ..Thread::new(conversation, parent, listener.into())
+                    ..Thread::new(conversation, parent, listener)
                 };
                 self.threads.insert(id, Box::new(thread));
             }

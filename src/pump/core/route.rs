@@ -123,14 +123,11 @@ impl Core {
         let keeps_history = parent.is_some_and(|own| own.gather.is_some());
         let call = if keeps_history && message.thread_key.is_none() { message.id } else { 0 };
         self.successors.extend(after.map(|previous| (previous, id)));
-        if let std::collections::hash_map::Entry::Vacant(vacant) = self.threads.entry(id) {
+        let open = || {
             let thread = Thread::new(conversation, caller, message.to.clone());
-            vacant.insert(Box::new(Thread {
-                caller_retries: cause.retries,
-                call,
-                after,
-                ..thread
-            }));
+            Box::new(Thread { caller_retries: cause.retries, call, after, ..thread })
+        };
+        if let (_, true) = self.threads.get_or_insert_with(id, open) {
             match caller.and_then(|caller| self.threads.get_mut(&caller)) {
                 Some(parent) => drop(parent.children.insert(id)),
                 None => self
@@ -246,7 +243,7 @@ impl Core {
 
     /// The thread must be woken afterwards.
     pub(super) fn enqueue(&mut self, id: ThreadId, mut work: Work) {
-        self.turns.entry(work.cause.turn).and_modify(|turn| turn.open += 1);
+        self.turns.get_mut(&work.cause.turn).into_iter().for_each(|turn| turn.open += 1);
         self.post(&work.message, work.cause, Some(id), None);
         (work.cause.message, work.cause.hops) = (work.message.id, work.cause.hops + 1);
         self.save_new_work(id, &work);
@@ -258,7 +255,7 @@ impl Core {
         let thread = self.threads.get_mut(&id)?;
         self.backlog += 1;
         self.backlog_bytes += work.message.payload.xml().len();
-        self.queues.entry(thread.listener.clone()).or_default().queued += 1;
+        self.queues.get_or_default(&thread.listener).queued += 1;
         match work.message.kind {
             Kind::Call => thread.calls.push_back(work),
             // A reply goes ahead of huhs when only the first reply is wanted.

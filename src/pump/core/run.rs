@@ -35,7 +35,7 @@ impl Core {
             },
             None,
         );
-        let queue = self.queues.entry(name.clone()).or_default();
+        let queue = self.queues.get_or_default(&name);
         queue.queued -= work.len();
         let Some(listener) = queue.listener.clone() else {
             return self.conclude(id, work, Err(Listener::removed(&name)));
@@ -69,7 +69,7 @@ impl Core {
         if due.is_some() {
             return self.timers.add(run, listener, delivery);
         }
-        self.deadlines.insert((deadline, run), id);
+        self.deadlines.add(deadline, run, id);
         self.actions.push(Action::Start { run, listener, delivery });
     }
 
@@ -227,7 +227,7 @@ impl Core {
         let (work, since, name) = (std::mem::take(work), *since, thread.listener.clone());
         let (activities, deadline) = (activities.take(), *deadline);
         self.end_run(deadline, run);
-        let queue = self.queues.entry(name.clone()).or_default();
+        let queue = self.queues.get_or_default(&name);
         queue.running -= 1;
         queue.handled += 1;
         queue.failed += u64::from(result.is_err());
@@ -252,7 +252,7 @@ impl Core {
     }
 
     pub(super) fn end_run(&mut self, deadline: Instant, run: u64) {
-        if self.deadlines.remove(&(deadline, run)).is_none() {
+        if !self.deadlines.remove(deadline, run) {
             self.timers.waiting.remove(&(deadline, run));
         }
     }

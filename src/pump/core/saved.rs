@@ -3,6 +3,7 @@
 //! These records are part of the stored format: a field may be added with a default, but none
 //! may be renamed or change its meaning without a migration.
 
+use std::fmt::Write;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,8 @@ use serde::{Deserialize, Serialize};
 use super::thread::Step;
 use super::{Cause, Conversation, Core, Gate, Keyed, Thread, Turn, Work};
 use crate::exchange::Origin;
-use crate::message::{Form, Message, ThreadId};
+use crate::json;
+use crate::message::{Form, Message, Name, ThreadId};
 use crate::pump::hash::HashMap;
 use crate::pump::packed::Packed;
 use crate::pump::protocol::Progress;
@@ -34,14 +36,25 @@ pub(super) struct Unsaved {
     work: HashMap<u64, (ThreadId, Work)>,
 }
 
+impl Unsaved {
+    /// Under load, one commit is much like the last.
+    fn with_as_much_room(&self) -> Self {
+        const MOST: usize = 1024;
+        let mut next = Self::default();
+        next.changed.reserve(self.changed.len().min(MOST));
+        next.work.reserve(self.work.len().min(MOST));
+        next
+    }
+}
+
 // See also `STATE_KINDS`.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Saved {
     Conversation {
         id: ThreadId,
-        client: String,
-        label: String,
+        client: Name,
+        label: Name,
         idle_since: Option<SystemTime>,
         spent: Option<(u64, u64)>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -67,7 +80,7 @@ pub(super) enum Saved {
         id: ThreadId,
         conversation: ThreadId,
         parent: Option<ThreadId>,
-        listener: String,
+        listener: Name,
         gather: Option<Gather>,
         caller_retries: u32,
         calls_taken: usize,
@@ -158,9 +171,10 @@ impl Core {
     /// Completes the steps that are about to be committed.
     pub(in crate::pump) fn seal(&mut self) {
         self.steps.serial = self.serial;
-        let Some(Unsaved { changed, work }) = self.unsaved.as_mut().map(std::mem::take) else {
-            return;
-        };
+        self.deadlines.commit();
+        let Some(unsaved) = &mut self.unsaved else { return };
+        let Unsaved { changed, work } = std::mem::replace(unsaved, unsaved.with_as_much_room());
+        self.steps.state.reserve(changed.len());
         for (changed, is_stored) in changed {
             let record = match changed {
                 Changed::Conversation(id) => match self.conversations.get(&id) {
@@ -183,7 +197,7 @@ impl Core {
             .as_ref()
             .map(|account| account.meter.usage())
             .map(|usage| (usage.input, usage.output));
-        let (client, label) = (conversation.client.to_string(), conversation.label.to_string());
+        let (client, label) = (conversation.client.clone(), conversation.label.clone());
         Saved::Conversation {
             id,
             client,
@@ -199,12 +213,7 @@ impl Core {
     fn save(&mut self, entry: impl FnOnce() -> (String, Option<Saved>)) {
         if self.unsaved.is_some() {
             let (key, record) = entry();
-            self.steps.state.insert(
-                key,
-                record.map(|record| {
-                    serde_json::to_string(&record).expect("a record has only text keys")
-                }),
-            );
+            self.steps.state.insert(key, record.as_ref().map(json::to_string));
         }
     }
 }
@@ -213,8 +222,8 @@ impl Core {
 fn expired_record(id: ThreadId, archive: u64) -> Saved {
     Saved::Conversation {
         id,
-        client: String::new(),
-        label: String::new(),
+        client: Name::default(),
+        label: Name::default(),
         idle_since: Some(SystemTime::UNIX_EPOCH),
         spent: None,
         limited_since: None,
@@ -245,7 +254,7 @@ fn thread_record(id: ThreadId, thread: &Thread) -> Saved {
         id,
         conversation,
         parent,
-        listener: thread.listener.to_string(),
+        listener: thread.listener.clone(),
         keyed: thread.keyed.as_deref().copied(),
         call: Some(thread.call).filter(|call| *call != 0),
         after: thread.after,
@@ -276,14 +285,22 @@ fn work_record(thread: ThreadId, work: &Work) -> Saved {
 impl Changed {
     fn key(self) -> String {
         match self {
-            Self::Conversation(id) => format!("c{id}"),
-            Self::Turn(id) => format!("u{id}"),
-            Self::Thread(id) => format!("t{id}"),
-            Self::Work(id) => format!("w{id}"),
+            Self::Conversation(id) => key('c', Some(id), None),
+            Self::Turn(id) => key('u', None, Some(id)),
+            Self::Thread(id) => key('t', Some(id), None),
+            Self::Work(id) => key('w', None, Some(id)),
         }
     }
 }
 
 fn memory_key(thread: ThreadId, message: &Message) -> String {
-    format!("m{thread}{}", message.id)
+    key('m', Some(thread), Some(message.id))
+}
+
+fn key(kind: char, thread: Option<ThreadId>, number: Option<u64>) -> String {
+    let mut key = String::with_capacity(64);
+    key.push(kind);
+    thread.inspect(|thread| key.push_str(thread.encode(&mut [0; _])));
+    number.inspect(|number| _ = write!(key, "{number}"));
+    key
 }

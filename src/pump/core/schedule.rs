@@ -10,13 +10,13 @@ use crate::pump::{Gather, Limits, Table};
 impl Core {
     /// Applies the deadlines that have passed, then starts all that may start.
     pub(in crate::pump) fn advance(&mut self) {
-        while let Some((&(deadline, run), &id)) = self.deadlines.first_key_value()
+        while let Some((deadline, run, id)) = self.deadlines.first()
             && deadline <= self.now
         {
             let listener = self.threads.get(&id).map_or("", |thread| &thread.listener);
             let late = || Huh::new(Code::Timeout, format!("{listener} did not finish in time"));
             let huh = self.table.get(listener).map_or_else(late, |listener| listener.too_slow());
-            self.deadlines.pop_first();
+            self.deadlines.remove(deadline, run);
             // A run on another node has its deadline there, so there is no message to name.
             self.actions.push(Action::Abort { run, message: 0 });
             self.finish(id, run, Err(huh));
@@ -42,7 +42,7 @@ impl Core {
         while self.running() < self.table.limits.max_concurrent
             && let Some(name) = self.runnable.pop_front()
         {
-            let Some(queue) = self.queues.get_mut(&*name) else { continue };
+            let Some(queue) = self.queues.get_mut(&name) else { continue };
             queue.runnable = false;
             if let Some(id) = queue.has_slot().then(|| queue.ready.pop()).flatten() {
                 self.start(id);
@@ -58,10 +58,10 @@ impl Core {
     /// Swaps the routing table. Running work keeps the handler that it has.
     pub(in crate::pump) fn reload(&mut self, table: Arc<Table>) {
         for listener in table.all() {
-            self.queues.entry(listener.name().clone()).or_default();
+            self.queues.get_or_default(listener.name());
         }
         for name in self.queues.keys().cloned().collect::<Vec<_>>() {
-            self.queues.entry(name.clone()).or_default().listener = table.get(&name).cloned();
+            self.queues.get_or_default(&name).listener = table.get(&name).cloned();
             self.offer(&name);
         }
         let old = std::mem::replace(&mut self.table, table);
@@ -94,7 +94,7 @@ impl Core {
                     return self.crashed.push_back(id);
                 }
                 let name = thread.listener.clone();
-                self.queues.entry(name.clone()).or_default().ready.push(thread.conversation, id);
+                self.queues.get_or_default(&name).ready.push(thread.conversation, id);
                 return self.offer(&name);
             }
             if !thread.children.is_empty() {
@@ -149,7 +149,7 @@ impl Core {
 
     /// Lists a queue as runnable if it is, and drops it if it is of no more use.
     pub(super) fn offer(&mut self, name: &Name) {
-        let Some(queue) = self.queues.get_mut(&**name).filter(|queue| !queue.runnable) else {
+        let Some(queue) = self.queues.get_mut(name).filter(|queue| !queue.runnable) else {
             return;
         };
         if !queue.ready.is_empty() && queue.has_slot() {
@@ -178,7 +178,7 @@ impl Core {
         if let Some((id, thread)) = self.isolated.and_then(|id| Some((id, self.threads.get(&id)?)))
         {
             let name = thread.listener.clone();
-            self.queues.entry(name.clone()).or_default().ready.push(thread.conversation, id);
+            self.queues.get_or_default(&name).ready.push(thread.conversation, id);
             self.offer(&name);
         }
     }

@@ -46,7 +46,7 @@ impl Core {
                 self.threads.get_mut(&id).map(|thread| &mut thread.state)
             {
                 (*deadline, delivery.deadline) = (timeout, timeout);
-                self.deadlines.insert((timeout, run), id);
+                self.deadlines.add(timeout, run, id);
                 self.actions.push(Action::Start { run, listener, delivery });
             }
         }
