@@ -66,32 +66,29 @@ impl Organism {
     ) -> io::Result<Running> {
         let ExchangeSettings { store, location, relaxed, retention } =
             self.settings.exchange.clone();
-        let (journal, exchange): (Box<dyn Exchange>, _) =
-            match (store.unwrap_or(default), location.clone()) {
-                (Store::Memory, _) => (Box::new(Memory::default()), None),
-                (_, Location::File(file)) => {
-                    let opening = task::blocking(move || {
-                        crate::kinds::child::await_predecessors();
-                        Sqlite::open(&file, relaxed, retention)
-                    });
-                    let journal = Box::new(opening.await.map_err(io::Error::other)?);
-                    (
-                        journal,
-                        Some(ExchangeClient::open(&location).await.map_err(io::Error::other)?),
-                    )
-                }
-                #[cfg(feature = "nats")]
-                (_, Location::Nats(settings)) => {
-                    use crate::exchange::nats::{ConnectionRole, Nats};
-                    // Only `run` has a durable exchange by default.
-                    let role = match default {
-                        Store::Durable => ConnectionRole::Node,
-                        Store::Memory => ConnectionRole::Guest,
-                    };
-                    let nats = Nats::connect(&settings, role).await.map_err(io::Error::other)?;
-                    return self.prepared().await.join(nats, approver, observers).await;
-                }
-            };
+        let store = store.unwrap_or(default);
+        if store != Store::Memory {
+            task::blocking(crate::kinds::child::await_predecessors).await;
+        }
+        let (journal, exchange): (Box<dyn Exchange>, _) = match (store, location.clone()) {
+            (Store::Memory, _) => (Box::new(Memory::default()), None),
+            (_, Location::File(file)) => {
+                let opening = task::blocking(move || Sqlite::open(&file, relaxed, retention));
+                let journal = Box::new(opening.await.map_err(io::Error::other)?);
+                (journal, Some(ExchangeClient::open(&location).await.map_err(io::Error::other)?))
+            }
+            #[cfg(feature = "nats")]
+            (_, Location::Nats(settings)) => {
+                use crate::exchange::nats::{ConnectionRole, Nats};
+                // Only `run` has a durable exchange by default.
+                let role = match default {
+                    Store::Durable => ConnectionRole::Node,
+                    Store::Memory => ConnectionRole::Guest,
+                };
+                let nats = Nats::connect(&settings, role).await.map_err(io::Error::other)?;
+                return self.prepared().await.join(nats, approver, observers).await;
+            }
+        };
         let organism = self.prepared().await;
         let table = organism.assembly.table.clone();
         let (pump, task) =

@@ -16,7 +16,7 @@ use super::core::{Action, Core};
 use super::dispatch::dispatch;
 use super::input::{BATCH, Input, Query, Request};
 use super::outbox::{Outgoing, log_dead_letter};
-use super::packed;
+use super::resume::resume;
 use super::submission::{Intent, Submission};
 use super::{Approver, Delivery, Listener, Mark, Observer, Pump, Table};
 use crate::exchange::{Done, Exchange};
@@ -146,24 +146,11 @@ impl Driver {
 
     /// On an error, `inputs` still holds whatever has not been taken.
     async fn step(&mut self, inputs: &mut Vec<Input>) -> Done<()> {
-        let keys: Vec<_> = inputs
-            .iter()
-            .filter_map(|input| {
-                if let Input::Submit(submission) = input { submission.receipt() } else { None }
-            })
-            .collect();
+        let keys: Vec<_> = submissions(inputs).filter_map(Submission::receipt).collect();
         let known = if keys.is_empty() { Vec::new() } else { self.exchange.receipts(keys).await? };
         self.core.set_time(Instant::now(), SystemTime::now());
-        let returning: Vec<_> = inputs
-            .iter()
-            .filter_map(|input| {
-                if let Input::Submit(submission) = input {
-                    self.core.returning(submission)
-                } else {
-                    None
-                }
-            })
-            .collect();
+        let returning: Vec<_> =
+            submissions(inputs).filter_map(|own| self.core.returning(own)).collect();
         for returning in returning {
             // Of several messages in one conversation, the first has brought its history back.
             if let Some(id) = self.core.archive_id(returning.conversation)
@@ -219,7 +206,8 @@ impl Driver {
         // Only now has every reply so far been stored, so that none is missed or sent twice.
         for input in inputs.drain(..) {
             if let Input::Submit(submission) = input {
-                self.resume(*submission).await?;
+                resume(&mut self.core, &mut *self.exchange, &self.pump, *submission).await?;
+                self.act();
             }
         }
         Ok(())
@@ -235,8 +223,11 @@ impl Driver {
             matches!(action, Action::Start { listener, delivery, .. }
                 if listener.handler.is_instant() && delivery.payload().xml().len() < MAX_BYTES)
         };
+        if self.runner.is_some() {
+            return;
+        }
         let mut seen = 0;
-        for _ in 0..if self.runner.is_none() { ROUNDS } else { 0 } {
+        for _ in 0..ROUNDS {
             let starts: Vec<_> = self.core.actions.extract_if(seen.., is_instant).collect();
             if starts.is_empty() {
                 return;
@@ -259,9 +250,7 @@ impl Driver {
         match query {
             Query::Status => {
                 let unread = self.pump.0.unread.as_ref();
-                json!(core.status(
-                    unread.map_or(0, |count| count.load(std::sync::atomic::Ordering::Relaxed))
-                ))
+                json!(core.status(unread.map_or(0, |count| count.load(Ordering::Relaxed))))
             }
             Query::Listeners => json!(core.listeners()),
             Query::Conversations(most) => json!(core.conversations(most)),
@@ -291,54 +280,6 @@ impl Driver {
             self.exchange.commit(&mut self.core.steps).await?;
             watched.into_iter().flatten().for_each(|posted| drop(self.pump.0.posted.send(posted)));
         }
-        self.act();
-        Ok(())
-    }
-
-    /// Gives a client the replies that it missed, and has the rest come to it.
-    async fn resume(
-        &mut self,
-        Submission { conversation, reply_to, intent, id, .. }: Submission,
-    ) -> Done<()> {
-        const HAS_RUN: &str =
-            "this message has run already, and replies from that time are no longer kept";
-        const MAY_HAVE_GAP: &str =
-            "messages from that time are no longer kept, so some may be missing";
-        let Intent::Resume { after, turn } = intent else { return Ok(()) };
-        let outbox = reply_to.outbox.clone();
-        if turn.is_some() {
-            outbox.send(reply_to.stored(id, true)).ok();
-        }
-        // A watcher's own last message is read too. If that has gone, later ones may have.
-        let is_watcher = reply_to.watch.is_some();
-        let first = after.saturating_sub(is_watcher.into());
-        let mut missed = self.exchange.replies(conversation, first, turn, is_watcher).await?;
-        let has_last = missed.extract_if(.., |message| message.id == after).count() > 0;
-        let (since, why) = match turn {
-            Some(turn) => (Some(turn).filter(|turn| !self.core.is_open(*turn)), HAS_RUN),
-            None => ((is_watcher && after > 0 && !has_last).then_some(first), MAY_HAVE_GAP),
-        };
-        let is_in_memory = self.pump.0.unread.is_some();
-        // What is left would otherwise pass for all that there was.
-        let is_partial = match since {
-            // An exchange in memory that has restarted has deleted nothing, and has nothing.
-            Some(_) if turn.is_none() && missed.is_empty() && is_in_memory => true,
-            Some(since) => self.exchange.last_deleted().await? > since,
-            None => false,
-        };
-        let gap = is_partial.then(|| reply_to.refusal(Huh::new(Code::Limit, why)));
-        let done = if is_watcher {
-            gap.map(|gap| outbox.send(gap).ok());
-            !self.core.follow((conversation, turn), missed, &reply_to)
-        } else {
-            let table = self.pump.table();
-            let replies = missed.into_iter().map(|own| packed::with_contract(own, &table));
-            for outgoing in replies.map(|own| reply_to.reply(own)).chain(gap) {
-                outbox.send(outgoing).ok();
-            }
-            !self.core.redirect(conversation, turn, &reply_to)
-        };
-        outbox.send(reply_to.settled(done)).ok();
         self.act();
         Ok(())
     }
@@ -395,6 +336,12 @@ impl Driver {
             .chain(self.core.take_return_addresses())
             .for_each(|reply_to| reply_to.reject(huh.clone()));
     }
+}
+
+fn submissions(inputs: &[Input]) -> impl Iterator<Item = &Submission> {
+    inputs
+        .iter()
+        .filter_map(|input| if let Input::Submit(own) = input { Some(&**own) } else { None })
 }
 
 fn spawn(

@@ -54,6 +54,10 @@ impl Pump {
         (Self(Arc::new(shared)), receiver)
     }
 
+    pub(super) fn is_durable(&self) -> bool {
+        self.0.unread.is_none()
+    }
+
     pub fn table(&self) -> Arc<Table> {
         self.0.table.load_full()
     }

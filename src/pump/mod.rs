@@ -22,6 +22,7 @@ mod output;
 pub(crate) mod packed;
 mod protocol;
 mod reply;
+mod resume;
 pub(crate) mod submission;
 mod table;
 mod telemetry;

@@ -64,7 +64,8 @@ impl Log {
     }
 
     fn seal_with(&mut self, connection: &Connection, last: &Commit) -> rusqlite::Result<()> {
-        let (mut entries, mut state) = (Vec::new(), Vec::new());
+        let room = || Vec::with_capacity(self.bytes.min(2 * MAX_BYTES));
+        let (mut entries, mut state) = (room(), room());
         let mut select =
             connection.prepare_cached("SELECT entries, state FROM log ORDER BY last_seq")?;
         let mut rows = select.query([])?;

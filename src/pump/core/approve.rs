@@ -172,7 +172,10 @@ impl Core {
             .map(|(id, work)| (id, work.message.id, work.cause.turn, self.is_question(work)));
         for (id, call, turn, is_question) in held.collect::<Vec<_>>() {
             self.are_held_for_clients = false;
-            let Some(Turn { conversation, reply_to, .. }) = self.turns.get(&turn) else { continue };
+            let Some(Turn { conversation, reply_to, .. }) = self.turns.get(&turn).map(Box::as_ref)
+            else {
+                continue;
+            };
             let is_durable = self.unsaved.is_some();
             match self.approver {
                 Approver::Later => self.disconnect_clients(*conversation, None),

@@ -79,7 +79,7 @@ pub(crate) struct Core {
     /// The source of message, turn and run ids.
     serial: u64,
     conversations: CachedMap<ThreadId, Conversation>,
-    turns: CachedMap<u64, Turn>,
+    turns: CachedMap<u64, Box<Turn>>,
     threads: CachedMap<ThreadId, Box<Thread>>,
     queues: CachedMap<Name, ListenerQueue>,
     /// The queues that have a ready thread and a free slot, in the order of their next turn.
@@ -286,7 +286,7 @@ impl Core {
         // The turn is held open until all its messages are in.
         self.turns.insert(
             turn,
-            Turn {
+            Box::new(Turn {
                 conversation: id,
                 reply_to,
                 followers: Vec::new(),
@@ -294,7 +294,7 @@ impl Core {
                 deliveries: 0,
                 warned: false,
                 has_lost_history,
-            },
+            }),
         );
         for outcome in outcomes {
             self.admit(turn, &client, outcome, &mut queue_permits);
@@ -342,10 +342,8 @@ impl Core {
         if turn.has_lost_history {
             self.tell_of_lost_history(id);
         }
-        let Some(Turn { conversation: key, reply_to, followers, .. }) = self.turns.remove(&id)
-        else {
-            return;
-        };
+        let Some(turn) = self.turns.remove(&id) else { return };
+        let Turn { conversation: key, reply_to, followers, .. } = *turn;
         self.mark(|| Mark::Ended { turn: id });
         self.changed(Changed::Conversation(key));
         let Some(conversation) = self.conversations.get_mut(&key) else { return };

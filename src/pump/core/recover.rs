@@ -141,7 +141,7 @@ impl Core {
                 );
                 self.turns.insert(
                     id,
-                    Turn {
+                    Box::new(Turn {
                         conversation,
                         reply_to,
                         followers: Vec::new(),
@@ -149,7 +149,7 @@ impl Core {
                         deliveries,
                         warned,
                         has_lost_history,
-                    },
+                    }),
                 );
             }
             Saved::Thread {

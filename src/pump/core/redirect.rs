@@ -29,7 +29,9 @@ impl Core {
             self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
         let mut moved = Vec::new();
         for id in turns.filter(|id| only.is_none_or(|only| only == **id)) {
-            let Some(Turn { reply_to: own, followers, .. }) = self.turns.get_mut(id) else {
+            let Some(Turn { reply_to: own, followers, .. }) =
+                self.turns.get_mut(id).map(Box::as_mut)
+            else {
                 continue;
             };
             followers.extend((own.tag != 0 || own.watch.is_some()).then(|| own.copy()));
@@ -54,7 +56,10 @@ impl Core {
     /// With `only`, the clients of that outbox alone.
     pub(super) fn disconnect_clients(&mut self, conversation: ThreadId, only: Option<&Outbox>) {
         for id in self.conversations.get(&conversation).into_iter().flat_map(|own| &own.turns) {
-            let Some(Turn { reply_to, followers, .. }) = self.turns.get_mut(id) else { continue };
+            let Some(Turn { reply_to, followers, .. }) = self.turns.get_mut(id).map(Box::as_mut)
+            else {
+                continue;
+            };
             for own in [reply_to].into_iter().chain(followers) {
                 if !own.outbox.is_closed() && only.is_none_or(|only| own.outbox.same_channel(only))
                 {
@@ -106,6 +111,6 @@ impl Core {
     fn return_addresses(&self, conversation: ThreadId) -> impl Iterator<Item = &ReturnAddress> {
         let turns =
             self.conversations.get(&conversation).into_iter().flat_map(|found| &found.turns);
-        turns.filter_map(|turn| self.turns.get(turn)).flat_map(Turn::return_addresses)
+        turns.filter_map(|turn| self.turns.get(turn)).flat_map(|turn| turn.return_addresses())
     }
 }

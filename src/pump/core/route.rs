@@ -194,7 +194,7 @@ impl Core {
             }
             return Some(message);
         }
-        let Turn { reply_to, followers, .. } = self.turns.get(&cause.turn)?;
+        let Turn { reply_to, followers, .. } = &**self.turns.get(&cause.turn)?;
         message.to = reply_to.client.clone();
         for other in followers {
             self.actions.push(Action::Tell(other.outbox.clone(), other.reply(message.clone())));

@@ -28,7 +28,7 @@ impl Core {
 
     /// Whether the client of a held call's conversation may decide it.
     pub(super) fn is_for_client(&self, id: ThreadId, held: &Work) -> bool {
-        let found = self.threads.get(&id).zip(self.turns.get(&held.cause.turn));
+        let found = self.threads.get(&id).zip(self.turns.get(&held.cause.turn).map(Box::as_ref));
         found.is_some_and(|(thread, Turn { reply_to, .. })| {
             self.wait_of(thread, held) != Wait::HandedOver
                 && self.table.may_decide(&reply_to.client, reply_to.access, &held.message.to)
@@ -74,7 +74,11 @@ impl Core {
 
     /// Unlike a client that resumes, a watcher takes the place of no one who is still there.
     fn join(&mut self, conversation: ThreadId, turn: u64, watcher: &ReturnAddress) {
-        let Some(Turn { reply_to: own, followers, .. }) = self.turns.get_mut(&turn) else { return };
+        let Some(Turn { reply_to: own, followers, .. }) =
+            self.turns.get_mut(&turn).map(Box::as_mut)
+        else {
+            return;
+        };
         followers.retain(|old| !old.outbox.is_closed() && !old.is_of_same_sender(watcher));
         if own.outbox.is_closed() || own.is_of_same_sender(watcher) {
             (own.outbox, own.tag) = (watcher.outbox.clone(), watcher.tag);
