@@ -2,9 +2,12 @@
 
 use std::process::Command;
 
+use serde_json::Value;
+
 use super::FILE;
-use crate::human::id;
+use crate::human::{id, questions, replay};
 use crate::network::*;
+use crate::stand_in::{StandIn, say};
 use crate::support::*;
 
 fn fixture(name: &str) -> Vec<u8> {
@@ -93,4 +96,50 @@ fn a_version_1_backlog_is_finished_after_migrations_that_were_killed() {
     assert_holds(replies(&service, "poison"), &["max_attempts"]);
     project.exchange(&format!("resend {}", id(&dead[0])));
     assert_eq!(project.await_topic("poison.done", 1), ["<result>again</result>"]);
+}
+
+#[test]
+fn a_version_2_file_opens_whole() {
+    let model = StandIn::scripted(&[say("Done.")]);
+    let project = model.project("").with("organism.yaml", fixture("v2.yaml"));
+    let project = project.with(FILE, fixture("v2.db")).with("go", "");
+    let all = project.exchange("read");
+    let on_topic = |topic: &str| Vec::from_iter(all.iter().filter(|own| own["topic"] == topic));
+    let bodies = |topic| Vec::from_iter(on_topic(topic).iter().map(|own| own["body"].clone()));
+    // The last sum is in the log, and the others in segments.
+    let sums = Vec::from_iter((0..=200).map(|n| Value::from(add(n, 1))));
+    assert_eq!((all.len(), &bodies("calculator.call")[..=200]), (448, &*sums));
+    assert_eq!(bodies("size.call"), [format!("<size>{}</size>", "0123456789".repeat(4000))]);
+    assert_holds(replay(&project, "bot.call").stdout, &["No difference"]);
+
+    let service = Service::in_project(project);
+    let last = on_topic("bot.model").pop().unwrap();
+    let shown =
+        service.admin(&["get-model-request", last["conversation_id"].as_str().unwrap(), id(last)]);
+    assert_eq!(shown["model-request"].as_str().unwrap().as_bytes(), fixture("v2-request.json"));
+    for (id, reply) in [
+        ("task", "<answer>Eight steps.</answer>"),
+        ("sum", "<result>201</result>"),
+        ("a", "<result>a</result>"),
+        ("b", "<result>b</result>"),
+        ("timer", "<result>3600000</result>"),
+    ] {
+        assert_holds(replies(&service, id), &[reply]);
+    }
+    approve_the_held_call(&service);
+
+    // Its protocol takes this answer only if the sum has counted.
+    let question = questions(&service, 1).remove(0);
+    assert_eq!(question["text"], "May I release 42?");
+    service.admin(&["answer", id(&question), "Yes."]);
+    assert_holds(replies(&service, "release"), &["<answer>Done.</answer>"]);
+
+    let mut client = service.client("app-secret");
+    assert_holds(client.ask(&on("chat", "<recall/>")), &["remember me"]);
+    assert_holds(client.ask("<memory><recall>tea</recall></memory>"), &["Ada likes tea"]);
+    assert_holds(client.ask(&on("task", "<bot>And now?</bot>")), &["<answer>Done.</answer>"]);
+    let seen = model.seen();
+    assert_holds(seen[0].text(), &["Release it.", "<result>42</result>", "Yes."]);
+    assert_holds(seen[1].text(), &["Do eight steps.", "So far: step "]);
+    assert!(!seen[1].text().contains("<step>1</step>"));
 }
