@@ -10,7 +10,7 @@ use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::sync::oneshot;
 use tokio::time::{Duration, Instant, sleep_until};
 
-use crate::contract::Contract;
+use crate::contract::{Contract, Json, JsonBuf, JsonKind, Spliced};
 use crate::kinds::mcp::wire::{self, RpcError};
 use crate::message::{Name, Payload, media};
 use crate::pipeline::{Header, Outcome, Replies};
@@ -52,7 +52,8 @@ pub(crate) async fn serve(pump: Pump) -> io::Result<()> {
                     deadline = Some(Instant::now() + GRACE);
                     continue;
                 };
-                let Ok(request) = serde_json::from_slice::<Value>(&line?) else { continue };
+                let Ok(request) = JsonBuf::read(&line?) else { continue };
+                let request = Spliced::split(request, wire::ARGUMENTS);
                 match (request["method"].as_str(), &request["id"]) {
                     (Some(wire::CANCELLED), _) => {
                         let id = request["params"]["requestId"].to_string();
@@ -90,7 +91,7 @@ fn on_stdio(cancelled: oneshot::Receiver<()>) -> Requester {
 
 pub(crate) async fn answer(
     pump: &Pump,
-    request: &Value,
+    request: &Spliced,
     requester: Requester,
 ) -> Result<Value, RpcError> {
     let (method, params) = (request["method"].as_str().unwrap_or_default(), &request["params"]);
@@ -112,7 +113,7 @@ pub(crate) async fn answer(
             "_meta": {"io.modelcontextprotocol/serverInfo": wire::implementation()},
         }),
         "tools/list" => json!({"tools": tools(pump, &requester.caller)}),
-        "tools/call" => call(pump, params, requester).await?,
+        "tools/call" => call(pump, params, request.part(), requester).await?,
         _ => return Err(RpcError::new(wire::METHOD_NOT_FOUND, method)),
     };
     if is_stateless {
@@ -153,7 +154,7 @@ fn tools(pump: &Pump, caller: &Caller) -> Vec<Value> {
                 schema if is_wrapped(contract) => {
                     json!({"type": "object", "properties": {INPUT: schema}, "required": [INPUT]})
                 }
-                schema => schema,
+                schema => schema.clone(),
             };
             let description = listener
                 .description
@@ -167,11 +168,13 @@ fn tools(pump: &Pump, caller: &Caller) -> Vec<Value> {
 async fn call(
     pump: &Pump,
     params: &Value,
+    arguments: Json<'_>,
     Requester { caller, label, mut cancelled, attaches_media }: Requester,
 ) -> Result<Value, RpcError> {
     let (table, none) = (pump.table(), json!({}));
-    let arguments = Some(&params["arguments"]).filter(|given| !given.is_null()).unwrap_or(&none);
-    let Some(name) = params["name"].as_str().filter(|_| arguments.is_object()) else {
+    let arguments = if arguments.is_null() { Json::Value(&none) } else { arguments };
+    let Some(name) = params["name"].as_str().filter(|_| arguments.kind() == JsonKind::Object)
+    else {
         return Err(RpcError::new(
             INVALID_PARAMS,
             "name must be a string, and arguments an object",
@@ -181,7 +184,7 @@ async fn call(
         table.sender(table.visibility(&caller.name, caller.access), Replies::None).named(name);
     let pipeline = named.map_err(|huh| RpcError::new(INVALID_PARAMS, huh.to_string()))?;
     let value = arguments.get(INPUT).filter(|_| is_wrapped(&pipeline.contract));
-    let outcome = match pipeline.check_json(value.unwrap_or(arguments), &table.limits.text) {
+    let outcome = match pipeline.check_any_json(value.unwrap_or(arguments), &table.limits.text) {
         Ok(payload) => Outcome::Call { to: pipeline.name.clone(), payload },
         Err(huh) => Outcome::Refused(huh),
     };
@@ -215,10 +218,10 @@ async fn call(
 
 /// A reply as the content of a result.
 fn blocks(reply: &Payload, attaches_media: bool) -> Vec<Value> {
-    let mut text = match (reply.huh(), reply.value()) {
-        (Some(huh), _) => huh.to_string(),
-        (_, Value::String(text)) => text.clone(),
-        (_, value) => value.to_string(),
+    let json = reply.json();
+    let mut text = match reply.huh() {
+        Some(huh) => huh.to_string(),
+        None => json.view().to_text().into_owned(),
     };
     let (xml, mut attached) = (reply.xml(), Vec::new());
     for range in if attaches_media { media::find(xml) } else { Vec::new() } {
@@ -227,7 +230,7 @@ fn blocks(reply: &Payload, attaches_media: bool) -> Vec<Value> {
         let (data, number) = (written.split_whitespace().collect::<String>(), attached.len() + 1);
         // In JSON text, its line ends are escaped.
         let spelt =
-            if reply.value().is_string() { written.into() } else { json!(written).to_string() };
+            if json.view().is_string() { written.into() } else { json!(written).to_string() };
         text = text.replacen(spelt.trim_matches('"'), &format!("(attachment {number})"), 1);
         attached.push(match media_type.and_then(|own| own.split('/').next()) {
             Some(kind @ ("image" | "audio")) => {

@@ -5,6 +5,7 @@ use foldhash::{HashMap, HashSet};
 use serde_json::{Value, json};
 
 use super::prose::Prose;
+use crate::contract::Spliced;
 use crate::message::{Kind, Message, Name, Role, SYSTEM, Style, ThreadId, readable};
 use crate::pump::outbox::{Progress, Wait};
 use crate::pump::{Caller, Client, Event, Events, Listener, Pump, Reply, Watched, said};
@@ -34,7 +35,7 @@ impl Feed {
     }
 
     /// `None` once the client is dropped, and nothing more will come for it.
-    pub async fn next(&mut self) -> Option<Value> {
+    pub async fn next(&mut self) -> Option<Spliced> {
         loop {
             let watched = self.events.next_watched().await?;
             if let Some(event) = self.view(watched) {
@@ -44,7 +45,7 @@ impl Feed {
     }
 
     /// The next event, if there is one without waiting.
-    pub fn ready(&mut self) -> Option<Value> {
+    pub fn ready(&mut self) -> Option<Spliced> {
         loop {
             let watched = self.events.ready_watched()?;
             if let Some(event) = self.view(watched) {
@@ -53,11 +54,12 @@ impl Feed {
         }
     }
 
-    fn view(&mut self, watched: Watched) -> Option<Value> {
+    fn view(&mut self, watched: Watched) -> Option<Spliced> {
         Some(match watched {
             Watched::Event(Event::Stored { thread, id, duplicate }) => {
                 self.fresh.extend((!duplicate).then(|| Name::from(&*thread)));
                 json!({"event": "stored", "thread": thread, "id": id, "duplicate": duplicate})
+                    .into()
             }
             Watched::Event(Event::Reply(reply)) => {
                 let name = if is_notice(&reply) { "notice" } else { "reply" };
@@ -71,19 +73,19 @@ impl Feed {
             Watched::Event(Event::Done { thread }) => {
                 self.fresh.remove(&*thread);
                 self.outputs.retain(|_, output| *output.label != *thread);
-                json!({"event": "done", "thread": thread})
+                json!({"event": "done", "thread": thread}).into()
             }
             Watched::Progress(label, progress) => match *progress {
                 Progress::Posted(message) => self.posted(&label, &message)?,
                 Progress::Held(call, wait) => self.held(&label, &call, wait)?,
                 Progress::Text { thread, listener, text, .. } => {
-                    self.text(label, thread, &listener, text)?
+                    self.text(label, thread, &listener, text)?.into()
                 }
             },
         })
     }
 
-    fn posted(&self, label: &str, message: &Message) -> Option<Value> {
+    fn posted(&self, label: &str, message: &Message) -> Option<Spliced> {
         let name = match message.kind {
             Kind::Call if message.from == self.caller.name => "sent",
             _ if !self.sees_calls() => return None,
@@ -103,7 +105,7 @@ impl Feed {
         Some(event)
     }
 
-    fn held(&self, label: &str, call: &Message, wait: Wait) -> Option<Value> {
+    fn held(&self, label: &str, call: &Message, wait: Wait) -> Option<Spliced> {
         let Caller { name, access, .. } = &self.caller;
         let (table, is_question) = (self.pump.table(), wait != Wait::Approval);
         let may_decide = wait != Wait::HandedOver && table.may_decide(name, *access, &call.to);
@@ -164,19 +166,20 @@ pub(super) fn is_notice(reply: &Reply) -> bool {
 
 /// The JSON Schema of a listener's own replies.
 pub(super) fn reply_schema(listener: &Listener) -> Value {
-    let mut all: Vec<_> = listener.returns.iter().map(|own| own.contract.json_schema()).collect();
+    let mut all: Vec<_> =
+        listener.returns.iter().map(|own| own.contract.json_schema().clone()).collect();
     if all.len() > 1 { json!({"anyOf": all}) } else { all.pop().unwrap_or_else(|| json!({})) }
 }
 
-fn about(event: &str, label: &str, message: &Message) -> Value {
+fn about(event: &str, label: &str, message: &Message) -> Spliced {
     let payload = &message.payload;
-    json!({
+    let event = json!({
         "event": event,
         "thread": label,
         "from": message.from,
         "to": message.to,
         "root": payload.root(),
         "payload": payload.xml(),
-        "value": payload.value(),
-    })
+    });
+    Spliced::new(event, &["value"], payload.json().into_owned())
 }

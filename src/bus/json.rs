@@ -5,12 +5,13 @@ use std::sync::Arc;
 use axum::extract::{Path, Request, State};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::commands::{self, Decision};
 use super::feed::is_notice;
 use super::request::{self, Admitted, Answer, Refusal, encoded, interrupted, malformed};
 use super::{Shared, sse};
+use crate::contract::{Build, JsonBuf, JsonText, Spliced};
 use crate::message::Code;
 use crate::pipeline::Header;
 use crate::pump::{Event, Events, Reply};
@@ -63,14 +64,17 @@ async fn replies(mut events: Events) -> Result<Vec<Reply>, Refusal> {
 /// The status tells one reply that is a list from a list of replies.
 fn respond(all: Vec<Reply>) -> Response {
     let (notices, replies): (Vec<_>, Vec<_>) = all.into_iter().partition(is_notice);
-    let values = || replies.iter().map(|reply| reply.payload().value().clone()).collect::<Value>();
+    let values = || {
+        JsonText::array(replies.iter().map(|reply| reply.payload().with_json(|json| json.into())))
+    };
     let failure = replies.iter().find_map(|reply| Some((reply, reply.payload().huh()?)));
     let mut response = match (failure, replies.as_slice()) {
         (Some((reply, huh)), all) => {
-            let mut body = reply.payload().value().clone();
-            if all.len() > 1 {
-                body["replies"] = values();
-            }
+            let body = reply.payload().value().clone();
+            let body = match all.len() {
+                1 => body.into(),
+                _ => Spliced::new(body, &["replies"], JsonBuf::Text(values())),
+            };
             let status = match huh.code() {
                 // The body has fitted the contract, so a fault with a path is in the handler's output.
                 Code::InvalidPayload if body["path"].is_null() => StatusCode::UNPROCESSABLE_ENTITY,
@@ -84,7 +88,7 @@ fn respond(all: Vec<Reply>) -> Response {
         }
         (None, []) => StatusCode::NO_CONTENT.into_response(),
         (None, [only]) => only.payload().with_json(|json| request::json(StatusCode::OK, &json)),
-        (None, _) => request::json(StatusCode::MULTI_STATUS, &values()),
+        (None, _) => request::json(StatusCode::MULTI_STATUS, &values().view()),
     };
     response.headers_mut().insert("xmlpump-replies", replies.len().into());
     for root in notices.iter().filter_map(|own| HeaderValue::try_from(own.payload().root()).ok()) {

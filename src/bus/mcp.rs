@@ -12,6 +12,7 @@ use serde_json::Value;
 
 use super::Shared;
 use super::request::{self, Admitted, Answer};
+use crate::contract::Spliced;
 use crate::kinds::mcp::wire::{self, RpcError};
 use crate::mcp::{self, INVALID_PARAMS, INVALID_REQUEST, Requester};
 use crate::message::{Name, ThreadId};
@@ -20,8 +21,8 @@ use crate::task;
 
 pub(super) async fn serve(State(shared): State<Arc<Shared>>, request: Request) -> Answer {
     let (mut request, pump) = (Admitted::new(shared.clone(), request)?, &shared.pump);
-    let message = match request::parse(&request.read().await?) {
-        Ok(message) => message,
+    let message = match request::parse_any(&request.read().await?) {
+        Ok(message) => Spliced::split(message, wire::ARGUMENTS),
         Err(huh) => return Ok(refuse(&Value::Null, RpcError::new(PARSE_ERROR, huh.to_string()))),
     };
     let (id, headers) = (&message["id"], &request.headers);

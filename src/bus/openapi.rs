@@ -29,7 +29,8 @@ pub(super) async fn describe(State(shared): State<Arc<Shared>>, request: Request
         if let Some(description) = &listener.description {
             operation["description"] = description.as_str().into();
         }
-        let (takes, gives) = (listener.pipeline.contract.json_schema(), reply(listener, &table));
+        let (takes, gives) =
+            (listener.pipeline.contract.json_schema().clone(), reply(listener, &table));
         operation["requestBody"]["content"][JSON]["schema"] = takes;
         operation["responses"]["207"]["content"][JSON]["schema"]["items"] = gives.clone();
         operation["responses"]["200"]["content"][JSON]["schema"] = gives;

@@ -12,11 +12,11 @@ use axum::response::{IntoResponse, Response};
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 use percent_encoding::percent_decode_str;
-use serde_json::Value;
 
 use super::feed::Feed;
 use super::request::{Admitted, Answer, Refusal, encoded, interrupted, malformed};
 use super::{Shared, commands, frames};
+use crate::contract::Spliced;
 use crate::message::{Code, Huh, Name};
 use crate::pipeline::{Found, Header, Outcome};
 
@@ -92,7 +92,7 @@ pub(super) async fn send(
 }
 
 /// The receipt of the message just sent.
-pub(super) async fn stored(feed: &mut Feed) -> Result<Value, Refusal> {
+pub(super) async fn stored(feed: &mut Feed) -> Result<Spliced, Refusal> {
     let first = feed.next().await.ok_or_else(|| Refusal::unavailable(interrupted()))?;
     match first["value"]["error"].as_str() {
         Some(why) => Err(Refusal::unavailable(Huh::new(Code::Cancelled, why).retryable(true))),
@@ -134,7 +134,7 @@ fn last_event(headers: &HeaderMap) -> Result<Option<(u64, Option<String>)>, Huh>
 const BAD_ID: &str = "Last-Event-ID must be the id of an event, which is SEQ:LABEL";
 
 /// The events up to `done`, with all that are ready in one chunk.
-fn view(first: Option<Value>, feed: Feed) -> BoxStream<'static, String> {
+fn view(first: Option<Spliced>, feed: Feed) -> BoxStream<'static, String> {
     const BATCH_BYTES: usize = 64 << 10;
     let chunks = stream::unfold(Some((first, feed)), |state| async {
         let (first, mut feed) = state?;

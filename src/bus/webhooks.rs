@@ -8,10 +8,11 @@ use percent_encoding::percent_decode;
 use serde_json::{Map, Value, json};
 
 use super::access::Webhook;
-use super::request::{self, Answer, Refusal, malformed, parse};
+use super::request::{self, Answer, Refusal, malformed, parse_any};
 use super::signature::required;
 use super::{Shared, commands};
 use crate::config::Scheme;
+use crate::contract::{Build, Json, JsonBuf, JsonKind, JsonText};
 use crate::message::{Code, Huh, Name};
 use crate::pipeline::{Header, Outcome};
 use crate::pump::{Caller, Event, Pump};
@@ -47,7 +48,8 @@ async fn accept(pump: &Pump, webhook: &Webhook, headers: &HeaderMap, body: Vec<u
     let event = match settings.scheme {
         Scheme::GitHub => required(headers, "x-github-event").ok().map(str::to_owned),
         Scheme::Standard => {
-            parse(body.as_bytes()).ok().and_then(|json| json["type"].as_str().map(str::to_owned))
+            let json = parse_any(body.as_bytes()).ok();
+            json.and_then(|json| Some(json.view().get("type")?.as_str()?.into_owned()))
         }
     };
     let is_wanted = match &settings.events {
@@ -67,8 +69,8 @@ async fn accept(pump: &Pump, webhook: &Webhook, headers: &HeaderMap, body: Vec<u
     })?;
     let (size, own_id) = (body.len(), id.to_owned());
     let read: commands::Read = Box::new(move |to, limits| {
-        let value = payload(&to.contract.json_schema(), &body, event, own_id)?;
-        commands::check(to, (&value).into(), limits)
+        let value = payload(to.contract.json_schema(), &body, event, own_id)?;
+        commands::check(to, value.view(), limits)
     });
     let call = commands::call(pump, pipeline, size, read).await?;
     let (status, word) = match store(pump, caller, call, label).await? {
@@ -117,7 +119,7 @@ fn text(headers: &HeaderMap, mut body: Vec<u8>) -> Result<String, Huh> {
 }
 
 /// The typed JSON of the message. All of it is data: none is read as XML.
-fn payload(schema: &Value, body: &str, event: Option<String>, id: String) -> Result<Value, Huh> {
+fn payload(schema: &Value, body: &str, event: Option<String>, id: String) -> Result<JsonBuf, Huh> {
     let none = Map::new();
     let fields = schema["properties"].as_object().unwrap_or(&none);
     let is_own = |key: &String| [EVENT, ID, BODY, MARKUP].contains(&key.as_str());
@@ -125,19 +127,22 @@ fn payload(schema: &Value, body: &str, event: Option<String>, id: String) -> Res
         || schema["type"] == "array"
         || schema.get("additionalProperties").is_some();
     let mut whole = match takes_json {
-        true => parse(body.as_bytes())?,
-        false if fields.keys().all(|key| key == MARKUP) => body.into(),
-        false => json!({}),
+        true => parse_any(body.as_bytes())?,
+        false if fields.keys().all(|key| key == MARKUP) => Value::from(body).into(),
+        false => json!({}).into(),
     };
     for (key, value) in [(EVENT, event.as_deref()), (ID, Some(&*id)), (BODY, Some(body))] {
         if fields.contains_key(key) {
-            let object = whole.as_object_mut();
-            object
-                .ok_or_else(|| malformed("it is not a JSON object"))?
-                .insert(key.into(), value.into());
+            if whole.view().kind() != JsonKind::Object {
+                return Err(malformed("it is not a JSON object"));
+            }
+            whole.insert(key, Value::from(value).into());
         }
     }
-    Ok(declared(whole, schema))
+    Ok(match whole.view() {
+        json @ Json::Value(_) => JsonBuf::Value(declared(json, schema)),
+        json @ Json::Text(_) => JsonBuf::Text(declared::<JsonText>(json, schema)),
+    })
 }
 
 /// The fields that a listener may declare besides those of the body.
@@ -148,24 +153,25 @@ const BODY: &str = "webhook_body";
 const MARKUP: &str = "$xml";
 
 /// The part of `value` that `schema` names. A sender has far more keys than a listener needs.
-fn declared(value: Value, schema: &Value) -> Value {
+fn declared<J: Build>(value: Json<'_>, schema: &Value) -> J {
     let schema = schema["anyOf"].get(0).unwrap_or(schema);
-    match value {
+    match (value.kind(), value.as_str()) {
         // The sender cannot mend it, and the delivery would be lost.
-        Value::String(text) => xml::spell_forbidden(&text).into(),
-        Value::Array(items) => {
-            items.into_iter().map(|own| declared(own, &schema["items"])).collect()
-        }
-        Value::Object(object) => {
+        (_, Some(text)) => Value::from(xml::spell_forbidden(&text)).into(),
+        (JsonKind::Array, _) => J::array(value.items().map(|own| declared(own, &schema["items"]))),
+        (JsonKind::Object, _) => {
             let (fields, others) = (&schema["properties"], schema.get("additionalProperties"));
-            let data = object.into_iter().filter(|(key, _)| key != MARKUP);
-            let kept = data.filter_map(|(key, value)| {
+            let mut kept = J::Partial::default();
+            for (key, value) in value.members().filter(|(key, _)| key != MARKUP) {
                 // Without `properties`, any key will do.
-                let own = fields.get(&key).or(others).or(fields.is_null().then_some(fields))?;
-                Some((key, declared(value, own)))
-            });
-            Value::Object(kept.collect())
+                if let Some(own) =
+                    fields.get(&*key).or(others).or(fields.is_null().then_some(fields))
+                {
+                    J::insert(&mut kept, &key, declared(value, own));
+                }
+            }
+            J::object(kept)
         }
-        other => other,
+        _ => value.parsed().into_owned().into(),
     }
 }

@@ -38,7 +38,9 @@ pub use fault::Fault;
 pub(crate) use fault::did_you_mean;
 pub(crate) use generate::{GENERATED_MARK, element_name, exact_arguments, json_schema_to_xsd};
 pub(crate) use grammar::Outputs;
-pub(crate) use json::{Json, JsonBuf, JsonKind, JsonText, LARGE_JSON_BYTES};
+pub(crate) use json::{
+    Build, Json, JsonBuf, JsonCow, JsonKind, JsonText, LARGE_JSON_BYTES, Spliced,
+};
 pub(crate) use schema::Schema;
 pub(crate) use shape::{Content, Elements, Field, Shape, Type};
 pub(crate) use source::Source;
@@ -53,12 +55,14 @@ pub(crate) struct Contract {
     /// Without one, any content is accepted.
     schema: Option<Arc<Schema>>,
     example: OnceLock<Option<String>>,
+    json_schema: OnceLock<Box<Value>>,
 }
 
 impl Contract {
     /// A contract that accepts any content under `root`.
     pub fn open(root: &str, namespace: &str) -> Self {
-        Self { root: Field::untyped(root, namespace), schema: None, example: OnceLock::new() }
+        let (example, json_schema) = Default::default();
+        Self { root: Field::untyped(root, namespace), schema: None, example, json_schema }
     }
 
     /// The contract of a schema's global element. Given no namespace, it takes the schema's.
@@ -71,8 +75,8 @@ impl Contract {
         };
         match named.find(|field| namespace.is_none_or(|wanted| field.namespace == wanted)) {
             Some(field) => {
-                let root = field.clone();
-                Ok(Self { root, schema: Some(schema), example: OnceLock::new() })
+                let (root, (example, json_schema)) = (field.clone(), Default::default());
+                Ok(Self { root, schema: Some(schema), example, json_schema })
             }
             None => Err(format!(
                 "the namespace is \"{}\", but the schema's targetNamespace is \"{}\"",
@@ -146,7 +150,8 @@ impl Contract {
         self.accept_within(document, size, usize::MAX).unwrap_or(Err(Vec::new()))
     }
 
-    /// The same, unless the canonical form has more than `max_bytes`.
+    /// The same, unless the canonical form, or the mixed content in its JSON, has more than
+    /// `max_bytes`.
     pub fn accept_within<'a>(
         &'a self,
         document: &mut Document<'a>,
@@ -156,6 +161,7 @@ impl Contract {
         normalize::normalize(document, self.shape(), &self.root);
         let (root, schema) = (document.root(), self.schema.as_ref());
         let canonical = xml::canonicalize_within(root, size, max_bytes)?;
+        to_json::bound_mixed(self.shape(), &self.root, root, &canonical, max_bytes)?;
         let verdict = schema.map_or(Ok(()), |schema| schema.validate_written(root, &canonical));
         Some(verdict.map(|()| token::trim_all(canonical, self.shape(), &self.root)))
     }
@@ -220,8 +226,9 @@ impl Contract {
     }
 
     /// The JSON Schema of its typed JSON form.
-    pub fn json_schema(&self) -> Value {
-        json_schema::of(self.shape(), &self.root, &mut Vec::new())
+    pub fn json_schema(&self) -> &Value {
+        let make = || Box::new(json_schema::of(self.shape(), &self.root, &mut Vec::new()));
+        self.json_schema.get_or_init(make)
     }
 
     /// Writes JSON as a payload. It is not yet validated.

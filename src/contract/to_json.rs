@@ -111,6 +111,38 @@ fn mixed<J: Build>(mut object: J::Partial, element: ElementRef<'_>) -> J {
     J::object(object)
 }
 
+/// `None` if the elements in mixed content would take more than `max_bytes` in JSON. Each declares
+/// its namespaces again there, so a long one could make a small payload's JSON of any size.
+pub(super) fn bound_mixed(
+    shape: &Shape,
+    field: &Field,
+    root: ElementRef<'_>,
+    canonical: &str,
+    max_bytes: usize,
+) -> Option<()> {
+    // No element is shorter than `<a></a>`, and no declaration is longer than the whole.
+    let most = (canonical.len() / 7).saturating_mul(canonical.len());
+    let is_bounded = most <= max_bytes || !canonical.contains(" xmlns");
+    (is_bounded || room_after_mixed(shape, Some(field), root, max_bytes).is_some()).then_some(())
+}
+
+fn room_after_mixed(
+    shape: &Shape,
+    field: Option<&Field>,
+    element: ElementRef<'_>,
+    room: usize,
+) -> Option<usize> {
+    let ty = field.map(|field| shape.governing(Some(field), element));
+    let is_mixed = match ty.map(|ty| &ty.content) {
+        Some(Content::Elements(elements)) => elements.mixed,
+        _ => !element.texts().all(xml::is_blank),
+    };
+    element.children().try_fold(room, |room, child| match is_mixed {
+        true => Some(room - xml::canonicalize_within(child, 0, room)?.len()),
+        false => room_after_mixed(shape, ty.and_then(|ty| ty.field_of(child)), child, room),
+    })
+}
+
 fn attributes<J: Build>(ty: &Type, element: ElementRef<'_>) -> J::Partial {
     let mut object = J::Partial::default();
     for declared in &ty.attributes {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use cel::common::ast::{CallExpr, EntryExpr, Expr, LiteralValue, operators};
 use cel::common::types::{
@@ -15,7 +15,7 @@ use cel::{Context, Env, ExecutionError, IdedExpr, extensions};
 use serde_json::{Number, Value};
 
 use super::{Item, Mapping};
-use crate::contract::Typing;
+use crate::contract::{Json, Typing};
 
 /// The whole payload, in an expression.
 const SELF: &str = "self";
@@ -92,7 +92,10 @@ impl Expression {
     }
 
     fn evaluate(&self, item: &Item) -> Result<Value, String> {
-        let (fields, mut scope) = (Fields(item), ROOT.1.new_inner_scope());
+        let (fields, mut scope) = (
+            Fields { item, source: &self.source, named: OnceLock::new() },
+            ROOT.1.new_inner_scope(),
+        );
         scope.set_variable_resolver(&fields);
         match catch_unwind(AssertUnwindSafe(|| scope.resolve(&self.tree))) {
             Ok(Ok(value)) => to_json(value),
@@ -261,14 +264,36 @@ fn widened(value: &dyn Val, other: &dyn Val) -> Option<CelDouble> {
 }
 
 /// Only what an expression names is converted.
-struct Fields<'a>(&'a Item);
+struct Fields<'a> {
+    item: &'a Item,
+    source: &'a str,
+    /// Of a large payload, the members whose keys the source spells.
+    named: OnceLock<Option<Value>>,
+}
+
+impl Fields<'_> {
+    fn get(&self, name: &str) -> Option<&Value> {
+        let named = self.named.get_or_init(|| {
+            let json = self.item.value();
+            let text @ Json::Text(_) = json.view() else { return None };
+            let words: Vec<_> =
+                self.source.split(|c: char| !c.is_alphanumeric() && c != '_').collect();
+            let named =
+                text.members().filter(|(key, _)| key.split('.').all(|own| words.contains(&own)));
+            Some(
+                named.map(|(key, value)| (key.into_owned(), value.parsed().into_owned())).collect(),
+            )
+        });
+        named.as_ref().unwrap_or_else(|| self.item.single_value()).get(name)
+    }
+}
 
 impl VariableResolver for Fields<'_> {
     fn resolve<'b>(&'b self, name: &str) -> Option<CowVal<'b, 'b>> {
-        Some(CowVal::Owned(match self.0.parts() {
-            _ if name == SELF => whole(self.0),
+        Some(CowVal::Owned(match self.item.parts() {
+            _ if name == SELF => whole(self.item),
             Some(parts) => whole(parts.iter().find(|part| part.payload.root() == name)?),
-            None => from_json(self.0.single_value().get(name)?, typing(self.0).member(name)),
+            None => from_json(self.get(name)?, typing(self.item).member(name)),
         }))
     }
 }

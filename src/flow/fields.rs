@@ -66,7 +66,7 @@ fn surplus_fields(node: &Node) -> Vec<Finding> {
             return Vec::new();
         }
         let (keys, mut found) = (contract.keys().into_iter().map(|(key, _)| key), Vec::new());
-        let place = (contract.root(), &contract.json_schema());
+        let place = (contract.root(), contract.json_schema());
         surplus(mapping, &keys.collect::<Vec<_>>(), place, &mut found);
         // Of several types, the one that it fits best is the one that was meant.
         fewest = fewest.filter(|old| old.len() <= found.len()).or(Some(found));

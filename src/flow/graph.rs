@@ -106,7 +106,7 @@ impl Graph {
             return self.known.adopt(call.clone(), limits);
         };
         if takes.source().is_some() {
-            return self.end(INPUT).read_json(call.value(), limits);
+            return self.end(INPUT).read_json(call.json().view(), limits);
         }
         let (text, root) = (call.xml(), takes.root());
         let inner = &text[xml::name_end(text, 1)..text.rfind('<').unwrap_or(text.len())];

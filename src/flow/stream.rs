@@ -108,10 +108,10 @@ impl Reader {
         match format {
             Format::Xml => self.read_xml(line).or_else(|huh| {
                 let json = types.has_plain(JSON).then(|| self.xml_as_json(line)).flatten();
-                json.and_then(|value| Item::json(&value, limits).ok()).ok_or(huh)
+                json.and_then(|value| Item::json((&value).into(), limits).ok()).ok_or(huh)
             }),
             Format::Json => types.parse_json(line, limits),
-            Format::Text => types.read_json(&line.into(), limits),
+            Format::Text => types.read_json((&Value::from(line)).into(), limits),
         }
     }
 
@@ -123,7 +123,7 @@ impl Reader {
             Format::Json => line.parse().ok().map(|value| vec![value]),
             Format::Text => None,
         };
-        let items = values.iter().flatten().map(|value| Item::json(value, &self.limits));
+        let items = values.iter().flatten().map(|value| Item::json(value.into(), &self.limits));
         items.collect::<Result<_, _>>().unwrap_or_default()
     }
 
@@ -131,7 +131,15 @@ impl Reader {
         let found = self.sender(Replies::Any).extract(line);
         let [only] = &found[..] else { return None };
         let Outcome::Reply(payload) = &only.outcome else { return None };
-        Some(self.graph.known.adopt(payload.clone(), &self.limits).ok()?.value().into_owned())
+        Some(
+            self.graph
+                .known
+                .adopt(payload.clone(), &self.limits)
+                .ok()?
+                .value()
+                .into_owned()
+                .into_value(),
+        )
     }
 
     fn sender<'a>(&'a self, replies: Replies<'a>) -> Sender<'a> {

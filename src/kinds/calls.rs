@@ -8,11 +8,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
-use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
+use crate::contract::JsonBuf;
 use crate::message::{Huh, Kind, Message, Name, Payload, Role, SYSTEM, ThreadCommand, ThreadKey};
 use crate::pipeline::Outcome;
 use crate::pump::{Delivery, Handled, Handler, Listener, Output};
@@ -35,11 +35,11 @@ pub(super) trait Resumable: Send + Sync + 'static {
         delivery: &Delivery,
     ) -> impl Future<Output = Result<(Self::Run, Step), Huh>> + Send;
 
-    /// Gives a run the answers to the calls of its last step: each has `values`, or else `huh`.
+    /// Gives a run the answers to the calls of its last step.
     fn resume(
         &self,
         run: &mut Self::Run,
-        answers: Vec<Value>,
+        answers: Vec<Answer>,
         deadline: Instant,
     ) -> impl Future<Output = Result<Step, Huh>> + Send;
 
@@ -53,8 +53,11 @@ pub(super) trait Resumable: Send + Sync + 'static {
 pub(super) enum Step {
     Done(Output),
     /// It waits for these calls, each a listener's name and a value.
-    Calls(Vec<(String, Value)>),
+    Calls(Vec<(String, JsonBuf)>),
 }
+
+/// What a run is told of a call that has ended: its replies, or else its first huh.
+pub(super) type Answer = Result<Vec<Payload>, Payload>;
 
 /// The handler of one call. The pump drops it when that call ends, however it ends.
 pub(super) struct OneCall<R: Resumable> {
@@ -127,11 +130,11 @@ pub(super) async fn advance<R: Resumable>(
 }
 
 impl Progress {
-    fn check(&mut self, asked: Vec<(String, Value)>, listener: &Listener, delivery: &Delivery) {
+    fn check(&mut self, asked: Vec<(String, JsonBuf)>, listener: &Listener, delivery: &Delivery) {
         let sender = delivery.table.sender_for(listener);
-        let check = |(to, value): (String, Value)| -> Result<Call, Huh> {
+        let check = |(to, value): (String, JsonBuf)| -> Result<Call, Huh> {
             let pipeline = sender.named(&to)?;
-            let payload = pipeline.check_json(&value, sender.limits)?;
+            let payload = pipeline.check_any_json(value.view(), sender.limits)?;
             let digest = Sha256::new().chain_update(&to).chain_update(payload.xml()).finalize();
             let hash = u32::from_le_bytes([digest[0], digest[1], digest[2], digest[3]]);
             // The same call may be made many times, and each has the next free key.
@@ -175,16 +178,12 @@ fn is_done(message: &Message) -> bool {
     message.kind == Kind::Reply && message.from() == SYSTEM && message.payload.root() == "done"
 }
 
-/// What a run is told of a call that has ended: its first huh, or else the values of its replies.
-fn answer(call: &Result<Call, Huh>, history: &[&Message]) -> Value {
-    let key = match call {
-        Ok(call) => call.key,
-        Err(huh) => return json!({"huh": Payload::from_huh(huh.clone()).value()}),
-    };
+fn answer(call: &Result<Call, Huh>, history: &[&Message]) -> Answer {
+    let key = call.as_ref().map_err(|huh| Payload::from_huh(huh.clone()))?.key;
     let replies = history.iter().filter(|own| own.thread_key == key && !is_done(own));
     match replies.clone().find(|reply| reply.kind == Kind::Huh) {
-        Some(huh) => json!({"huh": huh.payload.value()}),
-        None => json!({"values": replies.map(|own| own.payload.value()).collect::<Vec<_>>()}),
+        Some(huh) => Err(huh.payload.clone()),
+        None => Ok(replies.map(|own| own.payload.clone()).collect()),
     }
 }
 

@@ -89,9 +89,12 @@ fn history_file(delivery: &Delivery) -> std::io::Result<Option<tempfile::NamedTe
     if delivery.history().is_empty() {
         return Ok(None);
     }
-    let lines: String =
-        delivery.history().iter().map(|message| format!("{}\n", message.to_json())).collect();
+    let mut lines = Vec::new();
+    for message in delivery.history() {
+        serde_json::to_writer(&mut lines, &message.to_json())?;
+        lines.push(b'\n');
+    }
     let mut file = tempfile::NamedTempFile::new()?;
-    file.write_all(lines.as_bytes())?;
+    file.write_all(&lines)?;
     Ok(Some(file))
 }

@@ -221,16 +221,21 @@ impl Message {
         &self.payload
     }
 
-    /// The fields that every JSON form of a message has.
-    pub(crate) fn to_json(&self) -> serde_json::Value {
-        serde_json::json!({
-            "kind": self.kind.as_str(),
-            "sent": self.is_sent(),
-            "from": &*self.from,
-            "to": &*self.to,
-            "root": self.payload.root(),
-            "payload": self.payload.xml(),
-            "value": self.payload.value(),
-        })
+    pub(crate) fn to_json(&self) -> MessageJson<'_> {
+        let (kind, sent, from, to) = (self.kind.as_str(), self.is_sent(), self.from(), self.to());
+        let (root, payload) = (self.payload.root(), self.payload.xml());
+        MessageJson { kind, sent, from, to, root, payload, value: self.payload.json() }
     }
+}
+
+/// A message in the history that a program is given.
+#[derive(serde::Serialize)]
+pub(crate) struct MessageJson<'a> {
+    kind: &'a str,
+    sent: bool,
+    from: &'a str,
+    to: &'a str,
+    root: &'a str,
+    payload: &'a str,
+    value: crate::contract::JsonCow<'a>,
 }

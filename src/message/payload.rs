@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Huh, Message, Name, Role};
-use crate::contract::{self, Contract, Json, JsonBuf, LARGE_JSON_BYTES};
+use crate::contract::{self, Contract, Json, JsonBuf, JsonCow, LARGE_JSON_BYTES};
 use crate::xml::{self, Bounds, Document};
 
 /// One well-formed element in canonical form, valid under the contract that it was checked against.
@@ -98,7 +98,16 @@ impl Payload {
         self.0.value.get_or_init(|| Box::new(self.make_value()))
     }
 
-    /// Lends the same JSON. That of a large payload is text, which is not kept.
+    /// The same JSON. That of a large payload is text, which is not kept.
+    pub(crate) fn json(&self) -> JsonCow<'_> {
+        match self.kept_json() {
+            Some(json) => JsonCow::Borrowed(json),
+            None if self.xml().len() < LARGE_JSON_BYTES => JsonCow::Borrowed(self.value().into()),
+            None => JsonCow::Owned(self.make_json()),
+        }
+    }
+
+    /// Lends it, and does not keep even that of a small payload.
     pub(crate) fn with_json<T>(&self, work: impl FnOnce(Json<'_>) -> T) -> T {
         match self.kept_json() {
             Some(json) => work(json),

@@ -31,7 +31,7 @@ impl Limits {
     }
 
     pub(super) fn grows_too_large(&self) -> Huh {
-        let (what, max) = ("in canonical form, the payload", self.max_canonical_bytes());
+        let (what, max) = ("in canonical form or as JSON, the payload", self.max_canonical_bytes());
         let rule = "twice max_message_bytes, or 32 MiB if that is more";
         Huh::new(Code::Limit, format!("{what} is larger than {max} bytes ({rule})"))
     }

@@ -1,5 +1,7 @@
 //! `POST /listeners/NAME`, `/openapi.json`, and the access check before every route.
 
+mod large;
+
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 

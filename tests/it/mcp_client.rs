@@ -248,7 +248,18 @@ fn a_model_is_shown_how_to_send_an_empty_list() {
 #[test]
 fn a_result_keeps_all_that_the_tool_said_and_says_it_once() {
     let text = |text: &str| json!({"type": "text", "text": text});
+    // So large that it is kept as text.
+    let rows = json!(vec![json!({"a": "x".repeat(1000), "b": 1}); 300]);
+    let reordered = json!(vec![json!({"b": 1, "a": "x".repeat(1000)}); 300]);
     let cases = [
+        (
+            json!({"structuredContent": rows, "content": [text(&format!("{reordered:#}"))]}),
+            rows.clone(),
+        ),
+        (
+            json!({"content": [text("[]")], "structuredContent": rows}),
+            json!({"result": rows, "$text": "[]"}),
+        ),
         (
             json!({"content": [text(r#"{ "a": 1 }"#)], "structuredContent": {"a": 1}}),
             json!({"a": 1}),
@@ -365,4 +376,13 @@ fn a_server_that_asks_for_input_is_declined() {
     session.ask("<form/>");
     assert_holds(session.ask("<sample/>"), &["handler-failed", "does not serve sampling"]);
     assert_eq!(server.calls(), [json!({"q": {"action": "decline"}})]);
+}
+
+#[test]
+fn large_arguments_arrive_whole() {
+    let mut tool = tool("keep");
+    tool["inputSchema"]["properties"]["text"] = json!({"type": "string"});
+    let (server, text) = (McpStandIn::new(Era::Stateless, json!([tool])), "x".repeat(300_000));
+    Session::new(&project(&server)).ask(&format!("<keep><n>1</n><text>{text}</text></keep>"));
+    assert!(server.calls() == [json!({"n": 1, "text": text})]);
 }

@@ -165,3 +165,18 @@ fn a_delivery_to_two_nodes_at_once_runs_once() {
 }
 
 also_on_nats!(what_is_acknowledged_runs_once_across_a_kill);
+
+#[test]
+fn a_large_delivery_loses_the_same_keys_as_a_small_one() {
+    let service = Service::in_project(project());
+    for (id, count) in [("1", 1), ("2", 300)] {
+        let labels = vec![json!({"url": "x".repeat(1000), "name": "bug"}); count];
+        let issue = json!({"number": 7, "title": "t", "labels": labels});
+        let body = json!({"webhook_event": "forged", "issue": issue}).to_string();
+        assert_eq!(github(&service, "issues", [id, "issues"], &body).0, 202);
+    }
+    let calls = service.project.await_topic("triage.call", 2);
+    let label = "<labels><name>bug</name></labels>";
+    assert_holds(&calls[0], &["<webhook_event>issues<", label]);
+    assert_eq!(calls[1], calls[0].replace(label, &label.repeat(300)));
+}

@@ -219,3 +219,16 @@ fn a_recursive_type_is_read_to_the_greatest_depth_and_no_further() {
     assert_eq!(deepest.code, 0, "{deepest:?}");
     assert_holds(nested(513).stdout, &["code=\"limit\"", "max_depth"]);
 }
+
+#[test]
+fn a_lists_length_counts_its_items_however_they_are_spaced() {
+    let list = "<xs:element name='q'><xs:simpleType><xs:restriction>
+        <xs:simpleType><xs:list itemType='xs:int'/></xs:simpleType>
+        <xs:minLength value='2'/><xs:maxLength value='3'/>
+        </xs:restriction></xs:simpleType></xs:element>";
+    let project = Project::new(ONE).with("xsd/main.xsd", schema("", list));
+    let lists = ["1000 2000", "\n1\t2  3 ", "100", "1 2 3 4", "1 x", " "];
+    let replies =
+        lists.map(|text| project.send(&format!("<q>{text}</q>")).remove(0)["root"].take());
+    assert_eq!(replies, ["q", "q", "huh", "huh", "huh", "huh"]);
+}

@@ -3,7 +3,8 @@
 use serde_json::Value;
 
 use crate::bus::commands::{self, Decision};
-use crate::bus::request::{malformed, parse};
+use crate::bus::request::{malformed, parse_any};
+use crate::contract::JsonKind;
 use crate::message::{Huh, Payload};
 use crate::pipeline::{Limits, Pipeline};
 use crate::pump::payload_of_text;
@@ -23,8 +24,10 @@ pub(super) fn text(content: &Value) -> Result<String, Huh> {
 
 /// A listener that has several required fields takes text that is their JSON.
 pub(super) fn payload(to: &Pipeline, text: &str, limits: &Limits) -> Result<Payload, Huh> {
-    payload_of_text(to, text, limits).or_else(|huh| match parse(text.as_bytes()) {
-        Ok(fields @ Value::Object(_)) => commands::check(to, (&fields).into(), limits),
+    payload_of_text(to, text, limits).or_else(|huh| match parse_any(text.as_bytes()) {
+        Ok(fields) if fields.view().kind() == JsonKind::Object => {
+            commands::check(to, fields.view(), limits)
+        }
         _ if to.contract.keys().len() > 1 => {
             Err(Huh::invalid(format!("{} has several fields: write them as JSON", to.name)))
         }

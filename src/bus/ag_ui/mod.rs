@@ -133,7 +133,7 @@ impl Run {
     async fn next(&mut self) -> Option<String> {
         while self.view.out.is_empty() && !self.view.is_over {
             match self.feed.next().await {
-                Some(event) => self.view.push(&event),
+                Some(event) => self.view.push(event),
                 None => self.view.fail("cancelled", &interrupted().to_string()),
             }
             while !self.view.waiting.is_empty() && !self.view.is_over {
@@ -144,7 +144,7 @@ impl Run {
                     .waiting
                     .retain(|event| held.iter().any(|own| event["call"] == own.call.id));
                 let confirmed = self.view.waiting.len();
-                std::iter::from_fn(|| self.feed.ready()).for_each(|event| self.view.push(&event));
+                std::iter::from_fn(|| self.feed.ready()).for_each(|event| self.view.push(event));
                 if self.view.waiting.len() == confirmed {
                     self.view.interrupt();
                 }

@@ -5,6 +5,7 @@ use std::fmt::Write;
 use serde_json::{Value, json};
 
 use super::input::UNKNOWN_INTERRUPT;
+use crate::contract::{JsonBuf, JsonKind, Spliced};
 use crate::message::Name;
 use crate::pump::new_label;
 
@@ -29,7 +30,7 @@ pub(super) struct View {
     /// Whether a reply has come since the last work. In a cluster, text can arrive after its reply.
     has_replied: bool,
     /// The last reply.
-    outcome: Value,
+    outcome: Spliced,
 }
 
 /// The text message that is open.
@@ -50,7 +51,7 @@ impl View {
         (self.seen, self.is_doubtful) = (seen, !is_known);
     }
 
-    pub fn push(&mut self, event: &Value) {
+    pub fn push(&mut self, mut event: Spliced) {
         if self.is_over {
             return;
         }
@@ -59,16 +60,20 @@ impl View {
         self.is_doubtful &= name == "done";
         self.has_replied &= !matches!(name, "call" | "result");
         match name {
-            "text" => self.text(event),
-            "call" => self.call(event),
-            "result" => self.result(event),
+            "text" => self.text(&event),
+            "call" => self.call(&event),
+            "result" => self.result(&event),
             "reply" => self.reply(event),
             "notice" => {
-                self.emit("CUSTOM", json!({"name": event["root"], "value": event["value"]}))
+                let value = event.take_part().unwrap_or(Value::Null.into());
+                self.emit_any(
+                    "CUSTOM",
+                    Spliced::new(json!({"name": event["root"]}), &["value"], value),
+                )
             }
             "approval" | "question" if event["may_decide"] == true => {
                 self.waiting.retain(|own| own["call"] != event["call"]);
-                self.waiting.push(event.clone());
+                self.waiting.push(event.take());
             }
             "done" => self.finish(),
             _ => {}
@@ -83,7 +88,7 @@ impl View {
         let calls = self.waiting.iter().filter_map(|event| event["call"].as_u64());
         let seen = calls.fold(self.seen, u64::max);
         let interrupts: Vec<_> = self.waiting.iter().map(|own| self.describe(own, seen)).collect();
-        self.end(json!({"type": "interrupt", "interrupts": interrupts}), Value::Null);
+        self.end(json!({"type": "interrupt", "interrupts": interrupts}), None);
     }
 
     pub fn fail(&mut self, code: &str, message: &str) {
@@ -126,16 +131,16 @@ impl View {
         self.write(&text(&event["text"]));
     }
 
-    fn call(&mut self, event: &Value) {
+    fn call(&mut self, event: &Spliced) {
         let id = event["seq"].to_string();
         let mut start = json!({"toolCallId": id, "toolCallName": event["to"]});
         if let Some(draft) = &self.draft {
             start["parentMessageId"] = draft.id.as_str().into();
         }
         self.close_draft();
-        let arguments = match &event["value"] {
-            object @ Value::Object(_) => object.to_string(),
-            other => json!({"input": other}).to_string(),
+        let arguments = match event.part() {
+            object if object.kind() == JsonKind::Object => object.to_string(),
+            other => format!("{{\"input\":{other}}}"),
         };
         self.emit("TOOL_CALL_START", start);
         self.emit("TOOL_CALL_ARGS", json!({"toolCallId": id, "delta": arguments}));
@@ -146,7 +151,7 @@ impl View {
         }
     }
 
-    fn result(&mut self, event: &Value) {
+    fn result(&mut self, event: &Spliced) {
         // A flow's steps reply without naming the call.
         let open = self.calls.iter().position(|[seq, from, to]| match &event["call"] {
             Value::Null => *from == event["to"] && *to == event["from"],
@@ -163,9 +168,9 @@ impl View {
     }
 
     /// What was streamed is completed if it began the reply, and otherwise followed by it.
-    fn reply(&mut self, event: &Value) {
+    fn reply(&mut self, event: Spliced) {
         if event["root"] != "huh" {
-            let whole = content(event);
+            let whole = content(&event);
             let so_far = self.draft.as_ref().map(|draft| draft.text.as_str());
             let rest = so_far.and_then(|so_far| match whole.trim_start().strip_prefix(so_far) {
                 None => so_far.trim_end().ends_with(whole.trim()).then_some(""),
@@ -178,28 +183,29 @@ impl View {
         }
         self.close_draft();
         // A huh with no number is about the stream, whose work goes on.
-        (self.has_replied, self.outcome) = (!event["seq"].is_null(), event.clone());
+        (self.has_replied, self.outcome) = (!event["seq"].is_null(), event);
     }
 
     fn finish(&mut self) {
-        let mut outcome = self.outcome.take();
+        let mut outcome = std::mem::take(&mut self.outcome);
         if self.is_doubtful {
             self.fail("malformed", UNKNOWN_INTERRUPT);
         } else if outcome["root"] == "huh" {
             self.fail(&text(&outcome["value"]["code"]), &content(&outcome));
         } else {
-            self.end(json!({"type": "success"}), outcome["value"].take());
+            self.end(json!({"type": "success"}), outcome.take_part());
         }
     }
 
-    fn end(&mut self, outcome: Value, result: Value) {
+    fn end(&mut self, outcome: Value, result: Option<JsonBuf>) {
         self.close_draft();
         let mut fields = self.ids.clone();
         fields["outcome"] = outcome;
-        if !result.is_null() {
-            fields["result"] = result;
-        }
-        self.emit("RUN_FINISHED", fields);
+        let fields = match result.filter(|result| !result.view().is_null()) {
+            Some(result) => Spliced::new(fields, &["result"], result),
+            None => fields.into(),
+        };
+        self.emit_any("RUN_FINISHED", fields);
         self.is_over = true;
     }
 
@@ -224,18 +230,22 @@ impl View {
         }
     }
 
-    fn emit(&mut self, kind: &str, mut fields: Value) {
+    fn emit(&mut self, kind: &str, fields: Value) {
+        self.emit_any(kind, fields.into());
+    }
+
+    fn emit_any(&mut self, kind: &str, mut fields: Spliced) {
         fields["type"] = kind.into();
         write!(self.out, "data: {fields}\n\n").ok();
     }
 }
 
 /// A reply or a result, as the text of a message.
-fn content(event: &Value) -> String {
+fn content(event: &Spliced) -> String {
     let value = &event["value"];
     match event["root"] == "huh" {
         true => format!("{}: {}", text(&value["code"]), text(&value["error"])),
-        false => text(value),
+        false => event.part().to_text().into_owned(),
     }
 }
 

@@ -28,8 +28,16 @@ enum Form {
     Date,
     Time,
     DateTime,
-    /// Items with one space between them. The full validator takes 200 bytes for each.
-    List(Box<ValueCheck>),
+    /// The full validator takes 200 bytes for each item.
+    List(Box<List>),
+}
+
+#[derive(Debug)]
+struct List {
+    item: ValueCheck,
+    count: RangeInclusive<usize>,
+    /// A pattern is about the items with one space between them, so they must be written so.
+    has_pattern: bool,
 }
 
 #[derive(Debug)]
@@ -52,9 +60,13 @@ impl ValueCheck {
         let lengths = (simple.min_length, simple.max_length);
         let form = match simple.base.as_str() {
             _ if let Some(item) = &simple.item => {
-                // These facets mean something else on a list.
-                (lengths == (None, None) && simple.enumeration.is_empty()).then_some(())?;
-                Form::List(Box::new(Self::new(item, known)?))
+                // On a list, it compares the items' values.
+                simple.enumeration.is_empty().then_some(())?;
+                Form::List(Box::new(List {
+                    item: Self::new(item, known)?,
+                    count: lengths.0.unwrap_or(0).max(1)..=lengths.1.unwrap_or(usize::MAX),
+                    has_pattern: !simple.patterns.is_empty(),
+                }))
             }
             base @ ("string" | "normalizedString" | "token") => Form::Text {
                 collapsed: base != "string" || simple.is_trimmed,
@@ -110,13 +122,15 @@ impl Form {
     fn accepts(&self, text: &str) -> bool {
         match self {
             Self::Text { collapsed, length } => {
-                let is_word = |word: &str| !word.is_empty() && !word.contains(char::is_whitespace);
                 (!collapsed || text.split(' ').all(is_word))
                     && length.as_ref().is_none_or(|length| length.contains(&text.chars().count()))
             }
-            Self::List(check) => text.split(' ').all(|item| {
-                !item.is_empty() && !item.contains(char::is_whitespace) && check.accepts(item)
-            }),
+            Self::List(list) => {
+                let mut items = text.split_ascii_whitespace();
+                (!list.has_pattern || text.split(' ').all(is_word))
+                    && list.count.contains(&items.clone().count())
+                    && items.all(|item| is_word(item) && list.item.accepts(item))
+            }
             Self::Boolean => matches!(text, "true" | "false" | "1" | "0"),
             Self::Decimal(most) => decimal(text).is_some_and(|read| {
                 most.range.contains(&read.value)
@@ -141,6 +155,10 @@ impl Form {
                 .is_some_and(is_zone),
         }
     }
+}
+
+fn is_word(text: &str) -> bool {
+    !text.is_empty() && !text.contains(char::is_whitespace)
 }
 
 const DIGITS: usize = 18;

@@ -85,6 +85,12 @@ impl From<Value> for JsonText {
     }
 }
 
+impl From<Json<'_>> for JsonText {
+    fn from(json: Json<'_>) -> Self {
+        Self(json.to_string())
+    }
+}
+
 impl Build for JsonText {
     type Partial = Changes;
 

@@ -3,9 +3,11 @@
 
 mod build;
 mod owned;
+mod spliced;
 mod view;
 
-pub(crate) use build::JsonText;
-pub(super) use build::{Build, add};
-pub(crate) use owned::{JsonBuf, LARGE_JSON_BYTES};
+pub(super) use build::add;
+pub(crate) use build::{Build, JsonText};
+pub(crate) use owned::{JsonBuf, JsonCow, LARGE_JSON_BYTES};
+pub(crate) use spliced::Spliced;
 pub(crate) use view::{Json, JsonKind};

@@ -1,5 +1,6 @@
 //! Owned JSON, whose size chooses its form.
 
+use serde::{Serialize, Serializer};
 use serde_json::{Deserializer, Value};
 
 use super::build::{Build, JsonText};
@@ -68,13 +69,32 @@ impl JsonBuf {
             Self::Value(value) => return value.get_mut(key).map(|own| own.take().into()),
             Self::Text(text) => text.view(),
         };
-        let (taken, mut rest) = (text.get(key)?.into(), Default::default());
-        for (own, value) in text.members() {
-            let value = if own == key { "null".into() } else { value.to_string() };
-            JsonText::insert(&mut rest, &own, JsonText(value));
-        }
-        *self = Self::Text(JsonText::object(rest));
+        let taken = text.get(key)?.into();
+        self.insert(key, Value::Null.into());
         Some(taken)
+    }
+
+    /// Sets one key of an object.
+    pub fn insert(&mut self, key: &str, value: Self) {
+        let value = match (&mut *self, value) {
+            (Self::Value(object), Self::Value(value)) => return object[key] = value,
+            (_, Self::Text(text)) => text,
+            (_, Self::Value(value)) => value.into(),
+        };
+        let mut object = Default::default();
+        for (own, old) in self.view().members() {
+            JsonText::insert(&mut object, &own, if own == key { Json::NULL } else { old }.into());
+        }
+        JsonText::insert(&mut object, key, value);
+        *self = Self::Text(JsonText::object(object));
+    }
+
+    /// What is not an array has none.
+    pub fn into_items(self) -> Vec<Self> {
+        match self {
+            Self::Value(Value::Array(items)) => items.into_iter().map(Self::Value).collect(),
+            other => other.view().items().map(Self::from).collect(),
+        }
     }
 
     /// Changes every string, and every key.
@@ -83,6 +103,35 @@ impl JsonBuf {
             Self::Value(value) => Self::Value(map_strings(value.view(), change)),
             Self::Text(text) => Self::Text(map_strings(text.view(), change)),
         }
+    }
+}
+
+/// JSON that is lent if something keeps it, and is otherwise made for the borrower.
+pub(crate) enum JsonCow<'a> {
+    Borrowed(Json<'a>),
+    Owned(JsonBuf),
+}
+
+impl JsonCow<'_> {
+    #[inline]
+    pub fn view(&self) -> Json<'_> {
+        match self {
+            Self::Borrowed(json) => *json,
+            Self::Owned(json) => json.view(),
+        }
+    }
+
+    pub fn into_owned(self) -> JsonBuf {
+        match self {
+            Self::Borrowed(json) => json.into(),
+            Self::Owned(json) => json,
+        }
+    }
+}
+
+impl Serialize for JsonCow<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.view().serialize(serializer)
     }
 }
 

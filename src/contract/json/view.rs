@@ -30,6 +30,8 @@ impl<'a> From<&'a Value> for Json<'a> {
 }
 
 impl<'a> Json<'a> {
+    pub const NULL: Self = Self::Value(&Value::Null);
+
     #[inline]
     pub fn kind(self) -> JsonKind {
         match self {
@@ -73,6 +75,14 @@ impl<'a> Json<'a> {
         }
     }
 
+    /// A string as it is, and any other value as JSON.
+    pub fn to_text(self) -> Cow<'a, str> {
+        self.as_str().unwrap_or_else(|| match self {
+            Self::Value(value) => crate::json::to_string(value).into(),
+            Self::Text(text) => text.into(),
+        })
+    }
+
     /// What is not an array has none.
     #[inline]
     pub fn items(self) -> Items<'a> {
@@ -96,6 +106,34 @@ impl<'a> Json<'a> {
         match self {
             Self::Value(value) => value.get(key).map(Self::Value),
             Self::Text(_) => self.members().find(|(own, _)| own == key).map(|(_, value)| value),
+        }
+    }
+
+    pub fn at(self, path: &[&str]) -> Option<Self> {
+        path.iter().try_fold(self, |json, key| json.get(key))
+    }
+
+    /// As between two `Value`s, the order of keys does not count.
+    pub fn is_same(self, other: Json<'_>) -> bool {
+        match (self, other, self.kind()) {
+            (Self::Value(one), Json::Value(other), _) => one == other,
+            (Self::Value(one), Json::Text(_), _) => Json::Text(&one.to_string()).is_same(other),
+            (Self::Text(one), Json::Text(other), _) if one == other => true,
+            (Self::Text(one), Json::Text(other), _) if one.len() != other.len() => false,
+            (.., kind) if kind != other.kind() => false,
+            (.., JsonKind::Array) => {
+                let mut others = other.items();
+                self.items().all(|item| others.next().is_some_and(|other| item.is_same(other)))
+                    && others.next().is_none()
+            }
+            (.., JsonKind::Object) => {
+                let mut own: foldhash::HashMap<_, _> = self.members().collect();
+                let has = |(key, other): (Cow<'_, str>, Json<'_>)| {
+                    own.remove(&*key).is_some_and(|value| value.is_same(other))
+                };
+                other.members().all(has) && own.is_empty()
+            }
+            _ => self.parsed() == other.parsed(),
         }
     }
 

@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{Mutex, watch};
 
 use super::losses::{Copied, Losses, report_loss};
+use super::shared_record::SharedRecord;
 use super::{Entry, Nats, decode, encode, failure};
-use crate::exchange::{Done, Receipt, Record};
+use crate::exchange::{Done, Receipt};
 use crate::message::ThreadId;
 
 const KEY: &str = "commit";
@@ -53,7 +54,7 @@ pub(super) struct Saved {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct Step {
-    pub records: Vec<Record>,
+    pub records: Vec<SharedRecord>,
     /// The places among `records` of the replies to published messages, which are jobs too.
     pub offered: Vec<usize>,
     pub receipts: Vec<Receipt>,

@@ -227,7 +227,7 @@ impl Nats {
         {
             self.withdraw(&message.id).await?;
             self.offer(message, false).await?;
-            self.announce(std::slice::from_ref(message)).await;
+            self.announce(&[message]).await;
         }
         Ok(())
     }

@@ -9,6 +9,7 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use super::chain::{JournalWriter, Saved, Step};
 use super::losses::{Copied, report_loss};
+use super::shared_record::SharedRecord;
 use super::{KeyedStream, Nats, encode};
 use crate::exchange::{Done, Ending, Exchange, Receipt, Record, RecoveredState, Steps};
 use crate::message::{Code, Huh, Kind, Message, Payload, SYSTEM, ThreadId};
@@ -57,14 +58,14 @@ impl Journal {
         let Step { records, offered, receipts, senders, failed } = step;
         let (writer, nats) = (&self.writer, &self.writer.nats);
         for record in offered.iter().filter_map(|&at| records.get(at)) {
-            nats.offer(record, true).await?;
+            nats.offer(&record.record, true).await?;
         }
         let mut writes: Vec<BoxFuture<'_, Done<Option<u64>>>> = Vec::new();
         for receipt in &receipts {
             writes.push(store_receipt(&nats.messages, receipt, "").boxed());
         }
         for record in &records {
-            writes.push(nats.store(record).boxed());
+            writes.push(nats.store_shared(record).boxed());
         }
         // A few large messages can push everything else out of their stream.
         for receipt in &receipts {
@@ -78,6 +79,7 @@ impl Journal {
                 .push(Box::pin(async move { nats.note_failure(id, is_dead).await.map(|()| None) }));
         }
         let written: Vec<_> = stream::iter(writes).buffered(AT_ONCE).try_collect().await?;
+        let records: Vec<_> = records.iter().map(|shared| &shared.record).collect();
         nats.announce(&records).await;
         if let Some(&end) = written.iter().flatten().max() {
             // Entries that follow straight on from our last show that none is lost.
@@ -117,8 +119,11 @@ impl Exchange for Journal {
 
     fn commit<'a>(&'a mut self, steps: &'a mut Steps) -> BoxFuture<'a, Done<()>> {
         self.note_gap(steps);
-        let records = steps.records(self.writer.nats.identity).collect();
         let Steps { ended, posted, receipts, state, serial, activities } = std::mem::take(steps);
+        let identity = self.writer.nats.identity;
+        let records = activities.iter().map(|own| own.record(identity).into());
+        let records =
+            records.chain(posted.iter().map(|own| SharedRecord::new(own, identity))).collect();
         let offered =
             posted.iter().zip(activities.len()..).filter(|(posted, _)| posted.is_offered());
         let failed = ended.into_iter().filter(|(_, ending)| *ending != Ending::Delivered);

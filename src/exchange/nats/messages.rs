@@ -3,6 +3,7 @@
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
+use super::shared_record::SharedRecord;
 use super::{Entry, Nats, encode, failure, token};
 use crate::exchange::record::is_replayed;
 use crate::exchange::{Done, Draft, Filter, JOBS, Record, Search};
@@ -36,7 +37,7 @@ impl Nats {
         }
         self.offer(&record, is_reply).await?;
         let seq = self.store(&record).await?.unwrap_or(0).cast_signed();
-        self.announce(std::slice::from_ref(&record)).await;
+        self.announce(&[&record]).await;
         Ok(Record { seq, ..record })
     }
 
@@ -45,7 +46,12 @@ impl Nats {
         self.messages.put(&key(record), 0, "", encode(record)).await
     }
 
-    pub(super) async fn announce(&self, records: &[Record]) {
+    pub(super) async fn store_shared(&self, shared: &SharedRecord) -> Done<Option<u64>> {
+        let _turn = self.transfer(shared.body().len()).await;
+        self.messages.put(&key(&shared.record), 0, "", encode(shared)).await
+    }
+
+    pub(super) async fn announce(&self, records: &[&Record]) {
         let subjects =
             records.iter().flat_map(|record| [&record.topic, &record.conversation_id, JOBS]);
         for subject in subjects.collect::<foldhash::HashSet<_>>() {

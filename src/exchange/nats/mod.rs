@@ -9,6 +9,7 @@ mod keyed_stream;
 mod losses;
 mod messages;
 mod retries;
+mod shared_record;
 mod streams;
 mod values;
 

@@ -1,6 +1,7 @@
 //! What each primitive does with the messages that have reached it.
 
 use super::{End, Event, Inlet, Lineage, Machine, Token};
+use crate::contract::JsonBuf;
 use crate::flow::Item;
 use crate::flow::graph::{OUTPUT, Op};
 use crate::flow::ports::DATA;
@@ -70,7 +71,7 @@ impl Machine {
                 let value = mapping
                     .apply(&item)
                     .map_err(|why| Huh::failed(why).with_attempt(item.payload.xml()))?;
-                gives.read_json(&value, limits)?
+                gives.read_json((&value).into(), limits)?
             }
             Op::Project(index) => {
                 item.parts().and_then(|parts| parts.get(*index)).cloned().ok_or_else(|| {
@@ -84,8 +85,8 @@ impl Machine {
                 None => match gives.parse_json(&item.payload.text(), limits) {
                     Ok(item) => item,
                     Err(huh) => {
-                        let value = item.payload.text().parse().ok();
-                        let untyped = value.and_then(|value| Item::json(&value, limits).ok());
+                        let value = JsonBuf::read(item.payload.text().as_bytes()).ok();
+                        let untyped = value.and_then(|value| Item::json(value.view(), limits).ok());
                         let is_dropped = self.is_filtered_out(at, untyped.as_slice());
                         return is_dropped.then_some(None).ok_or(huh);
                     }

@@ -2,7 +2,7 @@
 //! the type of the step that it reaches, and a message of another type can become one of them.
 
 use super::{Type, Types};
-use crate::contract::Content;
+use crate::contract::{Content, JsonKind};
 use crate::flow::Item;
 use crate::flow::built_in::{JSON, STRING, built_in, is_built_in};
 use crate::message::Huh;
@@ -43,18 +43,19 @@ impl Types {
 
     /// `item`, whose root tag is none of these, as one of them. `None` if no conversion applies.
     pub fn convert(&self, item: &Item, limits: &Limits) -> Option<Result<Item, Huh>> {
-        let (payload, value) = (&item.payload, item.value());
+        let (payload, json) = (&item.payload, item.value());
+        let value = json.view();
         let is = |root| payload.contract().is_some_and(|own| is_built_in(own, root));
         if is(JSON) || is(STRING) {
             let may_fit = !value.is_string() || self.0.iter().any(Type::may_be_text);
-            may_fit.then(|| self.read_json(&value, limits))
+            may_fit.then(|| self.read_json(value, limits))
         } else if self.has_plain(STRING) && (value.is_string() || !self.has_plain(JSON)) {
-            let is_text = !(value.is_object() || value.is_array());
+            let is_text = !matches!(value.kind(), JsonKind::Object | JsonKind::Array);
             is_text.then(|| {
                 built_in(STRING).check_json(&payload.text().into(), limits).map(Item::from)
             })
         } else {
-            self.has_plain(JSON).then(|| Item::json(&value, limits))
+            self.has_plain(JSON).then(|| Item::json(value, limits))
         }
     }
 }

@@ -5,11 +5,9 @@ mod convert;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use serde_json::Value;
-
 use super::Item;
 use super::built_in::{BUILT_IN, JSON, STRING, TUPLE, built_in, pipeline};
-use crate::contract::{Contract, Fault, did_you_mean};
+use crate::contract::{Contract, Fault, Json, JsonBuf, JsonKind, did_you_mean};
 use crate::message::{Code, Huh, Payload};
 use crate::pipeline::{Limits, Pipeline};
 
@@ -71,21 +69,22 @@ impl Type {
         }
     }
 
-    fn read_json(&self, value: &Value, limits: &Limits) -> Result<Item, Huh> {
-        match (self, value) {
+    fn read_json(&self, value: Json<'_>, limits: &Limits) -> Result<Item, Huh> {
+        match (self, value.kind()) {
             _ if self.is_plain(JSON) => Item::json(value, limits),
-            (_, Value::Object(_) | Value::Array(_) | Value::Null) if self.is_plain(STRING) => {
+            (_, kind) if kind != JsonKind::Scalar && self.is_plain(STRING) => {
                 Err(Huh::invalid("expected a string").with_attempt(&value.to_string()))
             }
-            (Self::Named(pipeline), _) => pipeline.check_json(value, limits).map(Item::from),
-            (Self::Tuple(types), Value::Array(values)) if types.len() == values.len() => {
-                let parts = types.iter().zip(values).map(|(ty, part)| ty.read_json(part, limits));
+            (Self::Named(pipeline), _) => pipeline.check_any_json(value, limits).map(Item::from),
+            (Self::Tuple(types), JsonKind::Array) if types.len() == value.items().count() => {
+                let parts =
+                    types.iter().zip(value.items()).map(|(ty, part)| ty.read_json(part, limits));
                 Item::tuple(parts.collect::<Result<_, _>>()?, limits)
             }
             (Self::Tuple(types), _) => {
                 Err(Huh::invalid(format!("expected an array of {}", types.len())))
             }
-            (Self::Json(_), _) => built_in(JSON).check_json(value, limits).map(Item::from),
+            (Self::Json(_), _) => built_in(JSON).check_any_json(value, limits).map(Item::from),
             (Self::Any, _) => Err(Huh::invalid("no type is known for this JSON")),
         }
     }
@@ -144,7 +143,7 @@ impl Types {
     /// As the one of these that it fits best: without a value changing its kind, then by a schema,
     /// then as `{"ROOT": value}`, then for want of a schema, and last as any `json`. If none fits,
     /// the complaint is the first's.
-    pub fn read_json(&self, value: &Value, limits: &Limits) -> Result<Item, Huh> {
+    pub fn read_json(&self, value: Json<'_>, limits: &Limits) -> Result<Item, Huh> {
         let [first, _, ..] = self.0.as_slice() else {
             return self.0.first().unwrap_or(&Type::Any).read_json(value, limits);
         };
@@ -152,11 +151,10 @@ impl Types {
             let plain = ty.read_json(value, limits).ok().map(|item| match ty {
                 Type::Named(own) if own.contract.source().is_none() => (3, item),
                 _ if ty.is_plain(JSON) && !value.is_string() => (4, item),
-                _ => (u8::from(!is_alike(value, item.payload.value())), item),
+                _ => (u8::from(!is_alike(value, item.payload.json().view())), item),
             });
-            let inner = value
-                .as_object()
-                .filter(|object| object.len() == 1)
+            let inner = Some(value)
+                .filter(|object| object.members().nth(1).is_none())
                 .and_then(|object| object.get(ty.root()?))
                 .filter(|inner| inner.is_string() || !ty.is_plain(JSON));
             let tagged = inner.and_then(|inner| Some((2, ty.read_json(inner, limits).ok()?)));
@@ -180,10 +178,10 @@ impl Types {
     }
 
     pub fn parse_json(&self, text: &str, limits: &Limits) -> Result<Item, Huh> {
-        let value = serde_json::from_str(text).map_err(|error| {
+        let value = JsonBuf::read(text.as_bytes()).map_err(|error| {
             Huh::new(Code::Malformed, format!("this is not JSON: {error}")).with_attempt(text)
         })?;
-        self.read_json(&value, limits)
+        self.read_json(value.view(), limits)
     }
 
     pub fn unexpected(&self, payload: &Payload) -> Huh {
@@ -194,13 +192,20 @@ impl Types {
 }
 
 /// Whether no text in `given` has become a number or a boolean in `read`, nor the other way.
-fn is_alike(given: &Value, read: &Value) -> bool {
-    match (given, read) {
-        (Value::Object(given), Value::Object(read)) => given
-            .iter()
-            .all(|(key, value)| read.get(key).is_none_or(|other| is_alike(value, other))),
-        (Value::Array(given), Value::Array(read)) => {
-            given.iter().zip(read).all(|(a, b)| is_alike(a, b))
+fn is_alike(given: Json<'_>, read: Json<'_>) -> bool {
+    match (given.kind(), read.kind()) {
+        (JsonKind::Object, JsonKind::Object) => {
+            // To find a key in text is to read all that comes before it.
+            let index: Option<HashMap<_, _>> =
+                matches!(read, Json::Text(_)).then(|| read.members().collect());
+            given.members().all(|(key, value)| {
+                let other =
+                    index.as_ref().map_or_else(|| read.get(&key), |all| all.get(&*key).copied());
+                other.is_none_or(|other| is_alike(value, other))
+            })
+        }
+        (JsonKind::Array, JsonKind::Array) => {
+            given.items().zip(read.items()).all(|(a, b)| is_alike(a, b))
         }
         _ => given.is_string() == read.is_string(),
     }

@@ -60,7 +60,7 @@ fn handoff(message: &Message, agent: &str) -> String {
         false => format!("[{from} handed this conversation over to {to}."),
     };
     let payload = message.payload();
-    let has_values = payload.value().as_object().is_some_and(|values| !values.is_empty());
+    let has_values = payload.json().view().members().next().is_some();
     if has_values || !payload.text().trim().is_empty() {
         told.extend([" The note from ", from, ": ", &text(message)]);
     }

@@ -1,14 +1,14 @@
 //! The result of a call, as a model is shown it.
 
-use std::borrow::Cow;
+use std::fmt::{self, Write};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+use crate::contract::{Json, JsonKind};
 use crate::message::{self, Message, Payload, Style, readable};
-use crate::{json, xml};
+use crate::xml;
 
 /// One of the calls in an output, with its number there.
 #[derive(Clone, Copy)]
@@ -78,25 +78,26 @@ fn mentions_frame(text: &str) -> bool {
 fn summary(call: &Payload) -> String {
     const MAX_VALUE_BYTES: usize = 60;
     const MAX_BYTES: usize = 200;
-    let push_brief = |out: &mut String, value: &Value| {
-        let text: Cow<_> =
-            value.as_str().map_or_else(|| json::to_string(value).into(), |text| text.trim().into());
+    let push_brief = |out: &mut String, value: Json<'_>| {
+        let text = value.to_text();
+        let text = text.trim();
         let shown = text
             .split_once(|c: char| c.is_control() || matches!(c, '<' | '&' | '"'))
             .map(|(start, _)| format!("{start}…"));
-        out.push_str(&xml::clip(shown.as_deref().unwrap_or(&text), MAX_VALUE_BYTES));
+        out.push_str(&xml::clip(shown.as_deref().unwrap_or(text), MAX_VALUE_BYTES));
     };
     let mut out = String::with_capacity(MAX_BYTES);
     out.push_str(call.root());
-    match call.value() {
-        Value::Object(fields) => fields.iter().for_each(|(name, value)| {
-            out.extend([" ", name, "="]);
+    let json = call.json();
+    match json.view().kind() {
+        JsonKind::Object => json.view().members().for_each(|(name, value)| {
+            out.extend([" ", &name, "="]);
             push_brief(&mut out, value);
         }),
-        Value::Null => {}
-        value => {
+        JsonKind::Null => {}
+        _ => {
             out.push(' ');
-            push_brief(&mut out, value);
+            push_brief(&mut out, json.view());
         }
     }
     xml::clip(out.trim_end(), MAX_BYTES).into_owned()
@@ -117,7 +118,7 @@ pub(super) fn text(payload: &Payload) -> String {
     let mut text =
         readable(payload.xml(), if is_one_value { Style::Raw } else { Style::Unambiguous });
     let mut empty = Vec::new();
-    list_empty(payload.value(), "", &mut empty);
+    list_empty(payload.json().view(), &mut String::new(), &mut empty);
     if !empty.is_empty() {
         text.extend(["\nEmpty values: ", &empty.join(", ")]);
     }
@@ -139,26 +140,27 @@ fn nearly_text(bytes: &[u8]) -> Option<String> {
 }
 
 /// XML has no form for `null` or `[]`, yet "no rows" is a result too.
-fn list_empty(value: &Value, path: &str, found: &mut Vec<String>) {
+fn list_empty(value: Json<'_>, path: &mut String, found: &mut Vec<String>) {
     const MOST: usize = 32;
-    let mut inside = |step: String, inner| list_empty(inner, &format!("{path}{step}"), found);
-    match value {
-        Value::Array(items) if !items.is_empty() => {
-            items.iter().enumerate().for_each(|(at, item)| inside(format!("[{at}]"), item))
+    if value.kind() == JsonKind::Scalar || found.len() > MOST {
+        return;
+    }
+    let (length, mut is_empty) = (path.len(), true);
+    let mut inside = |step: fmt::Arguments<'_>, inner: Json<'_>| {
+        is_empty = false;
+        if inner.kind() != JsonKind::Scalar {
+            path.write_fmt(step).ok();
+            list_empty(inner, path, found);
+            path.truncate(length);
         }
-        Value::Object(members) if !members.is_empty() => {
-            members.iter().for_each(|(key, member)| inside(format!(".{key}"), member))
-        }
-        Value::Null | Value::Array(_) | Value::Object(_) if found.len() <= MOST => {
-            let name = Some(path.trim_start_matches('.'))
-                .filter(|name| !name.is_empty())
-                .unwrap_or("result");
-            found.push(if found.len() < MOST {
-                format!("{name} = {value}")
-            } else {
-                "and more".into()
-            });
-        }
-        _ => {}
+    };
+    value.items().enumerate().for_each(|(at, item)| inside(format_args!("[{at}]"), item));
+    value.members().for_each(|(key, member)| inside(format_args!(".{key}"), member));
+    if is_empty {
+        let name = Some(path.trim_start_matches('.')).filter(|name| !name.is_empty());
+        found.push(match found.len() < MOST {
+            true => format!("{} = {value}", name.unwrap_or("result")),
+            false => "and more".into(),
+        });
     }
 }

@@ -155,7 +155,7 @@ impl<'a> Functions<'a> {
 
 impl Function<'_> {
     fn declare(&self) -> Tool {
-        let mut schema = self.pipeline.contract.json_schema();
+        let mut schema = self.pipeline.contract.json_schema().clone();
         let form = self.form_of(&schema);
         let own = self.pipeline.contract.documentation();
         let about = match self.tool {
@@ -191,7 +191,7 @@ impl Function<'_> {
     }
 
     fn form(&self) -> Form {
-        self.form_of(&self.pipeline.contract.json_schema())
+        self.form_of(self.pipeline.contract.json_schema())
     }
 
     fn form_of(&self, schema: &Value) -> Form {

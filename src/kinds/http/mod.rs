@@ -4,12 +4,12 @@ mod template;
 
 use reqwest::header::{CONTENT_TYPE, HeaderName, HeaderValue};
 use reqwest::{Method, Response, Url};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use self::template::{Body, Piece, Template, url_encode};
 use super::io::{self, Io};
 use super::{Built, Context, Kind, Links, Made, register};
-use crate::contract::{Content, did_you_mean};
+use crate::contract::{Build, Content, Json, did_you_mean};
 use crate::message::{Code, Huh};
 use crate::pump::{Delivery, Handled, Handler, Listener, Output};
 use crate::settings::reader::{choice, entries, text, word};
@@ -145,12 +145,13 @@ impl Http {
 
     async fn request(&self, delivery: &Delivery) -> Result<Output, Huh> {
         let (payload, limits) = (delivery.payload(), &delivery.table.limits.text);
-        let values = payload.value();
+        let json = payload.json();
+        let values = json.view();
         let mut request =
             crate::llm::http_client()?.request(self.method.clone(), self.address(values)?);
         request = request.header("idempotency-key", delivery.id());
         let body = match (&self.body, self.io.unwrap_or_default()) {
-            (Some(body), _) => Some((body.fill(values)?.to_string().into_bytes(), Io::Json)),
+            (Some(body), _) => Some((body.fill(values)?.view().to_string().into_bytes(), Io::Json)),
             (None, io) if [Method::POST, Method::PUT, Method::PATCH].contains(&self.method) => {
                 Some((io.input(payload)?, io))
             }
@@ -162,11 +163,9 @@ impl Http {
             }
             request = request.body(bytes);
         }
-        let mut response = request
-            .headers(self.filled_headers(values)?.into_iter().collect())
-            .send()
-            .await
-            .map_err(failure)?;
+        request = request.headers(self.filled_headers(values)?.into_iter().collect());
+        drop(json);
+        let mut response = request.send().await.map_err(failure)?;
         let bytes = read_body(&mut response, limits.max_message_bytes).await?;
         let media = response
             .headers()
@@ -183,7 +182,7 @@ impl Http {
 
     pub(super) fn filled_headers(
         &self,
-        values: &Value,
+        values: Json<'_>,
     ) -> Result<Vec<(HeaderName, HeaderValue)>, Huh> {
         let filled = self.headers.iter().map(|(name, template)| {
             let value = HeaderValue::try_from(template.fill(values, url_encode)?);
@@ -195,7 +194,7 @@ impl Http {
         filled.collect()
     }
 
-    pub(super) fn address(&self, values: &Value) -> Result<Url, Huh> {
+    pub(super) fn address(&self, values: Json<'_>) -> Result<Url, Huh> {
         let text = self.url.fill(values, url_encode)?;
         // Encoding cannot hide these two from a URL parser, which would climb the path.
         let path = text.split(['?', '#']).next().unwrap_or_default();

@@ -4,6 +4,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::Url;
 use serde_json::Value;
 
+use crate::contract::{Build, Json, JsonText};
 use crate::message::Huh;
 use crate::settings::{Item, Yaml};
 
@@ -81,16 +82,15 @@ impl Template {
         }
     }
 
-    pub(super) fn fill(&self, values: &Value, encode: fn(&str) -> String) -> Result<String, Huh> {
+    pub(super) fn fill(&self, values: Json<'_>, encode: fn(&str) -> String) -> Result<String, Huh> {
         let filled = self.0.iter().map(|piece| match piece {
             Piece::Text(text) | Piece::Secret(_, Some(text)) => Ok(text.clone()),
             Piece::Secret(name, None) => {
                 Err(Huh::failed(format!("the environment variable {name} is not set")))
             }
             Piece::Field(path) => Ok(match field(values, path) {
-                Value::Null => String::new(),
-                Value::String(text) => encode(text),
-                other => encode(&other.to_string()),
+                value if value.is_null() => String::new(),
+                value => encode(&value.to_text()),
             }),
         });
         filled.collect()
@@ -115,20 +115,23 @@ impl Body {
         }
     }
 
-    pub(super) fn fill(&self, values: &Value) -> Result<Value, Huh> {
+    pub(super) fn fill(&self, values: Json<'_>) -> Result<JsonText, Huh> {
         Ok(match self {
-            Self::Fixed(value) => value.clone(),
+            Self::Fixed(value) => Json::Value(value).into(),
             Self::Text(template) => match template.0.as_slice() {
-                [Piece::Field(path)] => field(values, path).clone(),
-                _ => template.fill(values, str::to_owned)?.into(),
+                [Piece::Field(path)] => field(values, path).into(),
+                _ => Value::from(template.fill(values, str::to_owned)?).into(),
             },
             Self::Array(items) => {
-                items.iter().map(|item| item.fill(values)).collect::<Result<_, _>>()?
+                let filled = items.iter().map(|item| item.fill(values));
+                JsonText::array(filled.collect::<Result<Vec<_>, _>>()?.into_iter())
             }
             Self::Object(members) => {
-                let filled =
-                    members.iter().map(|(key, member)| Ok((key.clone(), member.fill(values)?)));
-                Value::Object(filled.collect::<Result<_, Huh>>()?)
+                let mut object = Default::default();
+                for (key, member) in members {
+                    JsonText::insert(&mut object, key, member.fill(values)?);
+                }
+                JsonText::object(object)
             }
         })
     }
@@ -144,8 +147,9 @@ impl Body {
 }
 
 /// `.` is the whole payload, and `a.b` is `b` inside `a`.
-fn field<'v>(values: &'v Value, path: &str) -> &'v Value {
-    path.split('.').filter(|step| !step.is_empty()).fold(values, |value, step| &value[step])
+fn field<'v>(values: Json<'v>, path: &str) -> Json<'v> {
+    let mut steps = path.split('.').filter(|step| !step.is_empty());
+    steps.try_fold(values, Json::get).unwrap_or(Json::NULL)
 }
 
 pub(super) fn url_encode(text: &str) -> String {

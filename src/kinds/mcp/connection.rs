@@ -13,6 +13,7 @@ use super::headers;
 use super::stdio::Stdio;
 use super::streamable::{self, Streamable};
 use super::wire::{self, RpcError};
+use crate::contract::{Json, Spliced};
 use crate::message::Huh;
 
 pub(super) struct Connection {
@@ -31,6 +32,13 @@ pub(super) enum Era {
     Handshake,
 }
 
+/// What a request that calls a tool has besides its other parameters.
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    pub schema: &'a Value,
+    pub arguments: Json<'a>,
+}
+
 impl Connection {
     /// `changed` is told whenever the server's tools may have changed.
     pub fn new(address: &Address, changed: &Arc<Notify>) -> Result<Self, Huh> {
@@ -45,15 +53,14 @@ impl Connection {
         !matches!(&self.transport, Transport::Stdio(stdio) if !stdio.is_open())
     }
 
-    /// Gives the result. `schema` is that of the tool which is called, or null.
-    /// Dropping the future tells the server that the request is cancelled.
+    /// Gives the result. Dropping the future tells the server that the request is cancelled.
     pub async fn request(
         &self,
         era: Era,
         method: &str,
         mut params: Value,
-        schema: &Value,
-    ) -> Result<Value, Failure> {
+        call: Option<Call<'_>>,
+    ) -> Result<Spliced, Failure> {
         if era == Era::Stateless {
             params["_meta"] = json!({
                 wire::VERSION_KEY: wire::STATELESS,
@@ -63,6 +70,10 @@ impl Connection {
         }
         let id = self.last_id.fetch_add(1, Ordering::Relaxed) + 1;
         let request = wire::request(Some(id), method, params);
+        let request = match call {
+            Some(call) => Spliced::new(request, wire::ARGUMENTS, call.arguments.into()),
+            None => request.into(),
+        };
         // Before a session is open, a server may take any other message for a fault.
         let may_cancel = !matches!(method, "initialize" | "server/discover");
         let mut open = OpenRequest { connection: Some(self), era, id, may_cancel };
@@ -71,17 +82,17 @@ impl Connection {
             Transport::Http(http) => {
                 let mut headers = HeaderMap::new();
                 if era == Era::Stateless {
-                    headers = headers::of(&request, schema);
+                    headers = headers::of(&request, call.map_or(&Value::Null, |call| call.schema));
                     headers.insert(streamable::VERSION, HeaderValue::from_static(wire::STATELESS));
                 }
                 http.request(&request, headers).await
             }
         };
         open.connection = None;
-        let mut response = response?;
-        match (RpcError::of(&response), response.get_mut("result")) {
+        let response = response?;
+        match (RpcError::of(&response), response["result"].is_object()) {
             (Some(error), _) => Err(Failure::Refused(error)),
-            (_, Some(result)) if result.is_object() => Ok(result.take()),
+            (_, true) => Ok(response.into_inner()),
             _ => Err(Failure::unanswered("its response has neither a result nor an error")),
         }
     }

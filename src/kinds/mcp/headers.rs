@@ -5,30 +5,32 @@ use base64::prelude::BASE64_STANDARD;
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::Value;
 
+use crate::contract::{Json, JsonKind, Spliced};
+
 /// `schema` is that of the tool which the request calls, or null.
-pub(super) fn of(request: &Value, schema: &Value) -> HeaderMap {
+pub(super) fn of(request: &Spliced, schema: &Value) -> HeaderMap {
     let mut headers = HeaderMap::new();
-    add(&mut headers, "mcp-method", &request["method"]);
-    add(&mut headers, "mcp-name", &request["params"]["name"]);
-    add_arguments(&mut headers, schema, &request["params"]["arguments"]);
+    add(&mut headers, "mcp-method", (&request["method"]).into());
+    add(&mut headers, "mcp-name", (&request["params"]["name"]).into());
+    add_arguments(&mut headers, schema, request.part());
     headers
 }
 
-fn add_arguments(headers: &mut HeaderMap, schema: &Value, arguments: &Value) {
+fn add_arguments(headers: &mut HeaderMap, schema: &Value, arguments: Json<'_>) {
     for (key, property) in schema["properties"].as_object().into_iter().flatten() {
+        let Some(argument) = arguments.get(key) else { continue };
         if let Some(name) = property["x-mcp-header"].as_str() {
-            add(headers, &format!("mcp-param-{name}"), &arguments[key]);
+            add(headers, &format!("mcp-param-{name}"), argument);
         }
-        add_arguments(headers, property, &arguments[key]);
+        add_arguments(headers, property, argument);
     }
 }
 
-fn add(headers: &mut HeaderMap, name: &str, value: &Value) {
-    let mut text = match value {
-        Value::String(text) => text.clone(),
-        Value::Bool(_) | Value::Number(_) => value.to_string(),
-        _ => return,
-    };
+fn add(headers: &mut HeaderMap, name: &str, value: Json<'_>) {
+    if value.kind() != JsonKind::Scalar {
+        return;
+    }
+    let mut text = value.to_text().into_owned();
     let is_plain = text.trim_ascii() == text
         && text.bytes().all(|byte| (b' '..=b'~').contains(&byte))
         && !(text.starts_with("=?base64?") && text.ends_with("?="));
@@ -48,7 +50,8 @@ fn an_argument_that_a_header_cannot_hold_is_encoded() {
         "n": marked("N"), "absent": marked("Absent"), "at": {"properties": {"city": marked("City")}}
     }});
     let params = json!({"name": "find", "arguments": {"n": 7, "at": {"city": "a\r\nb: c"}}});
-    let headers = of(&json!({"method": "tools/call", "params": params}), &schema);
+    let request = json!({"method": "tools/call", "params": params});
+    let headers = of(&Spliced::split(request.into(), super::wire::ARGUMENTS), &schema);
     let found: Vec<_> = headers
         .iter()
         .map(|(name, value)| format!("{name}: {}", value.to_str().unwrap()))

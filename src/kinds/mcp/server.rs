@@ -7,9 +7,11 @@ use serde_json::{Map, Value, json};
 use tokio::sync::{Mutex, Notify};
 
 use super::address::Address;
+use super::connection::Call;
 use super::failure::Failure;
 use super::incoming;
 use super::session::Session;
+use crate::contract::{Json, Spliced};
 use crate::message::Huh;
 
 pub(super) struct Server {
@@ -44,11 +46,12 @@ impl Server {
     }
 
     /// Gives the result. Dropping the future tells the server that the call is cancelled.
-    pub async fn call(&self, tool: &Tool, arguments: Value) -> Result<Value, Huh> {
-        let mut params = json!({"name": tool.name});
-        params["arguments"] = arguments;
+    pub async fn call(&self, tool: &Tool, arguments: Json<'_>) -> Result<Spliced, Huh> {
+        // The key only keeps the arguments' place.
+        let mut params = json!({"name": tool.name, "arguments": {}});
+        let call = Some(Call { schema: &tool.schema, arguments });
         for round in 0..MAX_ROUNDS {
-            let (mut result, _) = self.request("tools/call", &params, &tool.schema).await?;
+            let (mut result, _) = self.request("tools/call", &params, call).await?;
             match result["resultType"].as_str() {
                 None | Some("complete") => return Ok(result),
                 Some("input_required") => {}
@@ -90,7 +93,7 @@ impl Server {
     async fn list_pages(&self) -> Result<Listing, Huh> {
         let (mut tools, mut params) = (Vec::new(), json!({}));
         while tools.len() <= MAX_TOOLS {
-            let (mut page, session) = self.request("tools/list", &params, &Value::Null).await?;
+            let (mut page, session) = self.request("tools/list", &params, None).await?;
             let listed = page["tools"].as_array();
             let listed = listed.ok_or_else(|| Huh::failed("the MCP server's list has no tools"))?;
             tools.extend(listed.iter().filter_map(|tool| {
@@ -116,12 +119,12 @@ impl Server {
         &self,
         method: &str,
         params: &Value,
-        schema: &Value,
-    ) -> Result<(Value, Arc<Session>), Huh> {
+        call: Option<Call<'_>>,
+    ) -> Result<(Spliced, Arc<Session>), Huh> {
         let mut is_first = true;
         loop {
             let session = self.session().await?;
-            match session.request(method, params.clone(), schema).await {
+            match session.request(method, params.clone(), call).await {
                 Err(Failure::SessionLost) if is_first => is_first = false,
                 result => return result.map(|result| (result, session)).map_err(Failure::into_huh),
             }

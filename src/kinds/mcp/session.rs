@@ -10,9 +10,10 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::address::Address;
-use super::connection::{Connection, Era, Transport};
+use super::connection::{Call, Connection, Era, Transport};
 use super::failure::Failure;
 use super::wire;
+use crate::contract::Spliced;
 use crate::message::Huh;
 use crate::task;
 
@@ -72,14 +73,13 @@ impl Session {
         !self.is_stale.load(Ordering::Relaxed) && self.connection.is_open()
     }
 
-    /// `schema` is that of the tool which is called, or null.
     pub async fn request(
         &self,
         method: &str,
         params: Value,
-        schema: &Value,
-    ) -> Result<Value, Failure> {
-        let result = self.connection.request(self.era, method, params, schema).await;
+        call: Option<Call<'_>>,
+    ) -> Result<Spliced, Failure> {
+        let result = self.connection.request(self.era, method, params, call).await;
         // With no handshake there is no state to lose, and the server may now speak another version.
         let is_cheap =
             self.era == Era::Stateless && matches!(self.connection.transport, Transport::Http(_));
@@ -91,8 +91,8 @@ impl Session {
 }
 
 /// Like [`initialize`], it gives what the server says about itself.
-async fn discover(connection: &Connection) -> Result<(Era, Value), Failure> {
-    let about = connection.request(Era::Stateless, "server/discover", json!({}), &Value::Null);
+async fn discover(connection: &Connection) -> Result<(Era, Spliced), Failure> {
+    let about = connection.request(Era::Stateless, "server/discover", json!({}), None);
     let about = about.await?;
     match about["supportedVersions"].as_array() {
         Some(versions) if versions.contains(&wire::STATELESS.into()) => Ok((Era::Stateless, about)),
@@ -100,13 +100,13 @@ async fn discover(connection: &Connection) -> Result<(Era, Value), Failure> {
     }
 }
 
-async fn initialize(connection: &Connection) -> Result<(Era, Value), Failure> {
+async fn initialize(connection: &Connection) -> Result<(Era, Spliced), Failure> {
     let params = json!({
         "protocolVersion": wire::HANDSHAKES[0],
         "capabilities": {},
         "clientInfo": wire::implementation(),
     });
-    let about = connection.request(Era::Handshake, "initialize", params, &Value::Null).await?;
+    let about = connection.request(Era::Handshake, "initialize", params, None).await?;
     match about["protocolVersion"].as_str() {
         Some(wire::STATELESS) => Ok((Era::Stateless, about)),
         Some(version) if wire::HANDSHAKES.contains(&version) => {
@@ -130,10 +130,7 @@ async fn listen(connection: &Connection, era: Era) -> Failure {
             (Transport::Http(http), Era::Handshake) => http.listen().await,
             _ => {
                 let params = json!({"notifications": {"toolsListChanged": true}});
-                connection
-                    .request(era, "subscriptions/listen", params, &Value::Null)
-                    .await
-                    .map(drop)
+                connection.request(era, "subscriptions/listen", params, None).await.map(drop)
             }
         };
         match ended {

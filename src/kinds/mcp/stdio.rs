@@ -9,6 +9,7 @@ use tokio::task::JoinSet;
 
 use super::failure::Failure;
 use super::{incoming, wire};
+use crate::contract::Spliced;
 use crate::kinds::child::{Excerpt, Group, OutputPipe, Pipes, Program};
 use crate::message::Huh;
 use crate::{task, xml};
@@ -23,7 +24,7 @@ pub(super) struct Stdio {
 /// The requests that wait for a response, by id; or why the connection has ended.
 #[derive(Clone)]
 struct Pending(Arc<Mutex<Result<Waiters, String>>>);
-type Waiters = foldhash::HashMap<u64, oneshot::Sender<Value>>;
+type Waiters = foldhash::HashMap<u64, oneshot::Sender<Spliced>>;
 
 impl Stdio {
     pub fn start(program: &Program, changed: Arc<Notify>) -> Result<Self, Huh> {
@@ -53,20 +54,22 @@ impl Stdio {
         self.pending.lock().is_ok()
     }
 
-    pub async fn request(&self, id: u64, request: &Value) -> Result<Value, Failure> {
+    pub async fn request(&self, id: u64, request: &Spliced) -> Result<Spliced, Failure> {
         let (waiter, response) = oneshot::channel();
         match &mut *self.pending.lock() {
             Ok(waiters) => drop(waiters.insert(id, waiter)),
             Err(why) => return Err(Failure::Unreachable(Huh::failed(why.clone()))),
         }
-        self.notify(request).await;
+        let line = wire::line(request);
+        self.lines.send(line).await.ok();
         response.await.map_err(|_| {
             Failure::unanswered(self.pending.lock().as_ref().err().map_or(CLOSED, String::as_str))
         })
     }
 
     pub async fn notify(&self, notification: &Value) {
-        self.lines.send(wire::line(notification)).await.ok();
+        let line = wire::line(notification);
+        self.lines.send(line).await.ok();
     }
 
     /// No one waits for the response to request `id` any more.
@@ -88,7 +91,7 @@ impl Pending {
         }
     }
 
-    fn answer(&self, response: Value) -> Option<()> {
+    fn answer(&self, response: Spliced) -> Option<()> {
         let mut state = self.lock();
         let waiters = state.as_mut().ok()?;
         let id = match &response["id"] {
@@ -116,7 +119,7 @@ async fn read(
             Ok(None) => return pending.end(CLOSED.into()),
             Err(error) => return pending.end(error.to_string()),
         };
-        match serde_json::from_slice::<Value>(line.strip_prefix(BOM).unwrap_or(&line)) {
+        match wire::read(line.strip_prefix(BOM).unwrap_or(&line)) {
             Ok(message) if message.get("method").is_some() => {
                 // Waiting for room could deadlock with a server that waits for us to read.
                 incoming::take(&message, &changed).map(|reply| lines.try_send(wire::line(&reply)));

@@ -1,5 +1,6 @@
 //! The transport to a server on streamable HTTP. A response is a JSON body, or an event in a stream.
 
+use std::fmt::Display;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -12,6 +13,7 @@ use tokio::sync::Notify;
 use super::failure::Failure;
 use super::incoming;
 use super::wire::{self, RpcError};
+use crate::contract::{Json, Spliced};
 use crate::kinds::http::{Http, read_past};
 use crate::message::Huh;
 use crate::{sse, task, xml};
@@ -31,8 +33,8 @@ impl Streamable {
     pub fn new(http: &Http, changed: Arc<Notify>) -> Result<Self, Huh> {
         Ok(Self {
             client: crate::llm::http_client()?,
-            url: http.address(&Value::Null)?,
-            headers: http.filled_headers(&Value::Null)?.into_iter().collect(),
+            url: http.address(Json::NULL)?,
+            headers: http.filled_headers(Json::NULL)?.into_iter().collect(),
             changed,
             version: OnceLock::new(),
             session: OnceLock::new(),
@@ -40,7 +42,7 @@ impl Streamable {
         })
     }
 
-    pub async fn request(&self, request: &Value, headers: HeaderMap) -> Result<Value, Failure> {
+    pub async fn request(&self, request: &Spliced, headers: HeaderMap) -> Result<Spliced, Failure> {
         let response = send(self.post(request).headers(headers)).await?;
         let status = response.status();
         if let Some(session) = response.headers().get(SESSION)
@@ -56,7 +58,7 @@ impl Streamable {
             return Err(Failure::SessionLost);
         }
         // Whatever id it has, it is the body of the response to this request.
-        match serde_json::from_slice::<Value>(&body) {
+        match wire::read(&body) {
             Ok(response) if status.is_success() || response["error"]["code"].is_i64() => {
                 Ok(response)
             }
@@ -100,7 +102,7 @@ impl Streamable {
     }
 
     /// A server that numbers its events may close the stream, and give the rest on a new one.
-    async fn await_response(&self, mut stream: Response, id: &Value) -> Result<Value, Failure> {
+    async fn await_response(&self, mut stream: Response, id: &Value) -> Result<Spliced, Failure> {
         let (mut decoder, mut idle) = (sse::Decoder::default(), 0);
         loop {
             let before = decoder.last_id.clone();
@@ -130,10 +132,10 @@ impl Streamable {
         mut stream: Response,
         decoder: &mut sse::Decoder,
         id: &Value,
-    ) -> Result<Option<Value>, Failure> {
+    ) -> Result<Option<Spliced>, Failure> {
         while let Some(chunk) = stream.chunk().await.map_err(failure)? {
             for data in decoder.push(&chunk) {
-                let Ok(message) = serde_json::from_slice::<Value>(&data) else { continue };
+                let Ok(message) = wire::read(&data) else { continue };
                 if let Some(response) = incoming::take(&message, &self.changed) {
                     self.notify(&response).await.ok();
                 } else if message.get("method").is_none()
@@ -178,7 +180,7 @@ impl Streamable {
         }
     }
 
-    fn post(&self, message: &Value) -> RequestBuilder {
+    fn post(&self, message: &(dyn Display + Sync)) -> RequestBuilder {
         self.build(Method::POST).header(CONTENT_TYPE, "application/json").body(message.to_string())
     }
 

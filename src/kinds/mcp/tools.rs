@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 use super::result;
 use super::server::{Listing, Server, Tool};
 use super::session::{MAX_PAUSE, MIN_PAUSE};
-use crate::contract;
+use crate::contract::{self, Json, JsonKind};
 use crate::kinds::{Built, Group, Member};
 use crate::message::Huh;
 use crate::pump::{Delivery, Handled, Handler};
@@ -121,9 +121,10 @@ struct ToolHandler {
 impl Handler for ToolHandler {
     fn handle(&self, delivery: Delivery) -> Handled<'_> {
         Box::pin(async move {
-            let arguments = delivery.payload().value().as_object().cloned().unwrap_or_default();
+            let json = delivery.payload().json();
+            let arguments = Some(json.view()).filter(|json| json.kind() == JsonKind::Object);
             self.server
-                .call(&self.tool, arguments.into())
+                .call(&self.tool, arguments.unwrap_or(Json::Text("{}")))
                 .await
                 .and_then(|given| result::reply(given, &delivery))
                 .map_err(|huh| self.server.redacted(huh))

@@ -1,7 +1,11 @@
 //! MCP's JSON-RPC messages, as both a client and a server write them.
 
+use std::fmt::Display;
+
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
+
+use crate::contract::{JsonBuf, Spliced};
 
 /// The version that has no handshake and no sessions. Each request names it in its `_meta`.
 pub(crate) const STATELESS: &str = "2026-07-28";
@@ -11,6 +15,10 @@ pub(crate) const HANDSHAKES: [&str; 4] = ["2025-11-25", "2025-06-18", "2025-03-2
 pub(crate) const VERSION_KEY: &str = "io.modelcontextprotocol/protocolVersion";
 pub(crate) const CAPABILITIES_KEY: &str = "io.modelcontextprotocol/clientCapabilities";
 pub(crate) const CANCELLED: &str = "notifications/cancelled";
+
+/// Where a request and a response hold what may be large.
+pub(crate) const ARGUMENTS: &[&str] = &["params", "arguments"];
+const STRUCTURED: &[&str] = &["result", "structuredContent"];
 
 pub(crate) const METHOD_NOT_FOUND: i64 = -32601;
 
@@ -69,8 +77,13 @@ pub(crate) fn response(id: &Value, outcome: Result<Value, RpcError>) -> Value {
     response
 }
 
+/// A message from a server.
+pub(super) fn read(bytes: &[u8]) -> serde_json::Result<Spliced> {
+    JsonBuf::read(bytes).map(|json| Spliced::split(json, STRUCTURED))
+}
+
 /// A message as stdio carries it.
-pub(crate) fn line(message: &Value) -> Vec<u8> {
+pub(crate) fn line(message: &dyn Display) -> Vec<u8> {
     format!("{message}\n").into_bytes()
 }
 

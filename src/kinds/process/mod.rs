@@ -10,7 +10,7 @@ pub(super) use self::warm::{Child, Process};
 use super::child::{self, Environment, Program};
 use super::{Built, Context, Kind, Made, register};
 use crate::contract::{Json, JsonBuf};
-use crate::message::{Huh, Message};
+use crate::message::{Huh, Message, MessageJson};
 use crate::pump::{Delivery, Handled, Handler, Output};
 use crate::settings::settings;
 
@@ -55,7 +55,7 @@ struct Request<'a> {
     payload: &'a str,
     value: Json<'a>,
     open_calls: usize,
-    history: Vec<Value>,
+    history: Vec<MessageJson<'a>>,
 }
 
 #[derive(Deserialize)]

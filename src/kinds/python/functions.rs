@@ -135,7 +135,7 @@ impl Resumable for Function {
     async fn resume(
         &self,
         run: &mut Run,
-        answers: Vec<Value>,
+        answers: Vec<calls::Answer>,
         deadline: Instant,
     ) -> Result<calls::Step, Huh> {
         self.file.interpreter.resume(run, answers, deadline).await.map(with_output)

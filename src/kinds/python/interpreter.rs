@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use crate::contract::JsonBuf;
+use crate::kinds::calls::Answer;
 use crate::kinds::child::Program;
 use crate::kinds::process::{Child, Process};
 use crate::message::{Huh, Payload};
@@ -28,7 +29,7 @@ pub(super) struct Run {
 pub(super) enum Step {
     Returned(JsonBuf),
     /// It waits for these calls, each a listener's name and a value.
-    Calls(Vec<(String, Value)>),
+    Calls(Vec<(String, JsonBuf)>),
 }
 
 macro_rules! source {
@@ -106,11 +107,20 @@ impl Interpreter {
     pub async fn resume(
         &self,
         run: &mut Run,
-        answers: Vec<Value>,
+        answers: Vec<Answer>,
         deadline: Instant,
     ) -> Result<Step, Huh> {
         let id = self.process.next_id();
-        let request = json!([id, "/resume", [run.id, answers]]).to_string().into_bytes();
+        let told = |answer: &Answer| match answer {
+            Ok(replies) => {
+                let values = replies.iter().map(|reply| reply.json().view().to_string());
+                format!("{{\"values\":[{}]}}", values.collect::<Vec<_>>().join(","))
+            }
+            Err(huh) => format!("{{\"huh\":{}}}", huh.value()),
+        };
+        let answers = answers.iter().map(told).collect::<Vec<_>>().join(",");
+        let request = format!("[{id},\"/resume\",[{},[{answers}]]]", run.id).into_bytes();
+        drop(answers);
         let answer = self.process.ask(&run.child, id, request, deadline).await?;
         run.step(answer)
     }
@@ -126,9 +136,14 @@ impl Run {
             self.has_ended = true;
             return Ok(Step::Returned(value));
         }
-        let mut answer = answer.into_value();
-        failure(&answer).map_or(Ok(()), Err)?;
-        Ok(Step::Calls(serde_json::from_value(answer["calls"].take())?))
+        let calls = answer.take("calls");
+        failure(&answer.into_value()).map_or(Ok(()), Err)?;
+        let call = |call: JsonBuf| {
+            let [to, value] = call.into_items().try_into().ok()?;
+            Some((to.view().as_str()?.into_owned(), value))
+        };
+        let calls = calls.and_then(|calls| calls.into_items().into_iter().map(call).collect());
+        calls.map(Step::Calls).ok_or_else(|| Huh::failed("the answer has no value and no calls"))
     }
 }
 

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use serde_json::Value;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::keys::SandboxSettings;
-use crate::kinds::calls::{self, OneCall, Resumable, Step, Suspended};
+use crate::contract::Json;
+use crate::kinds::calls::{self, Answer, OneCall, Resumable, Step, Suspended};
 use crate::kinds::child::Environment;
 use crate::kinds::web::GuestClient;
 use crate::message::{Huh, Message, Payload};
@@ -128,7 +128,7 @@ impl Resumable for Sandboxed {
         Ok((run, step))
     }
 
-    async fn resume(&self, run: &mut Run, answers: Vec<Value>, _: Instant) -> Result<Step, Huh> {
+    async fn resume(&self, run: &mut Run, answers: Vec<Answer>, _: Instant) -> Result<Step, Huh> {
         if let Some((guest, answer)) = run.answer.take().zip(answers.first()) {
             guest.send(printed(answer)).ok();
         }
@@ -143,18 +143,21 @@ impl Run {
             output = &mut self.output => output?.map(Step::Done),
             Some(ToolCall { name, value, answer }) = self.calls.recv() => {
                 self.answer = Some(answer);
-                Ok(Step::Calls(vec![(name, value)]))
+                Ok(Step::Calls(vec![(name, value.into())]))
             }
         }
     }
 }
 
 /// A reply that is text stays as it is. Any other is a line of JSON.
-fn printed(answer: &Value) -> Result<String, String> {
-    let text = |value: &Value| value.as_str().map_or_else(|| format!("{value}\n"), str::to_owned);
-    match (answer["values"].as_array(), &answer["huh"]) {
-        (Some(values), _) => Ok(values.iter().map(text).collect()),
-        (None, huh) => Err(format!("{}: {}", text(&huh["code"]), text(&huh["error"]))),
+fn printed(answer: &Answer) -> Result<String, String> {
+    let text = |value: Json<'_>| value.as_str().map_or_else(|| format!("{value}\n"), String::from);
+    match answer {
+        Ok(replies) => Ok(replies.iter().map(|reply| text(reply.json().view())).collect()),
+        Err(huh) => {
+            let [code, error] = ["code", "error"].map(|key| text((&huh.value()[key]).into()));
+            Err(format!("{code}: {error}"))
+        }
     }
 }
 

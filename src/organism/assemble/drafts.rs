@@ -68,7 +68,7 @@ impl<'a> Assembler<'a> {
         let takes = match borrowed.as_ref().filter(|contract| contract.source().is_some()) {
             Some(contract) => Some(PayloadType {
                 root: contract.root().into(),
-                json_schema: contract.json_schema(),
+                json_schema: contract.json_schema().clone(),
             }),
             None => built.as_ref().and_then(|built| built.capability.takes.clone()),
         };

@@ -127,7 +127,7 @@ fn converted(outcome: Outcome, written: &str) -> Outcome {
 fn typed(arguments: &[Argument<'_>], pipeline: &Pipeline, as_text: bool) -> String {
     let (contract, schema) = (&pipeline.contract, pipeline.contract.json_schema());
     let members = arguments.iter().map(|&Argument { name, text, is_string }| {
-        let declared = schema["properties"].get(name).unwrap_or(&schema);
+        let declared = schema["properties"].get(name).unwrap_or(schema);
         let admits = |value: Value| contract.admits_argument(name, &value);
         let is_json = text.parse().is_ok_and(|value: Value| !value.is_string() && admits(value));
         let is_string = is_string
