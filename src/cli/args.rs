@@ -31,7 +31,6 @@ pub(super) struct Arguments {
 }
 
 #[derive(Subcommand)]
-#[command(defer = true)]
 pub(super) enum Command {
     /// Boot the organism and serve (the default)
     Run(RunArguments),

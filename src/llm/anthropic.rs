@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::event::Json;
+use super::event::EventJson;
 use super::progress::{Progress, text};
 use super::prompt::{Attachment, Beginning, MediaKind, ModelTurn, NativeCall, Turn, with};
 use super::{Backend, Ending, Options};
@@ -91,7 +91,7 @@ fn attachment(attachment: Attachment) -> Value {
 }
 
 /// Reads one event of a stream, or a whole message from a server that does not stream.
-pub(super) fn read(event: &Json<'_>, progress: &mut Progress) {
+pub(super) fn read(event: &EventJson<'_>, progress: &mut Progress) {
     let (index, delta) = (event["index"].as_u64().unwrap_or(0), &event["delta"]);
     for block in event["content"].items().iter().chain([&event["content_block"]]) {
         read_block(block, index, progress);
@@ -134,12 +134,14 @@ pub(super) fn read(event: &Json<'_>, progress: &mut Progress) {
     progress.finished |= event["type"].text() == "message_stop";
 }
 
-fn read_block(block: &Json<'_>, index: u64, progress: &mut Progress) {
+fn read_block(block: &EventJson<'_>, index: u64, progress: &mut Progress) {
     match block["type"].text() {
         "tool_use" => {
             // In a stream, the input is empty here and follows in pieces.
             let input = match &block["input"] {
-                input @ Json::Object(fields) if !fields.is_empty() => input.to_value().to_string(),
+                input @ EventJson::Object(fields) if !fields.is_empty() => {
+                    input.to_value().to_string()
+                }
                 _ => String::new(),
             };
             progress.add_to_call((index, block["id"].text()), block["name"].text(), &input);

@@ -6,7 +6,7 @@ use reqwest::Url;
 use reqwest::header::{CONTENT_TYPE, HeaderValue};
 
 use super::backend::{Calls, Protocol};
-use super::event::Json;
+use super::event::EventJson;
 use super::failure::{Failure, Objection, error_in, retry_after};
 use super::progress::Progress;
 use super::prompt::estimate;
@@ -153,7 +153,7 @@ impl<'a> Attempt<'a> {
             self.progress.finished = true;
             return Ok(());
         }
-        let event = Json::parse(data)
+        let event = EventJson::parse(data)
             .map_err(|error| Failure::new(format!("an event is not JSON: {error}"), true))?;
         if error_in(&event).is_some() {
             return Err(Failure::from_body(None, data));

@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::backend::{Provider, is_openais_own};
-use super::event::Json;
+use super::event::EventJson;
 use super::progress::{Progress, append, arguments_text, text};
 use super::prompt::{Attachment, Beginning, Items, MediaKind, ModelTurn, Tool, Turn, with};
 use super::{Backend, Ending, Options};
@@ -147,7 +147,7 @@ fn attachment(attachment: Attachment) -> Value {
 }
 
 /// Reads one chunk of a stream, or a whole completion from a server that does not stream.
-pub(super) fn read(chunk: &Json<'_>, progress: &mut Progress) {
+pub(super) fn read(chunk: &EventJson<'_>, progress: &mut Progress) {
     let choice = &chunk["choices"][0];
     let part = &choice[if choice["delta"].is_null() { "message" } else { "delta" }];
     let refusal = part["refusal"].text();
@@ -171,9 +171,9 @@ pub(super) fn read(chunk: &Json<'_>, progress: &mut Progress) {
 }
 
 /// It is a string, or an array of parts of which some may be thinking.
-fn read_content(content: &Json<'_>, progress: &mut Progress) {
+fn read_content(content: &EventJson<'_>, progress: &mut Progress) {
     let parts =
-        if let Json::Array(parts) = content { parts } else { std::slice::from_ref(content) };
+        if let EventJson::Array(parts) = content { parts } else { std::slice::from_ref(content) };
     for part in parts {
         match part["type"].as_str() {
             Some("thinking") => push_text(&part["thinking"], &mut progress.thinking),
@@ -187,15 +187,15 @@ fn read_content(content: &Json<'_>, progress: &mut Progress) {
     }
 }
 
-fn push_text(value: &Json<'_>, out: &mut String) {
+fn push_text(value: &EventJson<'_>, out: &mut String) {
     match value {
-        Json::Array(parts) => parts.iter().for_each(|part| push_text(part, out)),
+        EventJson::Array(parts) => parts.iter().for_each(|part| push_text(part, out)),
         _ => out.push_str(value.as_str().or(value["text"].as_str()).unwrap_or_default()),
     }
 }
 
 /// It goes back in the field that it came in. OpenRouter's details have the signatures too.
-fn read_reasoning(part: &Json<'_>, progress: &mut Progress) {
+fn read_reasoning(part: &EventJson<'_>, progress: &mut Progress) {
     let details = part["reasoning_details"].items();
     let key = if part["reasoning_content"].as_str().is_some() {
         "reasoning_content"
@@ -226,8 +226,9 @@ fn read_reasoning(part: &Json<'_>, progress: &mut Progress) {
     }
 }
 
-fn read_calls(part: &Json<'_>, progress: &mut Progress) {
-    let old = part["function_call"].is_object().then_some((&Json::Null, &part["function_call"], 0));
+fn read_calls(part: &EventJson<'_>, progress: &mut Progress) {
+    let old =
+        part["function_call"].is_object().then_some((&EventJson::Null, &part["function_call"], 0));
     let calls = part["tool_calls"].items().iter().zip(0..).map(|(call, at)| {
         (call, &call[if call["function"].is_null() { "function_call" } else { "function" }], at)
     });
@@ -245,7 +246,7 @@ fn read_calls(part: &Json<'_>, progress: &mut Progress) {
     }
 }
 
-fn read_usage(given: &Json<'_>, usage: &mut Usage) {
+fn read_usage(given: &EventJson<'_>, usage: &mut Usage) {
     let count = |key: &str| given[key].count();
     usage.input = count("prompt_tokens").unwrap_or(usage.input);
     usage.output = count("completion_tokens").unwrap_or(usage.output);

@@ -9,7 +9,7 @@ use serde_json::{Number, Value};
 
 /// Indexing gives `Null` for whatever is not there.
 #[derive(Default)]
-pub(super) enum Json<'a> {
+pub(super) enum EventJson<'a> {
     #[default]
     Null,
     Bool(bool),
@@ -19,7 +19,7 @@ pub(super) enum Json<'a> {
     Object(Vec<(Cow<'a, str>, Self)>),
 }
 
-impl<'a> Json<'a> {
+impl<'a> EventJson<'a> {
     pub fn parse(bytes: &'a [u8]) -> serde_json::Result<Self> {
         serde_json::from_str(str::from_utf8(bytes).map_err(serde::de::Error::custom)?)
     }
@@ -79,7 +79,7 @@ impl<'a> Json<'a> {
     }
 }
 
-impl Index<&str> for Json<'_> {
+impl Index<&str> for EventJson<'_> {
     type Output = Self;
 
     fn index(&self, key: &str) -> &Self {
@@ -88,7 +88,7 @@ impl Index<&str> for Json<'_> {
     }
 }
 
-impl Index<usize> for Json<'_> {
+impl Index<usize> for EventJson<'_> {
     type Output = Self;
 
     fn index(&self, at: usize) -> &Self {
@@ -96,7 +96,7 @@ impl Index<usize> for Json<'_> {
     }
 }
 
-impl<'de> Deserialize<'de> for Json<'de> {
+impl<'de> Deserialize<'de> for EventJson<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_any(Reader)
     }
@@ -105,54 +105,54 @@ impl<'de> Deserialize<'de> for Json<'de> {
 struct Reader;
 
 impl<'de> Visitor<'de> for Reader {
-    type Value = Json<'de>;
+    type Value = EventJson<'de>;
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("JSON")
     }
 
-    fn visit_unit<E>(self) -> Result<Json<'de>, E> {
-        Ok(Json::Null)
+    fn visit_unit<E>(self) -> Result<EventJson<'de>, E> {
+        Ok(EventJson::Null)
     }
 
-    fn visit_bool<E>(self, value: bool) -> Result<Json<'de>, E> {
-        Ok(Json::Bool(value))
+    fn visit_bool<E>(self, value: bool) -> Result<EventJson<'de>, E> {
+        Ok(EventJson::Bool(value))
     }
 
-    fn visit_u64<E>(self, value: u64) -> Result<Json<'de>, E> {
-        Ok(Json::Number(value.into()))
+    fn visit_u64<E>(self, value: u64) -> Result<EventJson<'de>, E> {
+        Ok(EventJson::Number(value.into()))
     }
 
-    fn visit_i64<E>(self, value: i64) -> Result<Json<'de>, E> {
-        Ok(Json::Number(value.into()))
+    fn visit_i64<E>(self, value: i64) -> Result<EventJson<'de>, E> {
+        Ok(EventJson::Number(value.into()))
     }
 
-    fn visit_f64<E>(self, value: f64) -> Result<Json<'de>, E> {
-        Ok(Number::from_f64(value).map_or(Json::Null, Json::Number))
+    fn visit_f64<E>(self, value: f64) -> Result<EventJson<'de>, E> {
+        Ok(Number::from_f64(value).map_or(EventJson::Null, EventJson::Number))
     }
 
-    fn visit_borrowed_str<E>(self, value: &'de str) -> Result<Json<'de>, E> {
-        Ok(Json::String(value.into()))
+    fn visit_borrowed_str<E>(self, value: &'de str) -> Result<EventJson<'de>, E> {
+        Ok(EventJson::String(value.into()))
     }
 
-    fn visit_str<E>(self, value: &str) -> Result<Json<'de>, E> {
-        Ok(Json::String(value.to_owned().into()))
+    fn visit_str<E>(self, value: &str) -> Result<EventJson<'de>, E> {
+        Ok(EventJson::String(value.to_owned().into()))
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Json<'de>, A::Error> {
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<EventJson<'de>, A::Error> {
         let mut items = Vec::new();
         while let Some(item) = access.next_element()? {
             items.push(item);
         }
-        Ok(Json::Array(items))
+        Ok(EventJson::Array(items))
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Json<'de>, A::Error> {
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<EventJson<'de>, A::Error> {
         let mut members = Vec::new();
-        while let Some((Json::String(key), member)) = access.next_entry()? {
+        while let Some((EventJson::String(key), member)) = access.next_entry()? {
             members.push((key, member));
         }
-        Ok(Json::Object(members))
+        Ok(EventJson::Object(members))
     }
 }
 
@@ -163,10 +163,10 @@ mod tests {
     #[test]
     fn it_reads_what_serde_json_reads() {
         let text = r#"{"a": [1, -2, 0.5, null, true], "b\n": "x\"y", "c": {}, "a2": 1, "a2": 2}"#;
-        let json = Json::parse(text.as_bytes()).unwrap();
+        let json = EventJson::parse(text.as_bytes()).unwrap();
         assert_eq!(json.to_value(), text.parse::<Value>().unwrap());
         assert_eq!((json["a2"].as_u64(), json["b\n"].text()), (Some(2), "x\"y"));
         assert!(json["a"][9]["none"].is_null() && json["a"][4].is_true());
-        assert!(Json::parse(b"\"\xff\"").is_err() && Json::parse(&[b'['; 200]).is_err());
+        assert!(EventJson::parse(b"\"\xff\"").is_err() && EventJson::parse(&[b'['; 200]).is_err());
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use reqwest::header::HeaderMap;
 
-use super::event::Json;
+use super::event::EventJson;
 
 #[derive(Debug)]
 pub(super) struct Failure {
@@ -51,7 +51,7 @@ impl Failure {
 
     /// An error's body, with its status unless it came in the middle of a stream.
     pub fn from_body(status: Option<u16>, body: &[u8]) -> Self {
-        let parsed = Json::parse(body).unwrap_or_default();
+        let parsed = EventJson::parse(body).unwrap_or_default();
         let error = error_in(&parsed).unwrap_or(&parsed);
         let message = error["message"].as_str().or(error.as_str());
         let mut message =
@@ -100,7 +100,7 @@ const PERMANENT: [&str; 5] = [
 ];
 
 /// The error in a body or an event, wherever its protocol puts it.
-pub(super) fn error_in<'j>(event: &'j Json<'j>) -> Option<&'j Json<'j>> {
+pub(super) fn error_in<'j>(event: &'j EventJson<'j>) -> Option<&'j EventJson<'j>> {
     let holders = [event, &event[0], &event["response"], &event["choices"][0]];
     let held = holders.into_iter().map(|holder| &holder["error"]).find(|error| !error.is_null());
     held.or((event["type"].text() == "error").then_some(event))

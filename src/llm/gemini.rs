@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::event::Json;
+use super::event::EventJson;
 use super::progress::Progress;
 use super::prompt::{Attachment, Beginning, ModelTurn, NativeCall, Turn, with};
 use super::{Ending, Options};
@@ -82,7 +82,7 @@ fn attachment(attachment: Attachment) -> Value {
 }
 
 /// Reads one event of a stream. A server that does not stream gives one of them, or an array.
-pub(super) fn read(event: &Json<'_>, progress: &mut Progress) {
+pub(super) fn read(event: &EventJson<'_>, progress: &mut Progress) {
     event.items().iter().for_each(|event| read(event, progress));
     let candidate = &event["candidates"][0];
     candidate["content"]["parts"].items().iter().for_each(|part| read_part(part, progress));
@@ -106,7 +106,7 @@ pub(super) fn read(event: &Json<'_>, progress: &mut Progress) {
 }
 
 /// A signature must go back on the part that it came on, so such a part is joined to no other.
-fn read_part(part: &Json<'_>, progress: &mut Progress) {
+fn read_part(part: &EventJson<'_>, progress: &mut Progress) {
     let (call, piece) = (&part["functionCall"], part["text"].text());
     if call.is_object() {
         progress.add_call(&call["id"], &call["name"], &call["args"]);

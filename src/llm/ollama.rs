@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::chat::{message, tool, with_system};
-use super::event::Json;
+use super::event::EventJson;
 use super::progress::Progress;
 use super::prompt::{Beginning, Content, Items, ModelTurn, Turn, with};
 use super::{Backend, Ending, Options};
@@ -74,7 +74,7 @@ fn model_message(ModelTurn { text, calls, mut echo }: ModelTurn) -> Value {
 }
 
 /// Reads one line of a response.
-pub(super) fn read(line: &Json<'_>, progress: &mut Progress) {
+pub(super) fn read(line: &EventJson<'_>, progress: &mut Progress) {
     let (message, thinking) = (&line["message"], line["message"]["thinking"].text());
     progress.text.push_str(message["content"].text());
     if !thinking.is_empty() {

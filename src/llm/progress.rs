@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use serde_json::Value;
 
-use super::event::Json;
+use super::event::EventJson;
 use super::prompt::NativeCall;
 use super::request::Ending;
 use crate::pump::Usage;
@@ -60,7 +60,12 @@ impl Progress {
     }
 
     /// Adds a call that comes in one piece.
-    pub fn add_call(&mut self, id: &Json<'_>, name: &Json<'_>, arguments: &Json<'_>) {
+    pub fn add_call(
+        &mut self,
+        id: &EventJson<'_>,
+        name: &EventJson<'_>,
+        arguments: &EventJson<'_>,
+    ) {
         let key = (self.calls.len() as u64, id.text());
         self.add_to_call(key, name.text(), &arguments_text(arguments));
     }
@@ -93,9 +98,9 @@ pub(super) fn text(value: &Value) -> &str {
 }
 
 /// Some servers give arguments as JSON text, and others as JSON.
-pub(super) fn arguments_text<'j>(arguments: &'j Json<'_>) -> Cow<'j, str> {
+pub(super) fn arguments_text<'j>(arguments: &'j EventJson<'_>) -> Cow<'j, str> {
     match arguments {
-        Json::String(_) | Json::Null => arguments.text().into(),
+        EventJson::String(_) | EventJson::Null => arguments.text().into(),
         parsed => parsed.to_value().to_string().into(),
     }
 }

@@ -4,7 +4,7 @@
 use serde_json::{Value, json};
 
 use super::chat::message;
-use super::event::Json;
+use super::event::EventJson;
 use super::progress::{Progress, text};
 use super::prompt::{Attachment, Beginning, Items, MediaKind, ModelTurn, NativeCall, Turn, with};
 use super::{Backend, Ending, Options};
@@ -98,7 +98,7 @@ fn attachment(attachment: Attachment) -> Value {
 }
 
 /// Reads one event of a stream, or a whole response from a server that does not stream.
-pub(super) fn read(event: &Json<'_>, progress: &mut Progress) {
+pub(super) fn read(event: &EventJson<'_>, progress: &mut Progress) {
     match event["type"].text() {
         "response.output_text.delta" | "response.refusal.delta" => {
             progress.text.push_str(event["delta"].text());
@@ -113,7 +113,7 @@ pub(super) fn read(event: &Json<'_>, progress: &mut Progress) {
     }
 }
 
-fn read_item(item: &Json<'_>, progress: &mut Progress) {
+fn read_item(item: &EventJson<'_>, progress: &mut Progress) {
     let keys: &[&str] = match item["type"].text() {
         "function_call" => {
             progress.add_call(&item["call_id"], &item["name"], &item["arguments"]);
@@ -131,7 +131,7 @@ fn read_item(item: &Json<'_>, progress: &mut Progress) {
     progress.keep(item.only(keys));
 }
 
-fn read_end(response: &Json<'_>, progress: &mut Progress) {
+fn read_end(response: &EventJson<'_>, progress: &mut Progress) {
     if progress.echo.is_empty() {
         response["output"].items().iter().for_each(|item| read_item(item, progress));
     }

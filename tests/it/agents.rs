@@ -99,6 +99,18 @@ fn gather_first_and_each() {
 }
 
 #[test]
+fn a_huh_that_waits_behind_results_shows_its_attempt_where_it_was_made() {
+    let bad = "<add><a>x</a><b>2</b></add>";
+    let mut acts = vec![say(&[1, 2, 3].map(|a| add(a, 2)).concat()), say(bad)];
+    acts.extend([add(4, 2), add(5, 2)].iter().map(|call| say(call)));
+    acts.extend([(); 4].map(|()| say("done")));
+    let (answers, seen) = ask("gather: each", &acts);
+    assert_eq!(answers, ["done"]);
+    let shown = seen.iter().map(|own| own.turns.join("\n")).find(|all| all.contains(bad)).unwrap();
+    assert!(shown.find(bad) < shown.find(&add(4, 2)), "{shown}");
+}
+
+#[test]
 fn it_answers_even_if_its_tools_do_not() {
     let (answers, seen) = ask("", &[say("<silent/>"), say("<think>hm</think> nothing came\n")]);
     assert_eq!(answers, ["nothing came"]);

@@ -44,11 +44,13 @@ impl Position {
         Self::at(history, history.messages.len()).filter(|_| !is_open)
     }
 
-    /// Whether `history` has these messages first, and goes on with a new step.
+    /// Whether `history` has these messages first, and goes on with a new step. A huh that has waited
+    /// behind results may be about an attempt whose place is among them.
     pub fn begins(&self, history: &History) -> bool {
-        let mut later = history.messages.iter().skip(self.count);
+        let later = || history.messages.iter().skip(self.count);
         Self::at(history, self.count).as_ref() == Some(self)
-            && later.find(|own| own.role != Role::Note).is_some_and(|own| !own.is_response())
+            && later().find(|own| own.role != Role::Note).is_some_and(|own| !own.is_response())
+            && later().all(|own| own.role != Role::Correction)
     }
 
     fn at(history: &History, count: usize) -> Option<Self> {
