@@ -32,6 +32,7 @@ impl Spliced {
     }
 
     /// Parses all but a large part at `path`.
+    #[cfg_attr(not(feature = "mcp"), allow(dead_code))]
     pub fn split(whole: JsonBuf, path: Path) -> Self {
         if let JsonBuf::Text(text) = &whole
             && let Some(part) = text.view().at(path)
@@ -54,6 +55,7 @@ impl Spliced {
     }
 
     /// What is under the first key of the path.
+    #[cfg_attr(not(feature = "mcp"), allow(dead_code))]
     pub fn into_inner(mut self) -> Self {
         let Some((key, path)) = self.path.split_first() else { return self };
         let outer = self.outer.get_mut(key).map(Value::take).unwrap_or_default();

@@ -114,6 +114,7 @@ impl<'a> Json<'a> {
     }
 
     /// As between two `Value`s, the order of keys does not count.
+    #[cfg_attr(not(feature = "mcp"), allow(dead_code))]
     pub fn is_same(self, other: Json<'_>) -> bool {
         match (self, other, self.kind()) {
             (Self::Value(one), Json::Value(other), _) => one == other,
