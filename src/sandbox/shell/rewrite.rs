@@ -210,8 +210,13 @@ impl Rewriter {
     /// A word of a simple command, which follows those `before`.
     fn argument(&mut self, text: &str, before: &[String]) -> Rewritten {
         let literal = text.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\''));
-        if let Some(action) = literal.filter(|own| before == ["trap"] && !own.contains('\'')) {
-            return self.text(action).map(|action| quoted(&action));
+        if before == ["trap"] {
+            if let Some(action) = literal.filter(|own| !own.contains('\'')) {
+                return self.text(action).map(|action| quoted(&action));
+            }
+            if text.contains(['<', '>']) {
+                return Err("a trap's action that has a redirection must be in single quotes");
+            }
         }
         // The shell takes a keyword for one wherever it stands, and drops the rest of the line.
         if !before.is_empty() && KEYWORDS.contains(&text) {

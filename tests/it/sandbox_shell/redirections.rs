@@ -25,7 +25,8 @@ fn each_redirection_becomes_a_request_and_other_text_stays() {
     }
     let deep = format!("{}a > f{}", "$(a ".repeat(60), ")".repeat(60));
     let quotes = format!("{}exit > f{}", "( ".repeat(30), " )".repeat(30));
-    for line in ["a > 'not closed", "a > f; fi", "a > >(b)", "a >", &deep, &quotes] {
+    let trap = r#"trap "a | b > f" EXIT"#;
+    for line in ["a > 'not closed", "a > f; fi", "a > >(b)", "a >", trap, &deep, &quotes] {
         assert_holds(given(line), &["fail 'nothing was run"]);
     }
 }
