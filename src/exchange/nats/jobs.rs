@@ -131,7 +131,7 @@ impl Nats {
         let ended = self.amend(job, ENDED, |claim, follow_up| {
             (claim.status, claim.completed_at) = (status.into(), Some(record::date(now)));
             (claim.result_id, *follow_up) =
-                (result.as_ref().map(|result| result.id.clone()), result);
+                (result.as_ref().map(|result| result.id.clone()), result.clone());
         });
         let Some((keyed_stream, stored)) = ended.await? else { return Ok(false) };
         self.settle(keyed_stream, stored).await.map(|()| true)
@@ -142,22 +142,26 @@ impl Nats {
         &self,
         job: &Job,
         note: &str,
-        change: impl FnOnce(&mut Claim, &mut Option<Record>),
+        change: impl Fn(&mut Claim, &mut Option<Record>),
     ) -> Done<Option<(&KeyedStream, Stored)>> {
-        let Some((keyed_stream, entry, mut stored)) = self.job(&key(&job.message)).await? else {
-            return Ok(None);
-        };
-        let now = self.now().await?;
-        match stored.claims.last_mut() {
-            Some(claim) if claim.id == job.claim && claim.lease_until > now => {
-                change(claim, &mut stored.follow_up)
+        // A renewal that was given up when the job finished may still land, and come between.
+        for _ in 0..3 {
+            let Some((keyed_stream, entry, mut stored)) = self.job(&key(&job.message)).await?
+            else {
+                break;
+            };
+            let now = self.now().await?;
+            match stored.claims.last_mut() {
+                Some(claim) if claim.id == job.claim && claim.lease_until > now => {
+                    change(claim, &mut stored.follow_up)
+                }
+                _ => break,
             }
-            _ => return Ok(None),
+            if keyed_stream.replace(&entry, note, encode(&stored)).await?.is_some() {
+                return Ok(Some((keyed_stream, stored)));
+            }
         }
-        Ok(keyed_stream
-            .replace(&entry, note, encode(&stored))
-            .await?
-            .map(|_| (keyed_stream, stored)))
+        Ok(None)
     }
 
     async fn job(&self, pattern: &str) -> Done<Option<(&KeyedStream, Entry, Stored)>> {
