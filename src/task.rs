@@ -33,6 +33,44 @@ async fn run_blocking(work: Box<dyn FnOnce() + Send>) {
     }
 }
 
+/// Never ends if the runtime is shutting down. It then drops its tasks one by one, so work that
+/// depends on another task fails for no fault of its own, and must not be recorded as failed.
+pub(crate) async fn halt_if_shutting_down() {
+    let probe = spawn(std::future::pending::<()>());
+    if probe.is_finished() {
+        std::future::pending::<()>().await;
+    }
+    probe.abort();
+}
+
 pub(crate) fn boxed(work: impl Future + Send + 'static) -> BoxFuture<'static, ()> {
     Box::pin(async { drop(work.await) })
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn it_halts_only_once_the_runtime_drops_its_tasks() {
+        struct Observer(std::sync::mpsc::Sender<bool>);
+        impl Drop for Observer {
+            fn drop(&mut self) {
+                self.0.send(halt_if_shutting_down().now_or_never().is_none()).unwrap();
+            }
+        }
+        let (sender, has_halted) = std::sync::mpsc::channel();
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let (early, late) = (Observer(sender.clone()), Observer(sender));
+        runtime.block_on(async {
+            drop(early);
+            let (started, has_started) = oneshot::channel();
+            spawn(async move { (late, started.send(()), std::future::pending::<()>().await) });
+            has_started.await.unwrap();
+        });
+        drop(runtime);
+        assert_eq!(Vec::from_iter(has_halted), [false, true]);
+    }
 }

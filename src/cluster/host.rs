@@ -214,7 +214,11 @@ impl Host {
             }
             results.put(&key, seq, &(starts + 1).to_string(), Encoded::default()).await?;
         }
-        Ok(RunResult::of(listener.name(), self.deliver(remote, table, &listener, activities).await))
+        let result = self.deliver(remote, table, &listener, activities).await;
+        if result.is_err() {
+            task::halt_if_shutting_down().await;
+        }
+        Ok(RunResult::of(listener.name(), result))
     }
 
     async fn deliver(

@@ -351,7 +351,10 @@ fn spawn(
     run: u64,
 ) -> AbortHandle {
     let inputs = inputs.clone();
-    let report = move |result| async move {
+    let report = move |result: Result<_, _>| async move {
+        if result.is_err() {
+            task::halt_if_shutting_down().await;
+        }
         // The pump is gone only if it has cancelled this run already.
         if let Ok(place) = inputs.reserve().await {
             place.send(Input::Finished { thread, run, result });

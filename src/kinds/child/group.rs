@@ -82,6 +82,9 @@ impl Group {
     /// Until the program has ended, and the rest of its group is killed.
     pub async fn wait(&self) -> io::Result<ExitStatus> {
         let status = self.status.clone().wait_for(Option::is_some).await.ok().and_then(|end| *end);
+        if status.is_none() {
+            task::halt_if_shutting_down().await;
+        }
         Ok(status.unwrap_or(Err(io::ErrorKind::Interrupted))?)
     }
 
