@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::record::Record;
+use super::record::{Record, conversation_id};
 use super::{Identity, Origin};
 use crate::message::{Name, ThreadId};
 
@@ -42,7 +42,6 @@ impl StoredActivity {
     }
 
     pub(super) fn conversation_id(&self) -> String {
-        let published = self.origin.as_ref().map(|origin| origin.conversation_id.clone());
-        published.unwrap_or_else(|| self.conversation.to_string())
+        conversation_id(self.origin.as_deref(), self.conversation)
     }
 }

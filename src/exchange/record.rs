@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Identity, Posted};
+use super::{Identity, Origin, Posted};
 use crate::message::{Kind, Message, Payload, Repair, Role, ThreadId};
 use crate::xml;
 
@@ -90,6 +90,11 @@ pub(crate) struct Job {
 /// The id of the job that a `queue` listener makes of a delivery, by which it is found after a crash.
 pub(crate) fn job_id(delivery: &str) -> String {
     format!("{delivery}.job")
+}
+
+/// What follows from a published message is stored in that message's conversation.
+pub(super) fn conversation_id(origin: Option<&Origin>, own: ThreadId) -> String {
+    origin.map_or_else(|| own.to_string(), |origin| origin.conversation_id.clone())
 }
 
 /// Whether [`Exchange::replies`](super::Exchange::replies) gives the message with this id.
@@ -275,8 +280,7 @@ impl Posted {
     }
 
     pub(super) fn conversation_id(&self) -> String {
-        let published = self.origin.as_ref().map(|origin| origin.conversation_id.clone());
-        published.unwrap_or_else(|| self.conversation.to_string())
+        conversation_id(self.origin.as_deref(), self.conversation)
     }
 
     pub(super) fn topic(&self) -> String {
